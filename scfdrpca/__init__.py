@@ -1,0 +1,35 @@
+"""PCA that keeps as many components as a false discovery rate allows."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._warnings import FDRWarning
+
+if TYPE_CHECKING:
+    from . import get, pl, simulate, tl
+    from ._subspace import SubspaceSelection, select_eigenspace, select_subspace
+
+__version__ = "0.1.0"
+__all__ = [
+    "FDRWarning",
+    "SubspaceSelection",
+    "get",
+    "pl",
+    "select_eigenspace",
+    "select_subspace",
+    "simulate",
+    "tl",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loading on first use keeps numba, scanpy and matplotlib out of `import scfdrpca`.
+    if name in {"get", "pl", "simulate", "tl"}:
+        return import_module(f".{name}", __name__)
+    if name in __all__:
+        return getattr(import_module("._subspace", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

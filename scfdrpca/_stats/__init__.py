@@ -1,0 +1,1 @@
+"""From a spectrum to rank, overlaps, FDR curve and verdict. Pure NumPy; see docs/method.md."""

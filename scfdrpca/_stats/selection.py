@@ -1,0 +1,79 @@
+"""From overlaps to FDR curves and the number of components."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from .rank import last_true
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers:
+    """The values above the bulk at one gap factor, with their overlaps on each side."""
+
+    gap_factor: float
+    threshold: float
+    #: How many of the outliers noise alone does not explain.
+    rank: int
+    overlaps: Mapping[str, Array]
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.overlaps.values())))
+
+    def padded_overlaps(self, side: str, length: int) -> Array:
+        """Components in the bulk count as pure noise."""
+        return np.pad(self.overlaps[side], (0, length - self.count))
+
+    def fdr(self, side: str, length: int) -> Array:
+        """The estimated FDR of the top k components, for k = 1 to ``length``."""
+        if side == "both":
+            return np.max([self.fdr(each, length) for each in self.overlaps], axis=0)
+        return np.clip(1 - np.cumsum(self.padded_overlaps(side, length)) / np.arange(1, length + 1), 0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """All that is known before alpha and the side are chosen."""
+
+    spectrum: Spectrum
+    outliers: Outliers
+    #: The same at the paper's other gap factors.
+    alternatives: tuple[Outliers, ...] = ()
+    #: Assumptions that seem not to hold, as messages by name.
+    doubts: Mapping[str, str] = field(default_factory=dict)
+
+    def with_side_names(self, names: Mapping[str, str]) -> "Estimate":
+        main, *others = (
+            replace(each, overlaps={new: each.overlaps[old] for old, new in names.items()})
+            for each in (self.outliers, *self.alternatives)
+        )
+        return replace(self, outliers=main, alternatives=tuple(others))
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The components kept at one alpha."""
+
+    estimate: Estimate
+    alpha: float
+    side: str
+    n_comps: int
+    doubts: Mapping[str, str]
+
+    @cached_property
+    def fdr(self) -> Array:
+        return self.estimate.outliers.fdr(self.side, len(self.estimate.spectrum.values))
+
+    @property
+    def alpha_exceeded(self) -> bool:
+        return bool(self.n_comps and self.fdr[self.n_comps - 1] > self.alpha)
+
+
+def count_within(fdr: Array, alpha: float) -> int:
+    """The largest k whose FDR is at most alpha, or 0."""
+    return last_true(fdr <= alpha)

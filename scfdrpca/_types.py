@@ -1,0 +1,12 @@
+"""Type aliases that every layer uses."""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Side: TypeAlias = Literal["genes", "cells", "both"]
+Noise: TypeAlias = Literal["unequal", "equal"]
+Solver: TypeAlias = Literal["auto", "covariance_eigh", "arpack"]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
