@@ -73,6 +73,15 @@ class Selection:
     def alpha_exceeded(self) -> bool:
         return bool(self.n_comps and self.fdr[self.n_comps - 1] > self.alpha)
 
+    def excess_notice(self) -> list[str]:
+        """A message if ``min_comps`` overrode alpha."""
+        if not self.alpha_exceeded:
+            return []
+        return [
+            f"min_comps={self.n_comps} keeps more components than alpha={self.alpha:g} allows: their "
+            f"estimated FDR is {self.fdr[self.n_comps - 1]:.3f}."
+        ]
+
 
 def count_within(fdr: Array, alpha: float) -> int:
     """The largest k whose FDR is at most alpha, or 0."""

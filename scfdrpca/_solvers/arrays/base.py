@@ -1,0 +1,101 @@
+"""A source runs a task on each block of a matrix's rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from functools import reduce
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._progress import Progress
+from ..._types import Array
+from ..blocks import Block, as_block
+from ..memory import available_bytes
+from ..threads import ordered_map, thread_count
+
+T = TypeVar("T")
+
+_SPARSE_ENTRIES = 2**22
+_SPARSE_ROWS = 2**16
+#: A mask may make a block this many times larger, since most of it is dropped at once.
+_MAX_MASK_GAIN = 4
+_WORKER_BYTES = 2**27
+_WORKERS_MEMORY_SHARE = 0.25
+
+
+class Source(ABC):
+    is_sparse = False
+    in_memory = True
+
+    def __init__(self, x: Any) -> None:
+        self.x = x
+        self.shape: tuple[int, int] = (int(x.shape[0]), int(x.shape[1]))
+        self.dtype = np.dtype(x.dtype)
+        self.progress = Progress(enabled=False)
+
+    @staticmethod
+    @abstractmethod
+    def accepts(x: Any) -> bool: ...
+
+    @abstractmethod
+    def bounds(self, n_columns: int) -> Array:
+        """The first row of each block, then the number of rows. Threads must not affect them."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Any:
+        """These rows, as a NumPy array or in CSR form."""
+
+    def map(
+        self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
+    ) -> Generator[T, None, None]:
+        """The task's result for each block, in order. ``task_bytes`` is the memory that a task adds."""
+        bounds = self.bounds(len(columns))
+        affordable = int(_WORKERS_MEMORY_SHARE * available_bytes() / (_WORKER_BYTES + task_bytes))
+        n_workers = max(min(thread_count(), len(bounds) - 1, affordable), 1)
+        # Files are read by this thread alone: HDF5 would take turns anyway.
+        jobs: Iterator[tuple[Any, int]] = ((self.read(a, b), a) for a, b in pairwise(bounds.tolist()))
+        self.progress.stage(label, len(bounds) - 1)
+        for result in ordered_map(lambda rows, start: task(as_block(rows, start, columns)), jobs, n_workers):
+            self.progress.advance()
+            yield result
+
+    def reduce(
+        self,
+        task: Callable[[Block], T],
+        combine: Callable[[T, T], T],
+        columns: Array,
+        label: str,
+        task_bytes: int = 0,
+    ) -> T:
+        """Combine the results in order. ``combine`` may overwrite its first argument."""
+        with closing(self.map(task, columns, label, task_bytes)) as results:
+            return reduce(combine, results)
+
+    def stack(self, task: Callable[[Block], Array], columns: Array, label: str, out: Array) -> Array:
+        """Write the results below each other into ``out``."""
+        start = 0
+        with closing(self.map(task, columns, label)) as results:
+            for rows in results:
+                out[start : start + len(rows)] = rows
+                start += len(rows)
+        return out
+
+    def mask_gain(self, n_columns: int) -> float:
+        return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)
+
+
+def even_count(total: float, per_block: float) -> int:
+    """How many blocks to cut. An even number leaves no thread of a pair idle."""
+    return 1 if total <= per_block else 2 * int(np.ceil(total / per_block / 2))
+
+
+def sparse_bounds(indptr: Array, mask_gain: float) -> Array:
+    """Blocks with about equal numbers of entries."""
+    n_rows = len(indptr) - 1
+    n_blocks = even_count(indptr[-1], _SPARSE_ENTRIES * mask_gain)
+    cuts = np.searchsorted(indptr, np.linspace(0, indptr[-1], n_blocks + 1)[1:-1].astype(indptr.dtype))
+    bounds = np.unique([0, *cuts, n_rows])
+    pieces = [np.arange(start, stop, _SPARSE_ROWS) for start, stop in pairwise(bounds)]
+    return np.concatenate([*pieces, [n_rows]])

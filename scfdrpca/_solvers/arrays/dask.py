@@ -1,0 +1,131 @@
+"""Dask arrays with dense or sparse chunks. Each pass is one graph for the user's scheduler."""
+
+import sys
+from collections.abc import Callable, Generator
+from copy import deepcopy
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._types import Array
+from ..blocks import Block, as_block
+from ..blocks.base import SLAB_ENTRIES
+from ..threads import limit_blas
+from .base import Source, T
+
+_MIN_TASKS = 8
+_FAN_IN = 4
+
+
+class DaskSource(Source):
+    in_memory = False
+
+    def __init__(self, x: Any) -> None:
+        if np.isnan(x.shape).any():
+            raise ValueError("The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first.")
+        self.is_sparse = sparse.issparse(x._meta)
+        if x.numblocks[1] > 1:
+            if self.is_sparse:
+                raise ValueError(
+                    f"The Dask array has sparse chunks that split the genes ({x.numblocks[1]} across), as a "
+                    "lazily read CSC matrix does. Save the matrix as CSR, or use x.rechunk((10_000, -1))."
+                )
+            x = x.rechunk((min(x.chunksize[0], max(SLAB_ENTRIES // x.shape[1], 1)), -1))
+        super().__init__(x)
+        self._starts = np.cumsum([0, *x.chunks[0]])
+
+    @staticmethod
+    def accepts(x: Any) -> bool:
+        return "dask.array" in sys.modules and isinstance(x, sys.modules["dask.array"].Array)
+
+    def bounds(self, n_columns: int) -> Array:
+        """Join small chunks, since each task returns a whole Gram matrix."""
+        entries = SLAB_ENTRIES * (2 * self.mask_gain(n_columns) if self.is_sparse else 1)
+        height = max(min(entries // self.shape[1], self.shape[0] // _MIN_TASKS), 1)
+        _, firsts = np.unique(self._starts // height, return_index=True)
+        return np.unique([*self._starts[firsts], self.shape[0]])
+
+    def read(self, start: int, stop: int) -> list[Any]:
+        inside = (self._starts[:-1] >= start) & (self._starts[1:] <= stop) & (np.diff(self._starts) > 0)
+        return list(self._chunks[inside])
+
+    def map(
+        self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
+    ) -> Generator[T, None, None]:
+        jobs = self._jobs(task, columns)
+        yield from self._compute(jobs, jobs, label)
+
+    def reduce(
+        self,
+        task: Callable[[Block], T],
+        combine: Callable[[T, T], T],
+        columns: Array,
+        label: str,
+        task_bytes: int = 0,
+    ) -> T:
+        from dask import delayed
+
+        level = jobs = self._jobs(task, columns)
+        while len(level) > 1:
+            level = [delayed(_combine)(combine, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        return self._compute(level, jobs, label)[0]
+
+    def _jobs(self, task: Callable[[Block], Any], columns: Array) -> list[Any]:
+        from dask import delayed
+
+        self._chunks = self.x.to_delayed().ravel()
+        shared = delayed(_Job(task, columns, self.is_sparse), traverse=False)
+        bounds = pairwise(self.bounds(len(columns)).tolist())
+        return [delayed(_Job.run)(shared, self.read(start, stop), start) for start, stop in bounds]
+
+    def _compute(self, outputs: list[Any], jobs: list[Any], label: str) -> list[Any]:
+        import dask
+        from dask.callbacks import Callback
+
+        self.progress.stage(label, len(jobs))
+        client = getattr(dask.base.get_scheduler(collections=outputs), "__self__", None)
+        if hasattr(client, "scheduler_info"):
+            return self._compute_on_cluster(client, outputs, jobs)
+        keys = {job.key for job in jobs}
+        with limit_blas(1), Callback(posttask=lambda key, *_: self.progress.advance(key in keys)):
+            return list(dask.compute(*outputs, optimize_graph=False))
+
+    def _compute_on_cluster(self, client: Any, outputs: list[Any], jobs: list[Any]) -> list[Any]:
+        from dask import delayed
+        from distributed import as_completed
+
+        # Watching the jobs themselves would keep every result in the workers' memory.
+        futures = client.compute([*outputs, *(delayed(_tick)(job) for job in jobs)])
+        try:
+            for _ in as_completed(futures[len(outputs) :]):
+                self.progress.advance()
+            return list(client.gather(futures[: len(outputs)]))
+        finally:
+            client.cancel(futures)
+
+
+class _Job:
+    """A task with its arguments, sent to each worker once."""
+
+    def __init__(self, task: Callable[[Block], Any], columns: Array, is_sparse: bool) -> None:
+        self.task, self.columns, self.is_sparse = task, columns, is_sparse
+
+    def run(self, chunks: list[Any], start: int) -> Any:
+        # What an array declares about its chunks can be wrong, and all blocks must be of one kind.
+        if self.is_sparse:
+            rows = sparse.vstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
+        else:
+            rows = np.concatenate([c.toarray() if sparse.issparse(c) else np.asarray(c) for c in chunks])
+        return self.task(as_block(rows, start, self.columns))
+
+
+def _combine(combine: Callable[[T, T], T], results: list[T]) -> T:
+    # A task may run again after a worker dies, so it must leave its inputs as they are.
+    return reduce(combine, results[1:], deepcopy(results[0]))
+
+
+def _tick(result: object) -> None:
+    """Finish as soon as ``result`` is there, and keep none of it."""

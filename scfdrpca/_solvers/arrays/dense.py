@@ -1,0 +1,31 @@
+"""Dense arrays, in memory or in an HDF5 or zarr file."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ..blocks.base import SLAB_ENTRIES
+from .base import Source, even_count
+
+
+class DenseSource(Source):
+    def __init__(self, x: Any) -> None:
+        if np.ma.is_masked(x):
+            raise ValueError("The matrix has masked entries, which a PCA cannot skip. Fill them or drop them.")
+        super().__init__(x)
+        self.in_memory = isinstance(x, np.ndarray)
+
+    @staticmethod
+    def accepts(x: Any) -> bool:
+        return isinstance(x, np.ndarray) or type(x).__module__.partition(".")[0] in {"h5py", "zarr"}
+
+    def bounds(self, n_columns: int) -> Array:
+        n_rows, width = self.shape
+        gain = self.mask_gain(n_columns) if self.in_memory else 1
+        n_blocks = even_count(n_rows * width, SLAB_ENTRIES * gain)
+        return np.unique(np.linspace(0, n_rows, n_blocks + 1).astype(int))
+
+    def read(self, start: int, stop: int) -> Array:
+        # Dropping a subclass first keeps np.matrix and AnnData's views from changing what a slice means.
+        return np.asarray(self.x)[start:stop] if self.in_memory else self.x[start:stop]

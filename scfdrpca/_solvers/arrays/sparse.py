@@ -1,0 +1,27 @@
+"""SciPy's sparse matrices and arrays."""
+
+from typing import Any
+
+from scipy import sparse
+
+from ..._types import Array
+from ..blocks.csr import Rows
+from .base import Source, sparse_bounds
+
+
+class SparseSource(Source):
+    is_sparse = True
+
+    def __init__(self, x: Any) -> None:
+        super().__init__(x)
+        self._rows = Rows.of(x)
+
+    @staticmethod
+    def accepts(x: Any) -> bool:
+        return bool(sparse.issparse(x))
+
+    def bounds(self, n_columns: int) -> Array:
+        return sparse_bounds(self._rows.indptr, self.mask_gain(n_columns))
+
+    def read(self, start: int, stop: int) -> Rows:
+        return self._rows.between(start, stop)

@@ -1,0 +1,19 @@
+"""The arithmetic on one block of rows, dense or sparse."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from .base import Block, Frame
+from .dense import DenseBlock
+from .sparse import SparseBlock
+from .summary import Summary
+
+__all__ = ["Block", "DenseBlock", "Frame", "SparseBlock", "Summary", "as_block"]
+
+
+def as_block(rows: Any, start: int, columns: Array) -> Block:
+    """Wrap the chosen columns of a NumPy array or of CSR rows, which begin at row ``start``."""
+    kind = DenseBlock if isinstance(rows, np.ndarray) else SparseBlock
+    return kind(rows, start, columns)

@@ -1,0 +1,75 @@
+"""Sparse rows in the one form that the kernels take."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._types import Array
+from . import kernels
+from .base import float_type, frozen
+
+_DAMAGED = (
+    "The sparse matrix is damaged: its indices do not fit its shape. "
+    "Its check_format() method tells more; build or export it again."
+)
+
+
+class Rows(NamedTuple):
+    """CSR rows. Unlike a slice of a SciPy matrix, a slice of these copies nothing."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+    n_columns: int
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Rows":
+        if isinstance(matrix, Rows):
+            return matrix
+        matrix = matrix.tocsr()
+        return cls(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        data = frozen(self.data, float_type(self.data.dtype))
+        return frozen(self.indptr, np.int64), frozen(self.indices, np.int32), data
+
+    def between(self, start: int, stop: int) -> "Rows":
+        indptr = self.indptr[start : stop + 1].astype(np.int64)
+        entries = slice(indptr[0], indptr[-1])
+        return Rows(indptr - indptr[0], self.indices[entries], self.data[entries], self.n_columns)
+
+    def take(self, columns: Array) -> "Rows":
+        """A copy of these columns, without repeated entries."""
+        indptr, indices, data = self.arrays
+        if indptr[0] != 0 or indptr[-1] > min(len(indices), len(data)) or (np.diff(indptr) < 0).any():
+            raise ValueError(_DAMAGED)
+        places = np.full(self.n_columns, -1, np.int32)
+        places[columns] = np.arange(len(columns))
+        new = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(data)
+        if not kernels.take_columns((indptr, indices, data), places, len(columns), new):
+            raise ValueError(_DAMAGED)
+        return Rows(*new, len(columns)).between(0, self.n_rows)
+
+    def scaled(self, scale: Array) -> "Rows":
+        return self._replace(data=(self.data * scale[self.indices]).astype(self.data.dtype))
+
+    def to_scipy(self) -> Any:
+        index_type = np.int32 if len(self.data) < 2**31 else np.int64
+        arrays = self.data, self.indices, self.indptr.astype(index_type)
+        return sparse.csr_array(arrays, shape=(self.n_rows, self.n_columns))
+
+    def transposed(self) -> "Rows":
+        return Rows.of(self.to_scipy().T)
+
+    def times(self, dense: Array) -> Array:
+        """The product with a vector or a matrix, in double precision."""
+        out = np.zeros((self.n_rows, *dense.shape[1:]))
+        kernel = kernels.times_vector if dense.ndim == 1 else kernels.times_dense
+        kernel(self.arrays, frozen(dense, float), out)
+        return out

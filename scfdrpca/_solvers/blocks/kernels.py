@@ -1,0 +1,191 @@
+"""Compiled loops. They release the GIL, so that plain threads run them side by side.
+
+Indices are cast to unsigned where they address an array, which spares the check for negative ones.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..._types import Array
+
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    # Reordered sums allow vector instructions. NaN and infinity keep their meaning.
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    return _compile(function, **options)
+
+
+def _exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    return _compile(function, nogil=True, error_model="numpy")
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # A read-only installation and home leave no place for the cache.
+        return numba.njit(**options)(function)
+
+
+@numba.njit(inline="always")
+def _hash(value: float) -> np.uint64:
+    """Scramble a value's bits. Both zeros give 0."""
+    bits = np.float64(value + 0.0).view(np.uint64)
+    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    return bits ^ (bits >> np.uint64(32))
+
+
+@_exact_kernel
+def summarise_dense(
+    values: Array, shift: Array, row_keys: Array, keys: Array, sums: Array, row_hashes: Array, hashes: Array
+) -> None:
+    totals, squares = sums[0], sums[1]
+    for a in range(values.shape[0]):
+        row, row_key, row_hash = values[a], row_keys[a], np.uint64(0)
+        for j in range(len(row)):
+            deviation = row[j] - shift[j]
+            totals[j] += deviation
+            squares[j] += deviation * deviation
+        for j in range(len(row)):
+            hashed = _hash(np.float64(row[j]))
+            hashes[j] += hashed * row_key
+            row_hash += hashed * keys[j]
+        row_hashes[a] = row_hash
+
+
+@_exact_kernel
+def summarise_sparse(
+    rows: tuple[Array, Array, Array],
+    shift: Array,
+    row_keys: Array,
+    keys: Array,
+    sums: Array,
+    row_hashes: Array,
+    hashes: Array,
+) -> None:
+    indptr, indices, data = rows
+    for a in range(len(indptr) - 1):
+        row_key, row_hash = row_keys[a], np.uint64(0)
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            j, value = np.uint32(indices[p]), np.float64(data[p])
+            deviation, hashed = value - shift[j], _hash(value)
+            sums[0, j] += deviation
+            sums[1, j] += deviation * deviation
+            sums[2, j] += 1
+            hashes[j] += hashed * row_key
+            row_hash += hashed * keys[j]
+        row_hashes[a] = row_hash
+
+
+@_exact_kernel
+def centre_dense(values: Array, mean: Array, scale: Array, out: Array) -> None:
+    for a in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[a, j] = (values[a, j] - mean[j]) * scale[j]
+
+
+@_exact_kernel
+def centre_sparse(rows: tuple[Array, Array, Array], mean: Array, scale: Array, out: Array) -> None:
+    indptr, indices, data = rows
+    zeros = np.empty(out.shape[1], out.dtype)
+    for j in range(len(zeros)):
+        zeros[j] = -mean[j] * scale[j]
+    for a in range(out.shape[0]):
+        row = out[a]
+        for j in range(len(row)):
+            row[j] = zeros[j]
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            column = np.uint32(indices[p])
+            row[column] = (data[p] - mean[column]) * scale[column]
+
+
+@_exact_kernel
+def take_columns(
+    rows: tuple[Array, Array, Array], places: Array, n_taken: int, out: tuple[Array, Array, Array]
+) -> bool:
+    """Move column j to ``places[j]``, or drop it if that is -1, and add up repeated entries.
+
+    Returns false on an index that is out of range.
+    """
+    indptr, indices, data = rows
+    new_indptr, new_indices, new_data = out
+    last_written = np.full(n_taken, -1, np.int64)
+    size = 0
+    for a in range(len(indptr) - 1):
+        row_start = size
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            j = np.uint32(indices[p])
+            if j >= len(places):
+                return False
+            if places[j] < 0:
+                continue
+            place = np.uint32(places[j])
+            if last_written[place] >= row_start:
+                new_data[last_written[place]] += data[p]
+            else:
+                last_written[place] = size
+                new_indices[np.uint64(size)], new_data[np.uint64(size)] = place, data[p]
+                size += 1
+        new_indptr[a + 1] = size
+    return True
+
+
+@_kernel
+def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Array) -> None:
+    """Add the dot product of rows j and l to ``out[j, l]``, for l <= j.
+
+    The transpose is built on the way, so each column lists just the rows so far, and all additions for
+    a row land in one row of ``out``, which stays in the cache.
+    """
+    indptr, indices, data = rows
+    begins = np.zeros(n_columns + 1, np.uint64)
+    for p in range(indptr[-1]):
+        begins[indices[p] + 1] += np.uint64(1)
+    for a in range(n_columns):
+        begins[a + 1] += begins[a]
+    ends = begins.copy()
+    seen_rows, seen_values = np.empty(len(data), np.uint32), np.empty(len(data), data.dtype)
+    for j in range(len(indptr) - 1):
+        target = out[j]
+        for p in range(indptr[j], indptr[j + 1]):
+            column, value = np.uint32(indices[p]), np.float64(data[p])
+            seen_rows[ends[column]], seen_values[ends[column]] = j, data[p]
+            ends[column] += np.uint64(1)
+            for q in range(begins[column], ends[column]):
+                target[seen_rows[q]] += value * seen_values[q]
+
+
+@_kernel
+def times_dense(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> None:
+    """``out += rows @ dense``, summed in the precision of ``dense``."""
+    indptr, indices, data = rows
+    total = np.empty(dense.shape[1], dense.dtype)
+    for a in range(len(indptr) - 1):
+        total[:] = 0
+        p, end = indptr[a], indptr[a + 1]
+        # Four rows at a time save three of four loads and stores of the total.
+        while p + 4 <= end:
+            w, x, y, z = dense[indices[p]], dense[indices[p + 1]], dense[indices[p + 2]], dense[indices[p + 3]]
+            cw, cx, cy, cz = data[p], data[p + 1], data[p + 2], data[p + 3]
+            for i in range(len(total)):
+                total[i] += cw * w[i] + cx * x[i] + cy * y[i] + cz * z[i]
+            p += 4
+        for q in range(p, end):
+            w, cw = dense[indices[q]], data[q]
+            for i in range(len(total)):
+                total[i] += cw * w[i]
+        for i in range(len(total)):
+            out[a, i] += total[i]
+
+
+@_kernel
+def times_vector(rows: tuple[Array, Array, Array], vector: Array, out: Array) -> None:
+    """``out += rows @ vector``."""
+    indptr, indices, data = rows
+    for a in range(len(indptr) - 1):
+        total = 0.0
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            total += data[p] * vector[np.uint32(indices[p])]
+        out[a] += total

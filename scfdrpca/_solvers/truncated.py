@@ -1,0 +1,113 @@
+"""The truncated solver: the top singular values by ARPACK, and an estimate of the rest."""
+
+from contextlib import nullcontext
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, svds
+
+from .._stats.factors import SPARE_DIRECTIONS
+from .._stats.rank import RankRule
+from .._stats.spectrum import Spectrum
+from .._types import Array
+from .decomposition import FIRST_BATCH, Decomposition
+from .matrix import Matrix
+from .operator import load_operator
+from .quadrature import N_PROBES, N_STEPS, bulk_quantiles, median_gap
+from .threads import limit_blas
+
+MAX_TRIPLETS = 500
+#: The rank is taken as found after this many narrow gaps in a row, or half the rank if that is more.
+_QUIET_GAPS = 20
+#: ``svds`` squares this. Only the last triplets are left that coarse; outliers converge far sooner.
+_TOLERANCE = 1e-3
+
+
+class Truncated(Decomposition):
+    name = "arpack"
+
+    def __init__(self, matrix: Matrix, rule: RankRule, rng: np.random.Generator) -> None:
+        self._matrix, self._rng, self._operator = matrix, rng, load_operator(matrix)
+        self._values, self._loadings = np.empty(0), np.empty((matrix.shape[1], 0))
+        self.doubts = {}
+        n = min(matrix.shape)
+        rule.require_bulk(n)
+        enough = min(rule.limit(n) + SPARE_DIRECTIONS, n - 2)
+        cap = enough if rule.rank is not None else min(enough, MAX_TRIPLETS)
+        wanted = max(cap if rule.rank is not None else 0, min(FIRST_BATCH, MAX_TRIPLETS))
+        while True:
+            self._extend(wanted)
+            self.spectrum = self._estimate_spectrum()
+            rank = rule.count_outliers(self.spectrum)
+            needed = min(rank + max(_QUIET_GAPS, rank // 2), enough)
+            if wanted >= needed or self.spectrum.n_computed == len(self.spectrum.values):
+                break
+            if wanted >= cap:
+                self.doubts["rank_capped"] = (
+                    f"The truncated solver stopped at its cap of {wanted} singular values with outliers "
+                    f"still coming, so the rank ({rank}) may be too low and too few components kept. Use "
+                    "svd_solver='covariance_eigh' on fewer genes, or pass rank or max_rank."
+                )
+                break
+            wanted = min(max(needed + _QUIET_GAPS, wanted * 3 // 2), cap)
+
+    def loadings(self, count: int) -> Array:
+        self._extend(count)
+        return self._loadings[:, :count]
+
+    def gram_times(self, vectors: Array) -> Array:
+        return self._operator.gram_times(vectors)
+
+    def _deflate(self, vectors: Array) -> Array:
+        return vectors - self._loadings @ (self._loadings.T @ vectors)
+
+    def _times(self, vectors: Array) -> Array:
+        """Multiply by what is left of the matrix without the known triplets."""
+        self._matrix.source.progress.advance()
+        return self._operator.times(self._deflate(vectors))
+
+    def _transposed_times(self, vectors: Array) -> Array:
+        return self._deflate(self._operator.transposed_times(vectors))
+
+    def _extend(self, count: int) -> None:
+        if count <= len(self._values):
+            return
+        shape, forth, back = self._operator.shape, self._times, self._transposed_times
+        rest = LinearOperator(shape, matvec=forth, rmatvec=back, matmat=forth, rmatmat=back, dtype=float)
+        self._matrix.source.progress.stage(f"top {count} singular values")
+        with limit_blas(1) if self._operator.has_threads else nullcontext():
+            start = self._rng.standard_normal(min(shape))
+            _, values, vectors = svds(rest, count - len(self._values), tol=_TOLERANCE, v0=start)
+        values, loadings = np.concatenate([self._values, values]), np.hstack([self._loadings, vectors.T])
+        order = np.argsort(-values, kind="stable")
+        self._values, self._loadings = values[order], np.ascontiguousarray(loadings[:, order])
+
+    def _estimate_spectrum(self) -> Spectrum:
+        matrix, known = self._matrix, self._values
+        is_zero = known**2 <= matrix.zero_level(known[0] ** 2)
+        if is_zero.any():
+            return Spectrum.complete(known[~is_zero], matrix.shape)
+        bulk = self._estimate_bulk()[: min(matrix.shape) - len(known)]
+        # The bulk's total energy is known exactly, which takes out most of the probes' error.
+        energy = max(matrix.energies.sum() - (known**2).sum(), 0)
+        bulk = np.minimum(bulk * np.sqrt(energy / (bulk**2).sum()), known[-1])
+        bulk = bulk[bulk > 0]
+        if len(bulk) < 2:
+            return Spectrum.complete(known, matrix.shape)
+        gap = median_gap(-np.diff(known), -np.diff(bulk))
+        return Spectrum(np.concatenate([known, bulk]), matrix.shape, gap, len(known))
+
+    def _estimate_bulk(self) -> Array:
+        (n_rows, n_columns), n_known = self._operator.shape, len(self._values)
+        self._matrix.source.progress.stage("bulk", N_STEPS)
+        probes = self._rng.choice([-1.0, 1.0], (min(n_rows, n_columns), N_PROBES))
+        with limit_blas(1) if self._operator.has_threads else nullcontext():
+            if n_columns <= n_rows:
+                return bulk_quantiles(
+                    lambda v: self._transposed_times(self._times(v)), self._deflate(probes), n_columns - n_known
+                )
+            left = self._operator.times(self._loadings) / self._values
+            return bulk_quantiles(
+                lambda u: self._times(self._transposed_times(u)),
+                probes - left @ (left.T @ probes),
+                n_rows - n_known,
+            )
