@@ -50,3 +50,12 @@ def check_seed(rng: Seed) -> int:
         raise ValueError(
             f"rng must be a non-negative integer, a numpy.random.Generator or None, but is {rng!r}."
         ) from error
+
+
+def check_dtype(dtype: Any) -> str:
+    try:
+        if np.dtype(dtype).kind == "f":
+            return str(np.dtype(dtype))
+    except TypeError:
+        pass
+    raise ValueError(f"dtype must be a float type, such as 'float32' or 'float64', but is {dtype!r}.")

@@ -82,6 +82,12 @@ class Matrix:
         return hashlib.sha256(self.row_hashes.astype("<u8").tobytes()).hexdigest()
 
     @property
+    def looks_like_counts(self) -> bool:
+        # Values of only 0 and 1 have equal sums and sums of squares.
+        mean, variance = self.summary.mean, self.summary.spread / self.n_rows
+        return self.summary.is_counts and not np.allclose(variance + mean**2, mean, rtol=1e-9, atol=0)
+
+    @property
     def row_weights(self) -> Array | None:
         """Weights that put all copies of a row into the first, or none if all rows differ."""
         if not self.n_repeated_rows:
@@ -111,6 +117,15 @@ class Matrix:
         full = np.zeros((len(self.summary.mean), loadings.shape[1]))
         full[self._varying] = (loadings / self._weights[:, None])[self._column_of]
         return with_fixed_signs(full)
+
+    def variances(self, values: Array, loadings: Array) -> tuple[Array, float]:
+        """The variance of the scores for each singular value, and of the whole matrix, as scanpy has them."""
+        squares, total = values**2, float(self.summary.spread.sum())
+        if self.centre:
+            return squares / (self.n_rows - 1), total / (self.n_rows - 1)
+        # Past the given loadings the scores' means are unknown, and small.
+        squares[: loadings.shape[1]] -= self.n_rows * (self.summary.mean @ loadings) ** 2
+        return np.maximum(squares, 0) / self.n_rows, total / self.n_rows
 
     def project(self, loadings: Array, dtype: np.dtype) -> Array:
         """Scores in the data's units, for loadings as ``expand`` gives them."""

@@ -4,11 +4,8 @@ from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from itertools import pairwise
-from operator import iadd
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._types import Array
 from .blocks import Block, Frame, kernels
@@ -83,9 +80,7 @@ class _SparseOperator(Operator):
     def __init__(self, matrix: Matrix) -> None:
         self._frame, self._centre = matrix.frame, matrix.centre
         self.shape = (matrix.n_rows, matrix.shape[1])
-        blocks = matrix.source.reduce(_as_list, iadd, self._frame.columns, "loading")
-        self._rows = Rows.of(sparse.vstack(blocks, format="csr"))
-        del blocks
+        self._rows = Rows.of(matrix.source.load(self._frame.columns))
         n_parts = max(min(thread_count(), matrix.n_stored // _MIN_ENTRIES_PER_THREAD), 1)
         self._by_row, self._by_column = _split(self._rows, n_parts), _split(self._rows.transposed(), n_parts)
         self._pool = ThreadPoolExecutor(n_parts)
@@ -123,10 +118,6 @@ def _framed(frame: Frame, block: Block) -> Array:
     out = np.empty(block.shape, frame.dtype)
     block.fill(frame, 0, out)
     return out
-
-
-def _as_list(block: Any) -> list[Any]:
-    return [block.rows.to_scipy()]
 
 
 def _split(rows: Rows, n_parts: int) -> list[Rows]:

@@ -33,7 +33,7 @@ class Outliers:
         """The estimated FDR of the top k components, for k = 1 to ``length``."""
         if side == "both":
             return np.max([self.fdr(each, length) for each in self.overlaps], axis=0)
-        return np.clip(1 - np.cumsum(self.padded_overlaps(side, length)) / np.arange(1, length + 1), 0, 1)
+        return false_share(self.padded_overlaps(side, length))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,9 @@ class Estimate:
     alternatives: tuple[Outliers, ...] = ()
     #: Assumptions that seem not to hold, as messages by name.
     doubts: Mapping[str, str] = field(default_factory=dict)
+
+    def with_doubts(self, doubts: Mapping[str, str]) -> "Estimate":
+        return replace(self, doubts={**doubts, **self.doubts})
 
     def with_side_names(self, names: Mapping[str, str]) -> "Estimate":
         main, *others = (
@@ -70,6 +73,11 @@ class Selection:
         return self.estimate.outliers.fdr(self.side, len(self.estimate.spectrum.values))
 
     @property
+    def n_known(self) -> int:
+        """How many components have been computed, not merely estimated as part of the bulk."""
+        return max(self.estimate.spectrum.n_computed, self.n_comps)
+
+    @property
     def alpha_exceeded(self) -> bool:
         return bool(self.n_comps and self.fdr[self.n_comps - 1] > self.alpha)
 
@@ -81,6 +89,11 @@ class Selection:
             f"min_comps={self.n_comps} keeps more components than alpha={self.alpha:g} allows: their "
             f"estimated FDR is {self.fdr[self.n_comps - 1]:.3f}."
         ]
+
+
+def false_share(overlaps: Array) -> Array:
+    """The FDR of the top k components, for each k."""
+    return np.clip(1 - np.cumsum(overlaps) / np.arange(1, len(overlaps) + 1), 0, 1)
 
 
 def count_within(fdr: Array, alpha: float) -> int:

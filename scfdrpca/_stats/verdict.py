@@ -69,5 +69,7 @@ def select(estimate: Estimate, alpha: float, side: str, min_comps: int = 0) -> S
             f"min_comps={min_comps} is more than the {length} components that the matrix has. Lower it."
         )
     n_comps = max(count_within(estimate.outliers.fdr(side, length), alpha), min_comps)
-    doubts = {**estimate.doubts, **_doubt_stability(estimate, alpha, side)}
+    # Stability depends on alpha, so an earlier selection's doubt does not carry over.
+    doubts = {name: message for name, message in estimate.doubts.items() if name != "unstable"}
+    doubts |= _doubt_stability(estimate, alpha, side)
     return Selection(estimate, alpha, side, n_comps, doubts)

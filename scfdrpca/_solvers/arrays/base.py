@@ -5,9 +5,11 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import reduce
 from itertools import pairwise
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..._progress import Progress
 from ..._types import Array
@@ -81,6 +83,11 @@ class Source(ABC):
                 out[start : start + len(rows)] = rows
                 start += len(rows)
         return out
+
+    def load(self, columns: Array) -> Any:
+        """A copy of these columns in memory, as a NumPy or CSR array."""
+        blocks = list(self.map(methodcaller("unframed"), columns, "loading"))
+        return sparse.vstack(blocks, format="csr") if self.is_sparse else np.concatenate(blocks)
 
     def mask_gain(self, n_columns: int) -> float:
         return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)

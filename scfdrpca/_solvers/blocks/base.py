@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,10 @@ def frozen(values: Array, dtype: np.dtype | type) -> Array:
 class Block(ABC):
     start: int
     shape: tuple[int, int]
+
+    @abstractmethod
+    def unframed(self) -> Any:
+        """The values as they are, as a NumPy or SciPy array."""
 
     @abstractmethod
     def summarise(self) -> Summary: ...

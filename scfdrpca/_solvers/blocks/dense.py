@@ -17,6 +17,9 @@ class DenseBlock(Block):
         self.values = frozen(rows, float_type(rows.dtype))
         self.start, self.shape = start, (len(rows), len(columns))
 
+    def unframed(self) -> Array:
+        return self.values
+
     def summarise(self) -> Summary:
         n_rows, n_columns = self.shape
         # Sums about the first row lose nothing to a large mean.

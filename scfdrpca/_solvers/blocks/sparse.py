@@ -18,6 +18,9 @@ class SparseBlock(Block):
         self.rows = Rows.of(rows).take(columns)
         self.start, self.shape = start, (self.rows.n_rows, len(columns))
 
+    def unframed(self) -> Any:
+        return self.rows.to_scipy()
+
     def summarise(self) -> Summary:
         n_rows, n_columns = self.shape
         first, shift, sums = self.rows.between(0, 1), np.zeros(n_columns), np.zeros((3, n_columns))

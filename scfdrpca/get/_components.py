@@ -1,0 +1,49 @@
+"""The table of components."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._subspace import SubspaceSelection
+from ..tl._stored import stored_result
+
+
+def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) -> pd.DataFrame:
+    """A row for each computed component, selected or not, numbered from 1.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.tl.fdr_pca`; or a result on a plain matrix.
+    key
+        The ``key_added`` of the run.
+
+    Returns
+    -------
+    The columns ``singular_value``, ``variance_ratio``, ``overlap_genes`` and ``overlap_cells`` (the estimated
+    share of the component that is signal), ``fdr`` (of all components up to this one, on the chosen side) and
+    ``selected``. A result on a plain matrix has its own sides, and no variance ratio.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
+    >>> list(scfdrpca.get.components(adata))
+    ['singular_value', 'variance_ratio', 'overlap_genes', 'overlap_cells', 'fdr', 'selected']
+    """
+    if isinstance(adata, SubspaceSelection):
+        selection, ratios = adata._selection, {}
+    else:
+        result = stored_result(adata, key)
+        selection, ratios = result.selection, {"variance_ratio": result.variance_ratio}
+    spectrum, outliers, length = selection.estimate.spectrum, selection.estimate.outliers, selection.n_known
+    numbers = np.arange(1, length + 1)
+    columns = {
+        "eigenvalue" if spectrum.symmetric else "singular_value": spectrum.values[:length],
+        **ratios,
+        **{f"overlap_{side}": outliers.padded_overlaps(side, length) for side in outliers.overlaps},
+        "fdr": selection.fdr[:length],
+        "selected": numbers <= selection.n_comps,
+    }
+    return pd.DataFrame(columns, index=pd.Index(numbers, name="component"))

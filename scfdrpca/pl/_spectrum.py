@@ -1,0 +1,118 @@
+"""The singular values and their gaps."""
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
+
+from .._stats.selection import Selection
+from .._subspace import SubspaceSelection
+from .._types import Array
+from ..tl._stored import stored_selection
+from . import _style
+
+
+def singular_values(
+    adata: AnnData | SubspaceSelection,
+    *,
+    key: str | None = None,
+    bins: int = 50,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """The bulk of the singular values as a histogram of ``bins`` bars, and a pin for each value above it.
+
+    If the top value lies far out, the axis turns logarithmic past the bulk.
+    """
+    selection, axes = stored_selection(adata, key), _style.axes_for(ax)
+    draw_histogram(selection, axes, bins)
+    return _style.finish(axes, show, ax_given=ax is not None)
+
+
+def spacings(
+    adata: AnnData | SubspaceSelection,
+    *,
+    key: str | None = None,
+    n_gaps: int | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """The first ``n_gaps`` gaps between singular values, on a log scale, against the threshold.
+
+    The last gap above the threshold ends the outliers. By default the plot reaches well past it.
+    """
+    selection, axes = stored_selection(adata, key), _style.axes_for(ax)
+    spectrum, outliers = selection.estimate.spectrum, selection.estimate.outliers
+    gaps = spectrum.gaps[: n_gaps or max(3 * outliers.count, 60)]
+    positions = np.arange(1, len(gaps) + 1)
+    for chosen, colour, marker, label in (
+        (positions <= outliers.count, _style.OUTLIER, "D", f"below an outlier ({outliers.count})"),
+        (positions > outliers.count, _style.BULK, "o", "in the bulk"),
+    ):
+        if (shown := chosen & (gaps > 0)).any():
+            axes.plot(positions[shown], gaps[shown], marker, color=colour, markersize=3.5, label=label)
+    estimated = ", from the estimated bulk" * (spectrum.n_computed < len(spectrum.values))
+    axes.axhline(outliers.threshold, color=_style.LIMIT, linestyle="--", label=f"threshold{estimated}")
+    if (gaps > 0).any():
+        axes.set_yscale("log")
+    axes.set(xlabel="component", ylabel=f"gap to the next {_value_name(selection)}")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(frameon=False, fontsize="small")
+    return _style.finish(axes, show, ax_given=ax is not None)
+
+
+def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
+    spectrum, k = selection.estimate.spectrum, selection.n_comps
+    values, n_pins = spectrum.values, max(selection.estimate.outliers.count, k)
+    bulk, height = values[n_pins:], 1.0
+    if len(bulk):
+        estimated = spectrum.n_computed < len(values)
+        counts, _, _ = ax.hist(
+            bulk,
+            bins=_bin_edges(bulk, values, min(bins, max(len(bulk) // 4, 1))),
+            color=_style.BULK,
+            alpha=0.6 if estimated else 1,
+            hatch="//" if estimated else None,
+            label=f"bulk{', estimated' * estimated} ({len(bulk)})",
+        )
+        height = float(np.max(counts))
+    for pins, top, colour, marker, label in (
+        (values[k:n_pins], 0.15 * height, _style.OUTLIER, "D", "other outliers"),
+        (values[:k], 0.3 * height, _style.SELECTED, "o", "selected"),
+    ):
+        if len(pins):
+            ax.vlines(pins, 0, top, color=colour, linewidth=1)
+            ax.plot(pins, np.full(len(pins), top), marker, color=colour, ms=4, label=f"{label} ({len(pins)})")
+    compressed = len(bulk) > 0 and _compress_past_bulk(ax, bulk, values[0])
+    ax.set(xlabel=_value_name(selection) + " (log scale past the bulk)" * compressed, ylabel="count in the bulk")
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, fontsize="small", loc="upper right")
+
+
+def _bin_edges(bulk: Array, values: Array, bins: int) -> Array:
+    """Tied values still get a bar that can be seen."""
+    margin = 0 if np.ptp(bulk) > 1e-9 * np.abs(bulk).max() else 0.01 * np.abs(values).max()
+    return np.linspace(bulk[-1] - margin, bulk[0] + margin, bins + 1)
+
+
+def _compress_past_bulk(ax: Axes, bulk: Array, largest: float) -> bool:
+    """Give the bulk about half of the axis, if a linear one would give it much less."""
+    edge = float(np.abs(bulk).max())
+    if not 0 < 3 * edge < largest:
+        return False
+    decades, left = np.log10(largest / edge), min(float(bulk[-1]), 0)
+    ax.set_xscale("symlog", linthresh=edge, linscale=0.9 * decades * edge / (edge - left))
+    ax.set_xlim(left - 0.03 * edge, largest * 10 ** (0.06 * decades))
+    linear = np.asarray(MaxNLocator(4).tick_values(left, edge))
+    steps = (1.0, 2.0, 5.0) if decades < 1.5 else (1.0,)
+    logarithmic = np.asarray(LogLocator(subs=steps, numticks=5).tick_values(edge, largest))
+    past_bulk = (logarithmic > edge * 10 ** (0.15 * decades)) & (logarithmic <= ax.get_xlim()[1])
+    ax.set_xticks([*linear[(linear >= left) & (linear <= edge)], *logarithmic[past_bulk]])
+    ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(NullLocator())
+    return True
+
+
+def _value_name(selection: Selection) -> str:
+    return "eigenvalue" if selection.estimate.spectrum.symmetric else "singular value"

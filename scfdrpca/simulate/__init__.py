@@ -1,0 +1,16 @@
+"""Data with a known signal: the paper's ensembles, and real data with a planted truth."""
+
+from ._ensembles import ENSEMBLES, REGIMES, noise, signal_strengths
+from ._monte_carlo import MonteCarlo, monte_carlo, sample
+from ._planted import shuffle_genes
+
+__all__ = [
+    "ENSEMBLES",
+    "REGIMES",
+    "MonteCarlo",
+    "monte_carlo",
+    "noise",
+    "sample",
+    "shuffle_genes",
+    "signal_strengths",
+]

@@ -1,0 +1,97 @@
+"""Real data rebuilt gene by gene, so that the signal is known and the noise is real."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import orth
+
+from .._stats.selection import false_share
+from .._types import Array, Seed
+
+_SLAB_ENTRIES = 2**20
+
+
+def shuffle_genes(x: Any, rng: Seed = 0) -> Any:
+    """A copy of a dense or sparse matrix with each column permuted on its own, which leaves pure noise.
+
+    Examples
+    --------
+    >>> import numpy as np, scfdrpca
+    >>> x = np.arange(12).reshape(4, 3)
+    >>> np.array_equal(np.sort(scfdrpca.simulate.shuffle_genes(x), axis=0), x)
+    True
+    """
+    generator = np.random.default_rng(rng)
+    return _by_slabs(x, x.shape[0], lambda slab: generator.permuted(slab, axis=0))
+
+
+def depth_groups(clusters: Array, depths: Array) -> Array:
+    """Split each cluster into terciles of depth, and number the groups from 0."""
+    by_cluster = pd.Series(np.asarray(depths).ravel()).groupby(clusters)
+    terciles = 3 * (by_cluster.rank(method="first") - 1) // by_cluster.transform("size")
+    return np.unique(3 * clusters + terciles.to_numpy(int), return_inverse=True)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class PlantedDraw:
+    x: Any
+    groups: Array
+    #: Orthonormal columns that span the true gene subspace.
+    gene_basis: Array
+
+    @property
+    def rank(self) -> int:
+        return self.gene_basis.shape[1]
+
+    def true_fdr(self, loadings: Array, scores: Array, side: str) -> Array:
+        """The true cell subspace holds the vectors that are constant within each group."""
+        if side == "both":
+            return np.maximum(*(self.true_fdr(loadings, scores, each) for each in ("genes", "cells")))
+        if side == "genes":
+            return false_share(((self.gene_basis.T @ loadings) ** 2).sum(axis=0))
+        between = np.bincount(self.groups) @ _group_means(scores, self.groups) ** 2
+        return false_share(between / (scores**2).sum(axis=0))
+
+
+class PlantedTruth:
+    """Draws cells in which each gene comes from a random cell of the same group."""
+
+    def __init__(self, x: Any, groups: Array, *, centre: bool = True) -> None:
+        self._x, self._groups = x.tocsc() if sparse.issparse(x) else x, groups
+        self._members, self._sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+        means = _group_means(x, groups)
+        spanning = (means[1:] - means[0] if centre else means).T
+        self._gene_basis = orth(spanning) if spanning.size else spanning
+
+    def draw(self, rng: np.random.Generator, n_cells: int | None = None) -> PlantedDraw:
+        """With ``n_cells``, at least the real number, each group keeps its share."""
+        groups = self._groups
+        if n_cells is not None:
+            groups = np.sort(groups)[np.arange(n_cells) * len(groups) // n_cells]
+        firsts, sizes = (np.cumsum(self._sizes) - self._sizes)[groups, None], self._sizes[groups, None]
+
+        def resample(slab: Array) -> Array:
+            donors = firsts + (rng.random((len(groups), slab.shape[1])) * sizes).astype(int)
+            return np.take_along_axis(slab[self._members], donors, axis=0)
+
+        return PlantedDraw(_by_slabs(self._x, len(groups), resample), groups, self._gene_basis)
+
+
+def _group_means(x: Any, groups: Array) -> Array:
+    weights = sparse.csr_array((1 / np.bincount(groups)[groups], (groups, np.arange(len(groups)))))
+    means = weights @ x
+    return means.toarray() if sparse.issparse(means) else np.asarray(means)
+
+
+def _by_slabs(x: Any, n_rows: int, rebuild: Callable[[Array], Array]) -> Any:
+    """Rebuild a few columns at a time, so that a sparse matrix is never dense as a whole."""
+    width = max(min(_SLAB_ENTRIES // n_rows, x.shape[1] // 2), 1)
+    slabs = [slice(start, start + width) for start in range(0, x.shape[1], width)]
+    if not sparse.issparse(x):
+        return np.hstack([rebuild(np.asarray(x[:, slab])) for slab in slabs])
+    x = x.tocsc()
+    return sparse.hstack([sparse.csr_matrix(rebuild(x[:, slab].toarray())) for slab in slabs], format="csr")

@@ -1,0 +1,7 @@
+"""Tools that work on an AnnData."""
+
+from ._calibrate import calibrate
+from ._fdr_pca import fdr_pca
+from ._reselect import reselect
+
+__all__ = ["calibrate", "fdr_pca", "reselect"]

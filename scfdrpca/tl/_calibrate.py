@@ -1,0 +1,167 @@
+"""The planted-truth test on the user's own data."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._checks import check_alpha, check_count, check_seed
+from .._progress import Progress
+from .._solvers.arrays import as_source
+from .._solvers.choice import decompose
+from .._solvers.estimate import estimate
+from .._solvers.matrix import Matrix
+from .._solvers.memory import require_memory
+from .._solvers.operator import operator_bytes
+from .._stats.selection import count_within
+from .._types import Array, Seed
+from .._warnings import warn
+from . import _slots
+from ._inputs import require_key, require_writable, reread_matrix
+from ._settings import Settings
+
+if TYPE_CHECKING:
+    from ..simulate._planted import PlantedDraw
+
+_DEPTH_COLUMNS = ("total_counts", "n_counts")
+_TOLERATED_EXCESS = 1.2
+_MIN_CELLS_PER_GROUP = 10
+
+
+def calibrate(
+    adata: AnnData,
+    groupby: str,
+    *,
+    alphas: Sequence[float] = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3),
+    n_draws: int = 10,
+    depth: str | None = None,
+    key: str | None = None,
+    rng: Seed = 0,
+) -> pd.DataFrame:
+    """Test the stated FDR on data that have your noise and a known signal.
+
+    Cells are grouped by cluster and depth tercile. Each draw rebuilds every cell by taking each gene from
+    a random cell of its group. The noise keeps its sparsity and tails, and the signal is exactly the group
+    means, so the false share of a selection can be measured. The settings are those of the stored result,
+    without ``min_comps``. The chosen genes are loaded into memory.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`fdr_pca`, and the same cells, genes and values as then.
+    groupby
+        The column of ``obs`` with clusters or cell types. Cells without a label form one more cluster.
+    alphas
+        The levels to test. The stored result's is added.
+    n_draws
+        How many data sets to draw. Each costs about one run of :func:`fdr_pca`.
+    depth
+        The column of ``obs`` with the sequencing depth. By default ``total_counts`` or ``n_counts``, and
+        without either the sum of each cell's values.
+    key
+        The ``key_added`` of the run.
+    rng
+        Seeds the draws.
+
+    Returns
+    -------
+    A row per ``alpha``, with the ``side``, the means of ``realised_fdr``, ``estimated_fdr`` and ``n_comps``
+    over the draws, the first one's ``standard_error``, and ``best_n_comps``, which the true curve would
+    select. The table is also stored with the result, for :func:`scfdrpca.pl.calibration`.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
+    >>> table = scfdrpca.tl.calibrate(adata, groupby="bulk_labels", alphas=[0.1], n_draws=3)
+    >>> table["alpha"].tolist()
+    [0.1, 0.2]
+    """
+    from ..simulate._planted import PlantedTruth, depth_groups
+
+    require_writable(adata, copy=False)
+    stored = _slots.read(adata, key)
+    settings, n_draws = stored.settings, check_count("n_draws", n_draws, minimum=1)
+    levels = sorted({settings.alpha, *map(check_alpha, np.atleast_1d(alphas).tolist())})
+    generator = np.random.default_rng(check_seed(rng))
+    clusters, depths = _clusters(adata, groupby), _depths(adata, depth)
+
+    with Progress("calibrate") as progress:
+        matrix = reread_matrix(adata, settings, stored.mask, stored.fingerprint, progress)
+        require_memory(3 * operator_bytes(matrix), "calibrate", "Run fdr_pca and calibrate on a subset of cells.")
+        x = matrix.source.load(matrix.frame.columns)
+        groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
+        truth = PlantedTruth(x, groups, centre=settings.zero_center)
+        progress.stage("draws", n_draws)
+        outcomes = []
+        for _ in range(n_draws):
+            outcomes.append(_measure(truth.draw(generator), settings, levels))
+            progress.advance()
+
+    table = _tabulate(np.array(outcomes), levels, settings.side)
+    row = table.iloc[levels.index(settings.alpha)]
+    if row["realised_fdr"] - 2 * row["standard_error"] > _TOLERATED_EXCESS * settings.alpha:
+        warn(
+            f"On data like these the realised FDR is {row['realised_fdr']:.3f} at alpha={settings.alpha:g}. "
+            "Use noise='unequal', a smaller alpha, or drop genes that are seen in few cells."
+        )
+    _slots.write_calibration(adata, key, table)
+    return table
+
+
+def _clusters(adata: AnnData, groupby: str) -> Array:
+    require_key(adata.obs, groupby, "groupby", "obs")
+    clusters, names = pd.factorize(np.asarray(adata.obs[groupby]), use_na_sentinel=False)
+    if len(names) * _MIN_CELLS_PER_GROUP > adata.n_obs:
+        raise ValueError(
+            f"groupby={groupby!r} has {len(names)} distinct values for {adata.n_obs} cells, which leaves too "
+            "few cells in a group to draw noise from. Pass a column of clusters or cell types."
+        )
+    return clusters
+
+
+def _depths(adata: AnnData, depth: str | None) -> Array | None:
+    if depth is None:
+        depth = next((name for name in _DEPTH_COLUMNS if name in adata.obs.columns), None)
+        if depth is None:
+            return None
+    require_key(adata.obs, depth, "depth", "obs")
+    depths = pd.to_numeric(np.asarray(adata.obs[depth]), errors="coerce").astype(float)
+    if not np.isfinite(depths).all():
+        raise ValueError(f"adata.obs[{depth!r}] must hold a number for every cell. Pass another as depth.")
+    return depths
+
+
+def _measure(draw: "PlantedDraw", settings: Settings, levels: list[float]) -> list[list[float]]:
+    """Per level: the realised and the estimated FDR, the number selected and the best number."""
+    source = as_source(draw.x)
+    matrix = Matrix(source, np.arange(source.shape[1]), centre=settings.zero_center, axes=("cells", "genes"))
+    decomposition = decompose(matrix, settings.svd_solver, settings.rule, 0, settings.rng)
+    found = estimate(matrix, decomposition, settings.rule, settings.noise)
+    stated = found.outliers.fdr(settings.side, len(found.spectrum.values))
+    # The true curve passes no level beyond this.
+    reach = min(int(draw.rank / (1 - levels[-1])) + 1, found.spectrum.n_computed)
+    loadings = matrix.expand(decomposition.loadings(max(reach, count_within(stated, levels[-1]))))
+    true = draw.true_fdr(loadings, matrix.project(loadings, np.dtype(float)), settings.side)
+    counts = [(count_within(stated, level), count_within(true, level)) for level in levels]
+    return [[true[k - 1] if k else 0, stated[k - 1] if k else 0, k, best] for k, best in counts]
+
+
+def _tabulate(outcomes: Array, levels: list[float], side: str) -> pd.DataFrame:
+    n_draws = len(outcomes)
+    realised, estimated, n_comps, best = outcomes.mean(axis=0).T
+    error = outcomes[..., 0].std(axis=0) / np.sqrt(max(n_draws - 1, 1))
+    return pd.DataFrame(
+        {
+            "alpha": levels,
+            "side": side,
+            "realised_fdr": realised,
+            "standard_error": error,
+            "estimated_fdr": estimated,
+            "n_comps": n_comps,
+            "best_n_comps": best,
+        }
+    )

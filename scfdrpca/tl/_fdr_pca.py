@@ -1,0 +1,135 @@
+"""The main job."""
+
+from collections.abc import Sequence
+from types import EllipsisType
+
+from anndata import AnnData
+from numpy.typing import DTypeLike
+
+from .._checks import check_dtype, check_seed
+from .._progress import Progress
+from .._types import Array, Noise, Seed, Side, Solver
+from .._warnings import warn
+from . import _notices, _run
+from ._inputs import read_matrix, require_writable, resolve_mask
+from ._settings import Settings
+
+
+def fdr_pca(
+    adata: AnnData,
+    alpha: float = 0.05,
+    *,
+    side: Side = "genes",
+    noise: Noise = "unequal",
+    rank: int | None = None,
+    max_rank: int | None = None,
+    gap_factor: float = 1.0,
+    min_comps: int = 0,
+    layer: str | None = None,
+    obsm: str | None = None,
+    mask_var: str | Array | Sequence[bool] | EllipsisType | None = ...,
+    zero_center: bool = True,
+    dtype: DTypeLike = "float32",
+    key_added: str | None = None,
+    copy: bool = False,
+    svd_solver: Solver = "auto",
+    rng: Seed = 0,
+) -> AnnData | None:
+    r"""PCA with as many components as a false discovery rate (FDR) of ``alpha`` allows.
+
+    It stands in for ``scanpy.pp.pca``. A component's overlap :math:`o_i` is the share of it that lies in
+    the true signal subspace, and the number kept is the largest :math:`k` with
+
+    .. math:: \mathrm{FDR}(k) = 1 - (o_1 + \dots + o_k) / k \le \alpha.
+
+    Parameters
+    ----------
+    adata
+        Normalised data, cells by genes: dense or sparse, in memory, backed or in a Dask array.
+    alpha
+        The highest share of the kept subspace that may be noise. For clustering, use 0.2.
+    side
+        Whose FDR is held at ``alpha``: the loadings' (``"genes"``), the scores' (``"cells"``), or both.
+    noise
+        ``"unequal"`` lets the noise differ between genes and between entries. ``"equal"`` is the published
+        algorithm, which takes noisy genes for signal in unscaled data.
+    rank
+        The signal's rank, if known. One that is too high makes the FDR estimate too low.
+    max_rank
+        A bound on the estimated rank.
+    gap_factor
+        Multiplies the threshold above which a gap between singular values ends the bulk. Larger is safer.
+    min_comps
+        Keep at least this many components. The result says if ``alpha`` was exceeded.
+    layer
+        Use this layer in place of ``X``.
+    obsm
+        Use this entry of ``obsm`` in place of ``X``.
+    mask_var
+        The genes to use, as a boolean array or the name of such a column of ``var``. By default
+        ``var["highly_variable"]`` if it exists; ``None`` for all genes.
+    zero_center
+        Centre each gene. Sparse data stay sparse.
+    dtype
+        The type of the scores.
+    key_added
+        With ``"k"``, write to ``obsm["k"]``, ``varm["k"]``, ``uns["k"]`` and ``uns["fdr_k"]``.
+    copy
+        Return a copy, and leave ``adata`` as it is.
+    svd_solver
+        ``"covariance_eigh"`` is exact. ``"arpack"`` computes the top values and estimates the rest, for
+        matrices that are large both ways. ``"auto"`` picks from shape, density and free memory.
+    rng
+        Seeds ``"arpack"``. The exact solver draws nothing.
+
+    Returns
+    -------
+    ``None``, or the copy if ``copy`` is true. These slots are set, with k the number of components kept:
+
+    ``obsm["X_pca"]``
+        The scores, cells by k.
+    ``varm["PCs"]``
+        The loadings, genes by k, zero outside the mask. With ``obsm``: ``uns["pca"]["components"]``.
+    ``uns["pca"]``
+        ``variance`` and ``variance_ratio``, of length k, and ``params``.
+    ``uns["fdr_pca"]``
+        ``n_comps`` (k), ``rank``, ``fdr``, ``verdict`` and more; see :doc:`/slots`.
+
+    Warns
+    -----
+    FDRWarning
+        If the method's assumptions seem not to hold, or the result is likely to trip scanpy.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
+    >>> adata.obsm["X_pca"].shape == (700, adata.uns["fdr_pca"]["n_comps"])
+    True
+    """
+    require_writable(adata, copy=copy)
+    mask_name, mask = resolve_mask(adata, mask_var, obsm)
+    settings = Settings(
+        alpha=alpha,
+        side=side,
+        noise=noise,
+        rank=rank,
+        max_rank=max_rank,
+        gap_factor=gap_factor,
+        min_comps=min_comps,
+        layer=layer,
+        obsm=obsm,
+        mask_var=mask_name,
+        zero_center=zero_center,
+        dtype=check_dtype(dtype),
+        key_added=key_added,
+        svd_solver=svd_solver,
+        rng=check_seed(rng),
+    )
+    with Progress("fdr_pca") as progress:
+        matrix = read_matrix(adata, settings, mask, progress)
+        result = _run.analyse(adata, matrix, settings, mask)
+        scores = _run.project(matrix, result)
+    warn(*_notices.about_input(matrix))
+    return _run.store(adata, result, scores, copy=copy)

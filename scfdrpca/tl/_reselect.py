@@ -1,0 +1,71 @@
+"""Another alpha or side for a stored result."""
+
+from dataclasses import replace
+
+from anndata import AnnData
+
+from .._progress import Progress
+from .._stats.verdict import select
+from .._types import Side
+from . import _run, _slots
+from ._inputs import require_writable, reread_matrix
+
+
+def reselect(
+    adata: AnnData,
+    alpha: float | None = None,
+    *,
+    side: Side | None = None,
+    min_comps: int | None = None,
+    key: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Change ``alpha``, ``side`` or ``min_comps`` without redoing the decomposition.
+
+    The result is that of a fresh :func:`fdr_pca`. The matrix is read twice, to check that it is unchanged
+    and to compute the scores. Only a selection past the stored loadings (at least 50, and those for
+    ``alpha=0.5``) needs a new decomposition.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`fdr_pca`, and the same cells, genes and values as then.
+    alpha, side, min_comps
+        As in :func:`fdr_pca`. What is not given stays as it was.
+    key
+        The ``key_added`` of the run.
+    copy
+        Return a copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    ``None``, or the copy if ``copy`` is true. The run's slots are replaced.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scfdrpca.tl.fdr_pca(adata, alpha=0.1)
+    >>> before = adata.uns["fdr_pca"]["n_comps"]
+    >>> scfdrpca.tl.reselect(adata, alpha=0.2)
+    >>> adata.uns["fdr_pca"]["n_comps"] > before
+    True
+    """
+    require_writable(adata, copy=copy)
+    stored = _slots.read(adata, key)
+    earlier = stored.settings
+    settings = replace(
+        earlier,
+        alpha=earlier.alpha if alpha is None else alpha,
+        side=earlier.side if side is None else side,
+        min_comps=earlier.min_comps if min_comps is None else min_comps,
+    )
+    selection = select(stored.selection.estimate, settings.alpha, settings.side, settings.min_comps)
+    with Progress("reselect") as progress:
+        matrix = reread_matrix(adata, settings, stored.mask, stored.fingerprint, progress)
+        if selection.n_comps <= stored.loadings.shape[1]:
+            result = replace(stored, selection=selection, settings=settings)
+        else:
+            result = replace(_run.analyse(adata, matrix, settings, stored.mask), calibration=stored.calibration)
+        scores = _run.project(matrix, result)
+    return _run.store(adata, result, scores, copy=copy)

@@ -1,0 +1,23 @@
+"""A selection for plots and tables, from either kind of result."""
+
+from typing import Any
+
+from .._stats.selection import Selection
+from .._subspace import SubspaceSelection
+from .._warnings import warn
+from . import _slots
+
+
+def stored_result(adata: Any, key: str | None) -> _slots.Result:
+    result = _slots.read(adata, key)
+    if result.adata_shape != adata.shape:
+        n_cells, n_genes = result.adata_shape
+        warn(
+            f"This result describes {n_cells} cells and {n_genes} genes, but the AnnData now has {adata.n_obs} "
+            f"and {adata.n_vars}, as after a subset. Run scfdrpca.tl.fdr_pca again to describe these."
+        )
+    return result
+
+
+def stored_selection(data: Any, key: str | None) -> Selection:
+    return data._selection if isinstance(data, SubspaceSelection) else stored_result(data, key).selection
