@@ -26,7 +26,7 @@ class Progress:
         self._label, self._total, self._done = f"{self._name}: {label}", total, 0
         if self._bar is not None:
             self._bar.set_description(self._label, refresh=False)
-            self._bar.total = total
+            self._bar.total, self._bar.initial = total, 0
             self._bar.reset(total)
         self.advance(0)
 

@@ -78,8 +78,12 @@ class Selection:
         return max(self.estimate.spectrum.n_computed, self.n_comps)
 
     @property
+    def kept_fdr(self) -> float:
+        return float(self.fdr[self.n_comps - 1]) if self.n_comps else 0.0
+
+    @property
     def alpha_exceeded(self) -> bool:
-        return bool(self.n_comps and self.fdr[self.n_comps - 1] > self.alpha)
+        return self.kept_fdr > self.alpha
 
     def excess_notice(self) -> list[str]:
         """A message if ``min_comps`` overrode alpha."""
@@ -87,7 +91,7 @@ class Selection:
             return []
         return [
             f"min_comps={self.n_comps} keeps more components than alpha={self.alpha:g} allows: their "
-            f"estimated FDR is {self.fdr[self.n_comps - 1]:.3f}."
+            f"estimated FDR is {self.kept_fdr:.3f}."
         ]
 
 

@@ -50,6 +50,6 @@ def summary(
     verdict = f"Verdict: doubtful ({doubts})" if doubts else "Verdict: the assumptions look sound"
     left.set_title(textwrap.fill(verdict, 50), color=_style.LIMIT if doubts else "black", fontsize="medium")
     k = selection.n_comps
-    outcome = f"{k} component{'s' * (k > 1)}, estimated FDR {selection.fdr[k - 1]:.3f}" if k else "No component"
+    outcome = f"{k} component{'s' * (k > 1)}, estimated FDR {selection.kept_fdr:.3f}" if k else "No component"
     right.set_title(outcome, fontsize="medium")
     return _style.finish((left, right), show, ax_given=ax is not None)

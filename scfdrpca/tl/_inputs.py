@@ -78,9 +78,9 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
 def read_matrix(adata: AnnData, settings: Settings, mask: Array | None, progress: Progress) -> Matrix:
     x, names = _pick(adata, settings)
     source = as_source(x)
-    if source.shape[0] * source.shape[1] >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
-        source.progress = progress
     columns = np.arange(source.shape[1]) if mask is None else np.flatnonzero(mask)
+    if source.shape[0] * len(columns) >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
+        source.progress = progress
     if settings.svd_solver == "covariance_eigh":
         require_exact_fits((source.shape[0], len(columns)))
     noun = "genes" if settings.obsm is None else "columns"

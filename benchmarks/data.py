@@ -1,0 +1,102 @@
+"""The real data sets and the recipes that prepare them, for benchmarks and tests."""
+
+import os
+import warnings
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import scanpy as sc
+
+VARIABLE = "SCFDRPCA_DATA"
+FILES = {
+    "pbmc3k": "pbmc3k_raw.h5ad",
+    "baron": "baron_pancreas.h5ad",
+    "paul": "paul_myeloid.h5ad",
+    "tian": "tian_rna_mixture.h5ad",
+}
+RECIPES = ("log-normalised", "scaled", "pearson")
+
+
+def folder() -> Path:
+    if not os.environ.get(VARIABLE):
+        raise SystemExit(f"Set {VARIABLE} to the folder with {', '.join(FILES.values())}.")
+    return Path(os.environ[VARIABLE])
+
+
+def counts(name: str, *, labelled: bool = True) -> ad.AnnData:
+    """Raw counts. With ``labelled``, only the cells that have a ``cell_type``."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The files predate anndata's current format.
+        adata = ad.read_h5ad(folder() / FILES[name])
+    adata.var_names_make_unique()
+    if name == "pbmc3k" and labelled:
+        labels = pd.read_csv(folder() / "pbmc3k_cell_types.csv", index_col="barcode")["cell_type"]
+        adata.obs["cell_type"] = labels.reindex(adata.obs_names).astype("category")
+        adata = adata[adata.obs["cell_type"].notna()].copy()
+    return adata
+
+
+def thinned(adata: ad.AnnData, share: float, rng: np.random.Generator) -> ad.AnnData:
+    adata = adata.copy()
+    adata.X.data = rng.binomial(adata.X.data.astype(int), share).astype(np.float32)
+    adata.X.eliminate_zeros()
+    return adata
+
+
+def prepare(adata: ad.AnnData, recipe: str, n_genes: int = 1000) -> ad.AnnData:
+    """The most variable genes after one of ``RECIPES``."""
+    adata = adata.copy()
+    sc.pp.filter_genes(adata, min_cells=3)
+    sc.pp.filter_cells(adata, min_counts=1)
+    n_genes = min(n_genes, adata.n_vars)
+    if recipe == "pearson":
+        sc.experimental.pp.highly_variable_genes(adata, n_top_genes=n_genes, subset=True)
+        adata = adata[np.asarray(adata.X.sum(axis=1)).ravel() > 0].copy()
+        sc.experimental.pp.normalize_pearson_residuals(adata)
+        adata.X = np.asarray(adata.X, np.float32)
+        return adata
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=n_genes, subset=True)
+    if recipe == "scaled":
+        adata.X = sc.pp.scale(adata.X.toarray(), max_value=10)
+    return adata
+
+
+def _filtered_pbmc3k() -> ad.AnnData:
+    adata = counts("pbmc3k", labelled=False)
+    adata.var["mt"] = adata.var_names.str.startswith("MT-")
+    sc.pp.calculate_qc_metrics(adata, qc_vars=["mt"], percent_top=None, log1p=False, inplace=True)
+    sc.pp.filter_cells(adata, min_genes=200)
+    sc.pp.filter_genes(adata, min_cells=3)
+    return adata
+
+
+def pbmc3k_paper() -> ad.AnnData:
+    """The paper's recipe: 2700 x 1872, dense and scaled."""
+    adata = _filtered_pbmc3k()
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, min_mean=0.0125, max_mean=3, min_disp=0.5, subset=True)
+    sc.pp.regress_out(adata, ["total_counts", "pct_counts_mt"])
+    sc.pp.scale(adata, max_value=10)
+    return adata
+
+
+def pbmc3k_unscaled(n_genes: int = 2000) -> ad.AnnData:
+    """Log-normalised and sparse. All genes stay, and ``highly_variable`` marks the top ones."""
+    adata = _filtered_pbmc3k()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=n_genes)
+    return adata
+
+
+def indian_pines_covariance() -> np.ndarray:
+    """The covariance of the logged and standardised bands."""
+    from tensorly.datasets import load_indian_pines
+
+    cube = np.asarray(load_indian_pines().tensor, float)
+    return np.corrcoef(np.log(cube.reshape(-1, cube.shape[-1])), rowvar=False)

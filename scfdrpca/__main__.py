@@ -1,0 +1,5 @@
+"""``python -m scfdrpca``."""
+
+from ._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,66 @@
+"""The commands' flags."""
+
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+from pathlib import Path
+from typing import get_args
+
+from .. import __version__
+from .._types import Noise, Side, Solver
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="scfdrpca", description="PCA that keeps as many components as a false discovery rate allows."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    demo = commands.add_parser("demo", help="run offline on scanpy's bundled PBMC sample")
+    demo.add_argument("--alpha", type=float, default=0.1, help="the FDR to hold (default: 0.1)")
+    demo.add_argument(
+        "--plot",
+        "-o",
+        type=Path,
+        default=Path("scfdrpca_demo.png"),
+        metavar="FILE",
+        help="where to save the summary figure (default: %(default)s)",
+    )
+
+    run = commands.add_parser("run", help="add the PCA to an h5ad file or a zarr store", allow_abbrev=False)
+    run.add_argument("input", type=Path, metavar="IN", help="normalised data, as h5ad or zarr")
+    run.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT", help="ends in .h5ad or .zarr; may be IN"
+    )
+    run.add_argument("--plot", type=Path, metavar="FILE", help="save the summary figure (png, pdf, svg)")
+    run.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    run.add_argument("--backed", action="store_true", help="leave the matrix on disk; OUT keeps IN's format")
+    _add_tool_options(run)
+
+    for each in (demo, run):
+        each.add_argument("--traceback", action="store_true", help="show where an error arose")
+    for each in (parser, demo, run):
+        each.add_argument("--version", action="version", version=f"scfdrpca {__version__}")
+    return parser
+
+
+def _add_tool_options(run: ArgumentParser) -> None:
+    """A flag that is left out is not passed on, so the tool's defaults hold."""
+    tool = run.add_argument_group("options of scfdrpca.tl.fdr_pca", argument_default=SUPPRESS)
+    tool.add_argument("--alpha", type=float, help="the share that may be noise (default: 0.05)")
+    tool.add_argument("--side", choices=get_args(Side), help="whose FDR to hold (default: genes)")
+    tool.add_argument("--noise", choices=get_args(Noise), help="the noise model (default: unequal)")
+    tool.add_argument("--rank", type=int, help="the signal's rank, if known")
+    tool.add_argument("--max-rank", type=int, help="a bound on the estimated rank")
+    tool.add_argument("--gap-factor", type=float, help="multiplies the gap threshold (default: 1)")
+    tool.add_argument("--min-comps", type=int, help="keep at least this many components (default: 0)")
+    tool.add_argument("--layer", help="use this layer in place of X")
+    tool.add_argument("--obsm", help="use this entry of obsm in place of X")
+    masks = tool.add_mutually_exclusive_group()
+    masks.add_argument("--mask-var", default=SUPPRESS, help="a boolean column of var (default: highly_variable)")
+    masks.add_argument(
+        "--no-mask-var", dest="mask_var", action="store_const", const=None, default=SUPPRESS, help="use all genes"
+    )
+    tool.add_argument("--zero-center", action=BooleanOptionalAction, help="centre the genes (default: yes)")
+    tool.add_argument("--dtype", help="the type of the scores (default: float32)")
+    tool.add_argument("--key-added", help="store the result under this key")
+    tool.add_argument("--svd-solver", choices=get_args(Solver), help="the solver (default: auto)")
+    tool.add_argument("--rng", type=int, help="seeds the arpack solver (default: 0)")
