@@ -46,10 +46,11 @@ def thinned(adata: ad.AnnData, share: float, rng: np.random.Generator) -> ad.Ann
 
 
 def prepare(adata: ad.AnnData, recipe: str, n_genes: int = 1000) -> ad.AnnData:
-    """The most variable genes after one of ``RECIPES``."""
+    """The most variable genes after one of ``RECIPES``. ``obs["depth"]`` keeps the total counts."""
     adata = adata.copy()
     sc.pp.filter_genes(adata, min_cells=3)
     sc.pp.filter_cells(adata, min_counts=1)
+    adata.obs["depth"] = np.asarray(adata.X.sum(axis=1)).ravel()
     n_genes = min(n_genes, adata.n_vars)
     if recipe == "pearson":
         sc.experimental.pp.highly_variable_genes(adata, n_top_genes=n_genes, subset=True)

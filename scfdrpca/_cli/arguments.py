@@ -15,7 +15,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     demo = commands.add_parser("demo", help="run offline on scanpy's bundled PBMC sample")
-    demo.add_argument("--alpha", type=float, default=0.1, help="the FDR to hold (default: 0.1)")
+    demo.add_argument("--alpha", type=float, default=0.05, help="the FDR to hold (default: 0.05)")
     demo.add_argument(
         "--plot",
         "-o",

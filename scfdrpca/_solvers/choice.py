@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._stats.rank import RankRule
-from .._types import Solver
+from .._types import Noise, Solver
 from .decomposition import FIRST_BATCH, Decomposition
 from .exact import Exact, exact_bytes
 from .matrix import Matrix
@@ -26,12 +26,14 @@ def require_exact_fits(shape: tuple[int, int]) -> None:
     )
 
 
-def decompose(matrix: Matrix, solver: Solver, rule: RankRule, min_comps: int, seed: int) -> Decomposition:
+def decompose(
+    matrix: Matrix, rule: RankRule, noise: Noise, solver: Solver = "auto", min_comps: int = 0, seed: int = 0
+) -> Decomposition:
     if solver == "auto":
         solver = _cheaper_solver(matrix)
     # ARPACK keeps twice as many vectors as it finds. If they span the whole space, nothing is truncated.
     if solver == "arpack" and min(matrix.shape) > 2 * max(FIRST_BATCH, min_comps, rule.rank or 0):
-        return Truncated(matrix, rule, np.random.default_rng(seed))
+        return Truncated(matrix, rule, noise, np.random.default_rng(seed))
     require_exact_fits((matrix.n_rows, matrix.shape[1]))
     return Exact(matrix)
 

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 
+from .._stats.factors import SPARE_DIRECTIONS, FactorModel, fit_factors
 from .._stats.spectrum import Spectrum
 from .._types import Array
+from .matrix import Matrix
 
 #: Loadings are computed at least this many at a time, which is enough for most runs.
 FIRST_BATCH = 60
@@ -14,8 +16,12 @@ class Decomposition(ABC):
 
     name: str
     spectrum: Spectrum
-    #: Limits that the solver met, as messages by name.
-    doubts: dict[str, str]
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        #: Limits that the solver met, as messages by name.
+        self.doubts: dict[str, str] = {}
+        self._models: dict[int, FactorModel] = {}
 
     @abstractmethod
     def loadings(self, count: int) -> Array:
@@ -24,3 +30,11 @@ class Decomposition(ABC):
     @abstractmethod
     def gram_times(self, vectors: Array) -> Array:
         """``XᵀX @ vectors``."""
+
+    def factor_model(self, n_outliers: int) -> FactorModel:
+        spectrum = self.spectrum
+        count = min(n_outliers + SPARE_DIRECTIONS, spectrum.n_computed, len(spectrum.values) - 1)
+        if count not in self._models:
+            start, n_cells = self.loadings(count), spectrum.degrees_of_freedom[0]
+            self._models[count] = fit_factors(self.gram_times, self.matrix.energies, start, n_cells)
+        return self._models[count]

@@ -12,7 +12,9 @@ class SymmetricEigen:
     def __init__(self, symmetric: Array) -> None:
         work = int(lapack.dsytrd_lwork(len(symmetric), lower=True)[0])
         packed, self._diagonal, self._off, self._tau, _ = lapack.dsytrd(symmetric.T, lower=True, lwork=work)
-        self._reflectors = np.asfortranarray(packed[1:, :-1])
+        # The reflectors are packed[1:, :-1]. Starting one entry later gives LAPACK that without a copy.
+        n = len(packed)
+        self._reflectors = packed.ravel(order="F")[1 : 1 + n * (n - 1)].reshape((n, n - 1), order="F")
         #: In descending order.
         self.values: Array = eigvalsh_tridiagonal(self._diagonal, self._off, lapack_driver="sterf")[::-1]
 

@@ -6,21 +6,24 @@ from functools import partial, reduce
 import numpy as np
 
 from .._stats.equal import rectangular_overlaps
-from .._stats.factors import SPARE_DIRECTIONS, FactorModel, fit_factors
+from .._stats.factors import SPARE_DIRECTIONS, FactorModel
 from .._stats.per_entry import EntryNoise, EntrySums
 from .._stats.per_gene import GeneLevel, gene_level_overlaps
 from .._stats.rank import RankRule
-from .._stats.selection import Estimate, Outliers
+from .._stats.selection import Estimate, Outliers, count_within, false_share
 from .._stats.verdict import bulk_spread, doubt_bulk
 from .._types import Array, Noise
 from .blocks import Block, Frame
 from .decomposition import Decomposition
 from .matrix import Matrix
 
+#: The entry-level pass covers the components that an alpha up to this could select.
+_CHECKED_ALPHA = 0.5
 
-def estimate(matrix: Matrix, decomposition: Decomposition, rule: RankRule, noise: Noise) -> Estimate:
+
+def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Estimate:
     """The overlaps at the rule's gap factor and at the paper's others, in the data's units."""
-    spectrum, rules = decomposition.spectrum, rule.variants()
+    matrix, spectrum, rules = decomposition.matrix, decomposition.spectrum, rule.variants()
     counts = [each.count_outliers(spectrum) for each in rules]
     loadings = decomposition.loadings(min(max(counts) + SPARE_DIRECTIONS, spectrum.n_computed))
     found = [
@@ -28,7 +31,7 @@ def estimate(matrix: Matrix, decomposition: Decomposition, rule: RankRule, noise
         for each, r in zip(rules, counts, strict=True)
     ]
     if noise == "unequal" and max(counts):
-        found = _discount_noise(matrix, decomposition, loadings, found, keep_rank=rule.rank is not None)
+        found = _discount_noise(decomposition, loadings, found, keep_rank=rule.rank is not None)
     spread = bulk_spread(spectrum, loadings[:, : counts[0]], matrix.energies)
     doubts = {**doubt_bulk(spectrum, counts[0], spread), **decomposition.doubts}
     in_units = replace(
@@ -38,12 +41,11 @@ def estimate(matrix: Matrix, decomposition: Decomposition, rule: RankRule, noise
 
 
 def _discount_noise(
-    matrix: Matrix, decomposition: Decomposition, loadings: Array, found: list[Outliers], *, keep_rank: bool
+    decomposition: Decomposition, loadings: Array, found: list[Outliers], *, keep_rank: bool
 ) -> list[Outliers]:
     """Lower the paper's overlaps to those under a variance per gene and under a variance per entry."""
-    spectrum = decomposition.spectrum
-    start = loadings[:, : min(found[0].count + SPARE_DIRECTIONS, len(spectrum.values) - 1)]
-    model = fit_factors(decomposition.gram_times, matrix.energies, start, spectrum.degrees_of_freedom[0])
+    matrix, spectrum = decomposition.matrix, decomposition.spectrum
+    model = decomposition.factor_model(found[0].count)
     levels = [
         gene_level_overlaps(spectrum, loadings[:, : each.count], matrix.energies, model.noise_variances)
         for each in found
@@ -55,7 +57,9 @@ def _discount_noise(
             side: np.min([equal, level.overlaps[side], caps[side][: each.count]], axis=0)
             for side, equal in each.overlaps.items()
         }
-        rank = each.count if keep_rank else int((level.is_signal & (overlaps["genes"] > 0)).sum())
+        # A noisy gene's component holds a trace of signal, but vanishes when genes are weighted by noise.
+        rank = min(int((level.is_signal & (overlaps["genes"] > 0)).sum()), model.rank)
+        rank = each.count if keep_rank else rank
         overlaps = {side: values * (rank > 0) for side, values in overlaps.items()}
         discounted.append(replace(each, rank=rank, overlaps=overlaps))
     return discounted
@@ -64,13 +68,15 @@ def _discount_noise(
 def _entry_overlaps(
     matrix: Matrix, model: FactorModel, sigma: Array, loadings: Array, levels: list[GeneLevel]
 ) -> dict[str, Array]:
-    """One pass serves all gap factors. It skips components that are already known to be noise."""
-    resolvent, has_signal = levels[0].resolvent, levels[0].overlaps["cells"] > 0
-    for level in levels[1:]:
-        resolvent = np.hstack([resolvent, level.resolvent[:, len(has_signal) :]])
-        has_signal = np.concatenate([has_signal, level.overlaps["cells"][len(has_signal) :] > 0])
-    caps = {side: np.zeros(len(has_signal)) for side in ("genes", "cells")}
-    if (chosen := np.flatnonzero(has_signal)).size:
+    """One pass serves all gap factors. Components that are not worth its cost count as noise."""
+    resolvent, best = np.empty((matrix.shape[1], 0)), np.empty(0)
+    for level in levels:
+        resolvent = np.hstack([resolvent, level.resolvent[:, len(best) :]])
+        best = np.concatenate([best, np.maximum(*level.overlaps.values())[len(best) :]])
+    within_reach = np.arange(count_within(false_share(best), _CHECKED_ALPHA))
+    chosen = np.union1d(within_reach, np.argsort(-best, kind="stable")[: model.rank])
+    caps = {side: np.zeros(len(best)) for side in ("genes", "cells")}
+    if (chosen := chosen[best[chosen] > 0]).size:
         frame = matrix.frame
         noise = EntryNoise(model, sigma[chosen], loadings[:, chosen], resolvent[:, chosen], frame.dtype)
         task = partial(_entry_sums, noise, frame, matrix.row_weights)
@@ -81,14 +87,13 @@ def _entry_overlaps(
 
 
 def _entry_sums(noise: EntryNoise, frame: Frame, row_weights: Array | None, block: Block) -> EntrySums:
-    directions = noise.directions.astype(frame.dtype)
-
-    def tile_sums(first: int, tile: Array) -> EntrySums:
+    def tile_sums(first: int, tile: Array, projected: Array) -> EntrySums:
         if row_weights is not None:
-            tile *= row_weights[first : first + len(tile), None]
-        return noise.sums(tile, (tile @ directions).astype(float))
+            weights = row_weights[block.start + first :][: len(tile), None]
+            tile, projected = tile * weights, projected * weights
+        return noise.sums(tile, projected.astype(float, copy=False))
 
-    return reduce(_add, (tile_sums(*each) for each in block.tiles(frame)))
+    return reduce(_add, (tile_sums(*each) for each in block.projected_tiles(frame, noise.directions)))
 
 
 def _add(total: EntrySums, term: EntrySums) -> EntrySums:

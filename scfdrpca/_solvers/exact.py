@@ -26,7 +26,7 @@ class Exact(Decomposition):
     name = "covariance_eigh"
 
     def __init__(self, matrix: Matrix) -> None:
-        self.doubts = {}
+        super().__init__(matrix)
         self._operator: Operator | None = None
         values = self._solve(matrix)
         if matrix.frame.dtype != float and np.median(values) < _MIN_RESOLUTION * matrix.zero_level(values[0]):

@@ -19,7 +19,7 @@ from .eigen import with_fixed_signs
 
 MIN_SIZE = 10
 #: From this density on, BLAS on a densified column beats the sparse kernel.
-_FREQUENT_DENSITY = 0.1
+_FREQUENT_DENSITY = 0.15
 #: A gene with less than this share of the largest gene's energy is lost to rounding.
 _NEGLIGIBLE_ENERGY = 1e-20
 _MAX_MAGNITUDE = 1e100

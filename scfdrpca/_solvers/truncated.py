@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, svds
 from .._stats.factors import SPARE_DIRECTIONS
 from .._stats.rank import RankRule
 from .._stats.spectrum import Spectrum
-from .._types import Array
+from .._types import Array, Noise
 from .decomposition import FIRST_BATCH, Decomposition
 from .matrix import Matrix
 from .operator import load_operator
@@ -16,8 +16,8 @@ from .quadrature import N_PROBES, N_STEPS, bulk_quantiles, median_gap
 from .threads import limit_blas
 
 MAX_TRIPLETS = 500
-#: The rank is taken as found after this many narrow gaps in a row, or half the rank if that is more.
-_QUIET_GAPS = 20
+#: The rank is taken as found once this many more values are known, or half the rank if that is more.
+_MARGIN = 20
 #: ``svds`` squares this. Only the last triplets are left that coarse; outliers converge far sooner.
 _TOLERANCE = 1e-3
 
@@ -25,10 +25,10 @@ _TOLERANCE = 1e-3
 class Truncated(Decomposition):
     name = "arpack"
 
-    def __init__(self, matrix: Matrix, rule: RankRule, rng: np.random.Generator) -> None:
-        self._matrix, self._rng, self._operator = matrix, rng, load_operator(matrix)
+    def __init__(self, matrix: Matrix, rule: RankRule, noise: Noise, rng: np.random.Generator) -> None:
+        super().__init__(matrix)
+        self._rng, self._operator = rng, load_operator(matrix)
         self._values, self._loadings = np.empty(0), np.empty((matrix.shape[1], 0))
-        self.doubts = {}
         n = min(matrix.shape)
         rule.require_bulk(n)
         enough = min(rule.limit(n) + SPARE_DIRECTIONS, n - 2)
@@ -38,7 +38,10 @@ class Truncated(Decomposition):
             self._extend(wanted)
             self.spectrum = self._estimate_spectrum()
             rank = rule.count_outliers(self.spectrum)
-            needed = min(rank + max(_QUIET_GAPS, rank // 2), enough)
+            if noise == "unequal" and rank and rule.rank is None:
+                # Noisy genes can make outliers by the hundred, which are not worth following.
+                rank = min(rank, self.factor_model(rank).rank)
+            needed = min(rank + max(_MARGIN, rank // 2), enough)
             if wanted >= needed or self.spectrum.n_computed == len(self.spectrum.values):
                 break
             if wanted >= cap:
@@ -48,7 +51,7 @@ class Truncated(Decomposition):
                     "svd_solver='covariance_eigh' on fewer genes, or pass rank or max_rank."
                 )
                 break
-            wanted = min(max(needed + _QUIET_GAPS, wanted * 3 // 2), cap)
+            wanted = min(max(needed + _MARGIN, wanted * 3 // 2), cap)
 
     def loadings(self, count: int) -> Array:
         self._extend(count)
@@ -62,7 +65,7 @@ class Truncated(Decomposition):
 
     def _times(self, vectors: Array) -> Array:
         """Multiply by what is left of the matrix without the known triplets."""
-        self._matrix.source.progress.advance()
+        self.matrix.source.progress.advance()
         return self._operator.times(self._deflate(vectors))
 
     def _transposed_times(self, vectors: Array) -> Array:
@@ -73,7 +76,7 @@ class Truncated(Decomposition):
             return
         shape, forth, back = self._operator.shape, self._times, self._transposed_times
         rest = LinearOperator(shape, matvec=forth, rmatvec=back, matmat=forth, rmatmat=back, dtype=float)
-        self._matrix.source.progress.stage(f"top {count} singular values")
+        self.matrix.source.progress.stage(f"top {count} singular values")
         with limit_blas(1) if self._operator.has_threads else nullcontext():
             start = self._rng.standard_normal(min(shape))
             _, values, vectors = svds(rest, count - len(self._values), tol=_TOLERANCE, v0=start)
@@ -82,7 +85,7 @@ class Truncated(Decomposition):
         self._values, self._loadings = values[order], np.ascontiguousarray(loadings[:, order])
 
     def _estimate_spectrum(self) -> Spectrum:
-        matrix, known = self._matrix, self._values
+        matrix, known = self.matrix, self._values
         is_zero = known**2 <= matrix.zero_level(known[0] ** 2)
         if is_zero.any():
             return Spectrum.complete(known[~is_zero], matrix.shape)
@@ -98,7 +101,7 @@ class Truncated(Decomposition):
 
     def _estimate_bulk(self) -> Array:
         (n_rows, n_columns), n_known = self._operator.shape, len(self._values)
-        self._matrix.source.progress.stage("bulk", N_STEPS)
+        self.matrix.source.progress.stage("bulk", N_STEPS)
         probes = self._rng.choice([-1.0, 1.0], (min(n_rows, n_columns), N_PROBES))
         with limit_blas(1) if self._operator.has_threads else nullcontext():
             if n_columns <= n_rows:

@@ -30,6 +30,10 @@ class FactorModel:
     gene_leverage: Array
     noise_variances: Array
 
+    @property
+    def rank(self) -> int:
+        return len(self.energies)
+
 
 def fit_factors(
     gram_times: Callable[[Array], Array], gene_energies: Array, start: Array, n_cells: int

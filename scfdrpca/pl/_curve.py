@@ -3,7 +3,6 @@
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from .._stats.selection import Outliers, Selection
 from .._subspace import SubspaceSelection
@@ -49,5 +48,5 @@ def draw_curves(selection: Selection, ax: Axes, max_comps: int | None = None) ->
     side = "" if selection.estimate.spectrum.symmetric else f" (side: {selection.side})"
     ax.set(xlabel="components kept, k", ylabel=f"estimated FDR{side}", ylim=(0, 1.02))
     ax.set_xlim(-0.02 * len(counts), 1.02 * len(counts))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(_style.whole_ticks())
     ax.legend(fontsize="small", loc="best", framealpha=0.9, edgecolor="none")

@@ -56,7 +56,7 @@ def spacings(
     if (gaps > 0).any():
         axes.set_yscale("log")
     axes.set(xlabel="component", ylabel=f"gap to the next {_value_name(selection)}")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(_style.whole_ticks())
     axes.legend(frameon=False, fontsize="small")
     return _style.finish(axes, show, ax_given=ax is not None)
 
@@ -86,7 +86,7 @@ def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
     compressed = len(bulk) > 0 and _compress_past_bulk(ax, bulk, values[0])
     ax.set(xlabel=_value_name(selection) + " (log scale past the bulk)" * compressed, ylabel="count in the bulk")
     ax.set_ylim(bottom=0)
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_locator(_style.whole_ticks())
     ax.legend(frameon=False, fontsize="small", loc="upper right")
 
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.backends import BackendFilter, backend_registry
+from matplotlib.ticker import MaxNLocator
 
 T = TypeVar("T")
 
@@ -21,6 +22,10 @@ def axes_for(ax: Axes | None) -> Axes:
     ax = plt.subplots(figsize=PANEL_SIZE, layout="constrained")[1] if ax is None else ax
     ax.grid(visible=False)
     return ax
+
+
+def whole_ticks() -> MaxNLocator:
+    return MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
 
 
 def finish(axes: T, show: bool | None, *, ax_given: bool) -> T | None:

@@ -10,8 +10,6 @@ from anndata import AnnData
 from .._checks import check_alpha, check_count, check_seed
 from .._progress import Progress
 from .._solvers.arrays import as_source
-from .._solvers.choice import decompose
-from .._solvers.estimate import estimate
 from .._solvers.matrix import Matrix
 from .._solvers.memory import require_memory
 from .._solvers.operator import operator_bytes
@@ -139,8 +137,7 @@ def _measure(draw: "PlantedDraw", settings: Settings, levels: list[float]) -> li
     """Per level: the realised and the estimated FDR, the number selected and the best number."""
     source = as_source(draw.x)
     matrix = Matrix(source, np.arange(source.shape[1]), centre=settings.zero_center, axes=("cells", "genes"))
-    decomposition = decompose(matrix, settings.svd_solver, settings.rule, 0, settings.rng)
-    found = estimate(matrix, decomposition, settings.rule, settings.noise)
+    decomposition, found = settings.fit(matrix)
     stated = found.outliers.fdr(settings.side, len(found.spectrum.values))
     # The true curve passes no level beyond this.
     reach = min(int(draw.rank / (1 - levels[-1])) + 1, found.spectrum.n_computed)

@@ -3,8 +3,6 @@
 import numpy as np
 from anndata import AnnData
 
-from .._solvers.choice import decompose
-from .._solvers.estimate import estimate
 from .._solvers.matrix import Matrix
 from .._stats.selection import Selection, count_within
 from .._stats.verdict import RAW_COUNTS, select
@@ -20,8 +18,7 @@ _STORED_ALPHA = 0.5
 
 
 def analyse(adata: AnnData, matrix: Matrix, settings: Settings, mask: Array | None) -> _slots.Result:
-    decomposition = decompose(matrix, settings.svd_solver, settings.rule, settings.min_comps, settings.rng)
-    found = estimate(matrix, decomposition, settings.rule, settings.noise)
+    decomposition, found = settings.fit(matrix)
     if matrix.looks_like_counts:
         found = found.with_doubts(RAW_COUNTS)
     selection = select(found, settings.alpha, settings.side, settings.min_comps)

@@ -6,7 +6,12 @@ from typing import get_args
 import numpy as np
 
 from .._checks import check_alpha, check_choice, check_count, check_rule
+from .._solvers.choice import decompose
+from .._solvers.decomposition import Decomposition
+from .._solvers.estimate import estimate
+from .._solvers.matrix import Matrix
 from .._stats.rank import RankRule
+from .._stats.selection import Estimate
 from .._types import Noise, Side, Solver
 
 
@@ -51,3 +56,7 @@ class Settings:
     @property
     def rule(self) -> RankRule:
         return check_rule(self.rank, self.max_rank, self.gap_factor)
+
+    def fit(self, matrix: Matrix) -> tuple[Decomposition, Estimate]:
+        decomposition = decompose(matrix, self.rule, self.noise, self.svd_solver, self.min_comps, self.rng)
+        return decomposition, estimate(decomposition, self.rule, self.noise)

@@ -76,7 +76,12 @@ class Block(ABC):
         for first in range(0, n_rows, height):
             tile = buffer[: n_rows - first]
             self.fill(frame, first, tile)
-            yield self.start + first, tile
+            yield first, tile
+
+    def projected_tiles(self, frame: Frame, directions: Array) -> Iterator[tuple[int, Array, Array]]:
+        """As ``tiles``, each followed by its product with ``directions``."""
+        directions = directions.astype(frame.dtype)
+        return ((first, tile, tile @ directions) for first, tile in self.tiles(frame))
 
 
 def add_into(total: Array, term: Array) -> Array:

@@ -40,5 +40,4 @@ class DenseBlock(Block):
         return total.astype(float, copy=False)
 
     def project(self, frame: Frame, directions: Array) -> Array:
-        directions = directions.astype(frame.dtype)
-        return np.concatenate([tile @ directions for _, tile in self.tiles(frame)])
+        return np.concatenate([projected for _, _, projected in self.projected_tiles(frame, directions)])

@@ -114,20 +114,26 @@ def take_columns(
     last_written = np.full(n_taken, -1, np.int64)
     size = 0
     for a in range(len(indptr) - 1):
-        row_start = size
+        row_start, previous, is_sorted = size, -1, True
         for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-            j = np.uint32(indices[p])
-            if j >= len(places):
+            j = indices[p]
+            if np.uint32(j) >= len(places):
                 return False
-            if places[j] < 0:
-                continue
-            place = np.uint32(places[j])
-            if last_written[place] >= row_start:
-                new_data[last_written[place]] += data[p]
-            else:
-                last_written[place] = size
-                new_indices[np.uint64(size)], new_data[np.uint64(size)] = place, data[p]
-                size += 1
+            # Always writing, and moving on only for a kept entry, avoids a branch that no CPU can predict.
+            place = places[np.uint32(j)]
+            new_indices[np.uint64(size)], new_data[np.uint64(size)] = place, data[p]
+            size += place >= 0
+            is_sorted &= j > previous
+            previous = j
+        if not is_sorted:
+            row_end, size = size, row_start
+            for q in range(row_start, row_end):
+                place = new_indices[q]
+                if last_written[place] >= row_start:
+                    new_data[last_written[place]] += new_data[q]
+                else:
+                    last_written[place], new_indices[size], new_data[size] = size, place, new_data[q]
+                    size += 1
         new_indptr[a + 1] = size
     return True
 

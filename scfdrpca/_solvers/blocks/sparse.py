@@ -1,5 +1,6 @@
 """A block of sparse rows."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,10 @@ class SparseBlock(Block):
     def project(self, frame: Frame, directions: Array) -> Array:
         directions = directions * frame.scale[:, None]
         return self.rows.times(directions) - frame.mean @ directions
+
+    def projected_tiles(self, frame: Frame, directions: Array) -> Iterator[tuple[int, Array, Array]]:
+        projected = self.project(frame, directions)
+        return ((first, tile, projected[first : first + len(tile)]) for first, tile in self.tiles(frame))
 
 
 def framed_columns(rows: Rows, frame: Frame, columns: Array) -> Array:

@@ -1,0 +1,22 @@
+"""Print results as the docs show them."""
+
+import os
+import platform
+from importlib.metadata import version
+
+import pandas as pd
+
+
+def print_table(title: str, table: pd.DataFrame, digits: int = 2) -> None:
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return "" if pd.isna(value) else f"{value:.{digits}f}"
+        return str(value)
+
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(object).to_numpy().tolist()]
+    print(f"\n{title}\n", *("| " + " | ".join(map(cell, row)) + " |" for row in rows), sep="\n", flush=True)
+
+
+def print_machine() -> None:
+    packages = ", ".join(f"{name} {version(name)}" for name in ("scanpy", "numpy", "scipy", "numba"))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
