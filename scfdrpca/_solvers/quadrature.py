@@ -8,8 +8,12 @@ from scipy.optimize import brentq
 
 from .._types import Array
 
-N_PROBES = 16
-N_STEPS = 80
+N_STEPS = 60
+
+
+def probe_count(dimension: int) -> int:
+    """The error falls with the product of the two, so a large matrix needs fewer probes."""
+    return 16 if dimension < 8000 else 4
 
 
 def bulk_quantiles(times: Callable[[Array], Array], probes: Array, count: int) -> Array:

@@ -12,7 +12,7 @@ from .._types import Array, Noise
 from .decomposition import FIRST_BATCH, Decomposition
 from .matrix import Matrix
 from .operator import load_operator
-from .quadrature import N_PROBES, N_STEPS, bulk_quantiles, median_gap
+from .quadrature import N_STEPS, bulk_quantiles, median_gap, probe_count
 from .threads import limit_blas
 
 MAX_TRIPLETS = 500
@@ -102,7 +102,8 @@ class Truncated(Decomposition):
     def _estimate_bulk(self) -> Array:
         (n_rows, n_columns), n_known = self._operator.shape, len(self._values)
         self.matrix.source.progress.stage("bulk", N_STEPS)
-        probes = self._rng.choice([-1.0, 1.0], (min(n_rows, n_columns), N_PROBES))
+        dimension = min(n_rows, n_columns)
+        probes = self._rng.choice([-1.0, 1.0], (dimension, probe_count(dimension)))
         with limit_blas(1) if self._operator.has_threads else nullcontext():
             if n_columns <= n_rows:
                 return bulk_quantiles(

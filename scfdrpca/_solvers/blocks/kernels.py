@@ -195,3 +195,19 @@ def times_vector(rows: tuple[Array, Array, Array], vector: Array, out: Array) ->
         for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
             total += data[p] * vector[np.uint32(indices[p])]
         out[a] += total
+
+
+@_kernel
+def times_four(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> None:
+    """``times_dense`` for four columns, whose sums stay in registers."""
+    indptr, indices, data = rows
+    for a in range(len(indptr) - 1):
+        w = x = y = z = 0.0
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            j, value = np.uint32(indices[p]), data[p]
+            w += value * dense[j, 0]
+            x += value * dense[j, 1]
+            y += value * dense[j, 2]
+            z += value * dense[j, 3]
+        for i, total in enumerate((w, x, y, z)):
+            out[a, i] += total
