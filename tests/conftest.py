@@ -1,0 +1,47 @@
+import os
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks import data
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"Skipped under --no-skips: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get(data.VARIABLE):
+        pytest.skip(f"needs real data: set {data.VARIABLE} to their folder (see docs/contributing.md)")
+    return data
+
+
+@pytest.fixture(scope="session")
+def pbmc3k(real_data):
+    """Call it with "paper" or "unscaled" for a fresh copy."""
+    recipes = {"paper": real_data.pbmc3k_paper(), "unscaled": real_data.pbmc3k_unscaled()}
+    return lambda name: recipes[name].copy()

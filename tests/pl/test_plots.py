@@ -1,0 +1,106 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import scfdrpca
+from scfdrpca import FDRWarning, get, pl, simulate
+from tests.support import assert_close, clustered, counts, fitted, no_doubts, spiked
+
+PLOTS = [pl.singular_values, pl.fdr_curve, pl.spacings]
+
+
+def labels(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def line(ax, start):
+    return next(each for each in ax.lines if each.get_label().startswith(start))
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_scanpy_habits(plot, monkeypatch):
+    shown, adata, ax = [], fitted(key_added="k"), plt.subplots()[1]
+    monkeypatch.setattr(plt, "show", lambda: shown.append(True))
+    assert plot(adata, key="k", ax=ax) is ax
+    assert ax.get_xlabel()
+    assert ax.get_ylabel()
+    assert plot(adata, key="k", show=False) is not ax
+    assert not shown
+    assert plot(adata, key="k", show=True) is None
+    assert shown
+
+
+def test_the_histogram_tells_three_kinds_apart_and_keeps_the_bulk_wide():
+    ax = pl.singular_values(fitted(spiked(600, 200, (300, 9, 7, 2))[0], 0.01, noise="equal"), show=False)
+    assert labels(ax) == ["bulk (196)", "other outliers (1)", "selected (3)"]
+    assert sum(bar.get_height() for bar in ax.patches) == 196
+    edge = (ax.transData + ax.transAxes.inverted()).transform((ax.patches[-1].get_x(), 0))[0]
+    assert 0.3 < edge < 0.7
+
+
+def test_curves_match_runs_at_each_gap_factor():
+    x = spiked(600, 200, (12, 9, 7, 2, 1.3, 1.1))[0]
+    ax = pl.fdr_curve(adata := fitted(x, noise="equal"), show=False)
+    for factor in (0.5, 1, 2):
+        found = fitted(x, noise="equal", gap_factor=factor).uns["fdr_pca"]
+        assert_close(line(ax, f"gap_factor {factor}: rank {found['rank']}").get_ydata(), found["fdr"][:20])
+    assert line(ax, "alpha").get_ydata()[0] == 0.1
+    assert line(ax, "selected").get_xdata()[0] == adata.uns["fdr_pca"]["n_comps"]
+
+
+def test_spacings_show_the_papers_threshold():
+    x = spiked(600, 200)[0]
+    gaps = -np.diff(np.linalg.svd(x - x.mean(axis=0), compute_uv=False))
+    ax = pl.spacings(fitted(x), show=False)
+    assert ax.get_yscale() == "log"
+    assert line(ax, "threshold").get_ydata()[0] == pytest.approx(0.6 * np.median(gaps) * np.sqrt(200))
+    assert_close(line(ax, "below an outlier").get_ydata(), gaps[:4])
+
+
+def test_an_estimated_bulk_is_marked():
+    adata = fitted(svd_solver="arpack")
+    for plot in (pl.singular_values, pl.spacings):
+        assert "estimated" in " ".join(labels(plot(adata, show=False)))
+
+
+def test_the_summary_shows_the_verdict():
+    assert "sound" in pl.summary(fitted(), show=False)[0].get_title()
+    with no_doubts():
+        assert "raw counts" in pl.summary(fitted(counts()), show=False)[0].get_title()
+    with pytest.raises(ValueError, match="two axes"):
+        pl.summary(fitted(), ax=plt.gca())
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize("x", [simulate.sample("Wigner", "well-separated", 200), np.diag([9.0] + [1] * 30)])
+def test_results_on_plain_matrices(plot, x):
+    with no_doubts():
+        results = scfdrpca.select_eigenspace(x), scfdrpca.select_subspace(x)
+    for each in results:
+        ax = plot(each, show=False)
+        ax.figure.canvas.draw()
+        assert ax.has_data()
+        assert get.components(each)["selected"].sum() == each.n_comps
+
+
+@pytest.mark.parametrize("reader", [*PLOTS, pl.summary, pl.calibration, get.components])
+def test_never_run(reader):
+    with pytest.raises(ValueError, match=r"Run scfdrpca.tl.fdr_pca first\."):
+        reader(clustered())
+    with pytest.raises(ValueError, match="key one of 'k'"):
+        reader(fitted(key_added="k"))
+
+
+@pytest.mark.parametrize("reader", [*PLOTS, pl.summary, get.components])
+def test_subset_after_the_run(reader):
+    with pytest.warns(FDRWarning, match="describes 600 cells.*now has 100"):
+        assert reader(fitted()[:100]) is not None
+
+
+def test_calibration_plot():
+    adata = fitted()
+    with pytest.raises(ValueError, match="calibrate first"):
+        pl.calibration(adata)
+    table = scfdrpca.tl.calibrate(adata, "type", n_draws=2)
+    points = pl.calibration(adata, show=False).containers[0].lines[0].get_xydata()
+    np.testing.assert_array_equal(points, table[["alpha", "realised_fdr"]])

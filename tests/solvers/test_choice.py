@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from scfdrpca import FDRWarning
+from scfdrpca._solvers import choice, memory, truncated
+from tests.support import assert_close, clustered, fitted, result, spiked, svd_scores, untouched
+
+MANY = spiked(1200, 600, np.linspace(40, 8, 70))[0]
+
+
+def test_auto_is_exact_on_small_data():
+    assert fitted().uns["fdr_pca"]["solver"] == "covariance_eigh"
+
+
+def test_auto_truncates_a_large_sparse_square():
+    x = sparse.random(9000, 9000, density=0.002, format="csr", random_state=np.random.default_rng(0))
+    found = result(x)
+    assert (found["solver"], found["n_comps"]) == ("arpack", 0)
+
+
+def test_auto_truncates_when_memory_is_short(monkeypatch):
+    monkeypatch.setattr(choice, "available_bytes", lambda: 10**6)
+    assert fitted().uns["fdr_pca"]["solver"] == "arpack"
+
+
+def test_a_forced_exact_solver_refuses_at_once():
+    adata = clustered(sparse.csr_matrix((400_000, 400_000), dtype=np.float32))
+    with untouched(adata), pytest.raises(MemoryError, match=r"needs about 5,120.0 GB.*'arpack'"):
+        fitted(adata, svd_solver="covariance_eigh")
+
+
+def test_a_forced_truncated_solver_refuses(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 1000)
+    with pytest.raises(MemoryError, match=r"needs about.*'covariance_eigh'"):
+        fitted(svd_solver="arpack")
+
+
+@pytest.mark.parametrize("noise", ["equal", "unequal"])
+@pytest.mark.parametrize("x", [MANY, MANY.T], ids=["tall", "wide"])
+def test_triplets_grow_until_the_rank_is_found(x, noise):
+    adata = fitted(x, 0.02, svd_solver="arpack", noise=noise)
+    found, expected = adata.uns["fdr_pca"], np.linalg.svd(x - x.mean(axis=0), compute_uv=False)
+    assert found["rank"] == 70 < found["n_computed"] < 200
+    assert_close(adata.obsm["X_pca"][:, :70], svd_scores(x, 70))
+    bulk = slice(found["n_computed"], len(found["singular_values"]))
+    assert_close(found["singular_values"][bulk], expected[bulk], 0.03)
+    assert found["median_gap"] == pytest.approx(np.median(-np.diff(expected)), rel=0.15)
+
+
+def test_a_cap_on_triplets_warns(monkeypatch):
+    monkeypatch.setattr(truncated, "MAX_TRIPLETS", 75)
+    with pytest.warns(FDRWarning, match="cap of 75"):
+        assert "rank_capped" in fitted(MANY, svd_solver="arpack").uns["fdr_pca"]["verdict"]["doubts"]
+
+
+def test_the_truncated_solver_repeats_for_a_given_rng():
+    first, again, other = (fitted(svd_solver="arpack", rng=seed).uns["fdr_pca"] for seed in (1, 1, 2))
+    np.testing.assert_array_equal(first["fdr"], again["fdr"])
+    assert not np.array_equal(first["singular_values"], other["singular_values"])

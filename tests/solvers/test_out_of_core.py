@@ -1,0 +1,123 @@
+import os
+import signal
+import tracemalloc
+from functools import partial
+
+import anndata as ad
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from scipy import sparse
+
+import scfdrpca
+from scfdrpca._solvers.arrays import base, dense
+from tests.support import assert_same_pca, clustered, expression, fitted, result, saved, untouched
+
+X = expression()
+MASK = np.arange(200) % 7 > 0
+
+
+@pytest.fixture
+def _small_blocks(monkeypatch):
+    monkeypatch.setattr(base, "_SPARSE_ENTRIES", 3000)
+    monkeypatch.setattr(dense, "SLAB_ENTRIES", 10_000)
+
+
+def csr_chunks(x, rows=70):
+    return da.from_array(x, chunks=(rows, -1)).map_blocks(sparse.csr_matrix, meta=sparse.csr_matrix(x[:0, :0]))
+
+
+@pytest.mark.usefixtures("_small_blocks")
+@pytest.mark.parametrize("solver", ["auto", "arpack"])
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+def test_backed(kind, solver, tmp_path):
+    path = saved(clustered(kind(X)), tmp_path / "a.h5ad")
+    before, options = path.read_bytes(), {"mask_var": MASK, "svd_solver": solver}
+    adata = fitted(ad.read_h5ad(path, backed="r"), **options)
+    assert_same_pca(adata, fitted(X, **options))
+    assert adata.isbacked
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
+def test_lazy_zarr(kind, tmp_path):
+    adata = clustered(kind(X))
+    adata.var["highly_variable"] = MASK
+    lazy = ad.experimental.read_lazy(saved(adata, tmp_path / "a.zarr"))
+    assert_same_pca(fitted(lazy), fitted(adata))
+    assert isinstance(lazy.X, da.Array)
+    assert len(scfdrpca.tl.calibrate(lazy, "type", n_draws=1, alphas=[0.1])) == 1
+
+    stored = ad.experimental.read_lazy(saved(adata, tmp_path / "b.zarr"))
+    assert scfdrpca.get.components(stored).equals(scfdrpca.get.components(adata))
+    scfdrpca.tl.reselect(stored, 0.3)
+    assert_same_pca(stored, fitted(adata, 0.3))
+
+
+@pytest.mark.parametrize("shape", [(600, 200), (200, 600)])
+@pytest.mark.parametrize(
+    "chunked",
+    [
+        csr_chunks,
+        partial(da.from_array, chunks=(7, -1)),
+        partial(da.from_array, chunks=(90, 64)),
+        lambda x: da.from_array(x, chunks=((1, 0, len(x) - 1, 0), -1)),
+    ],
+)
+def test_dask(chunked, shape):
+    x = expression(*shape)
+    assert_same_pca(fitted(chunked(x)), fitted(x))
+
+
+def test_sparse_chunks_that_split_genes_are_refused():
+    adata = clustered(da.from_array(X, chunks=(-1, 50)).map_blocks(sparse.csc_matrix))
+    with untouched(adata), pytest.raises(ValueError, match="rechunk"):
+        fitted(adata)
+
+
+@pytest.mark.parametrize(("noise", "passes"), [("unequal", 4), ("equal", 3)])
+def test_the_number_of_passes_is_fixed(noise, passes):
+    reads = []
+
+    def read(chunk):
+        reads.append(len(chunk))
+        return chunk
+
+    fitted(da.from_array(X, chunks=(50, -1)).map_blocks(read, meta=X[:0]), noise=noise)
+    assert sum(reads) == passes * len(X)
+
+
+@pytest.mark.parametrize("shape", [(60_000, 1000), (1000, 60_000)])
+def test_a_sparse_matrix_is_never_dense(shape):
+    x = sparse.random(*shape, density=0.005, format="csr", dtype=np.float32, random_state=np.random.default_rng(0))
+    result(x[:100], rank=3)  # Compiles the kernels.
+    tracemalloc.start()
+    try:
+        result(x, rank=3)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4 * shape[0] * shape[1]
+
+
+def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
+    reads, killed = tmp_path / "reads", tmp_path / "killed"
+
+    def read(chunk, block_id=None):
+        """Kill this worker when chunk 5 is read for the second time, amid the covariance pass."""
+        if block_id[0] == 5:
+            with reads.open("a") as file:
+                file.write(f"{os.getpid()}\n")
+            if len(reads.read_text().split()) == 2:
+                killed.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+        return chunk
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(processes=True, **options) as cluster, Client(cluster):
+        x = csr_chunks(X)
+        assert_same_pca(fitted(x), fitted(X))
+        assert_same_pca(fitted(x.map_blocks(read, meta=x._meta)), fitted(X))
+    assert killed.exists()
+    assert str(os.getpid()) not in reads.read_text().split()

@@ -1,0 +1,21 @@
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("import scfdrpca", {"numba", "scanpy", "matplotlib", "dask", "anndata"}),
+        (
+            "import scfdrpca, anndata; from tests.support import fitted; fitted()",
+            {"scfdrpca.simulate", "scfdrpca.pl"},
+        ),
+    ],
+)
+def test_imports_stay_light(code, absent, pytestconfig):
+    command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
+    modules = subprocess.run(command, capture_output=True, text=True, check=True, cwd=pytestconfig.rootpath).stdout
+    assert "scfdrpca" in modules.split()
+    assert not absent & set(modules.split())

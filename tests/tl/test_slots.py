@@ -1,0 +1,54 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scfdrpca
+from scfdrpca import get, pl
+from tests.support import fitted, loaded, no_doubts, saved, slots
+
+SAVED = sorted((Path(__file__).parent / "saved").glob("format_*.h5ad"))
+
+
+def draw_all(adata):
+    for plot in (pl.singular_values, pl.fdr_curve, pl.spacings):
+        assert plot(adata, show=False).has_data()
+    assert all(ax.has_data() for ax in pl.summary(adata, show=False))
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+@pytest.mark.parametrize(
+    "options", [{}, {"rank": 0}, {"svd_solver": "arpack"}, {"mask_var": np.arange(200) > 9, "rng": None}]
+)
+def test_round_trip(options, suffix, tmp_path):
+    with no_doubts():
+        adata = fitted(**options)
+    scfdrpca.tl.calibrate(adata, "type", n_draws=1)
+    again = loaded(saved(adata, tmp_path / f"a{suffix}"))
+    np.testing.assert_equal(slots(again), slots(adata))
+    draw_all(again)
+    assert pl.calibration(again, show=False).has_data()
+    assert get.components(again).equals(get.components(adata))
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+@pytest.mark.parametrize("version", range(1, scfdrpca.tl._slots.FORMAT_VERSION + 1))
+def test_every_earlier_format_opens(version, suffix, tmp_path):
+    """The files hold ``fitted(expression(150, 60), 0.2)`` after ``calibrate``. Never rewrite one."""
+    adata = loaded(Path(shutil.copy(SAVED[version - 1], tmp_path)))
+    assert adata.uns["fdr_pca"]["format_version"] == version
+    adata = loaded(saved(adata, tmp_path / f"again{suffix}"))
+    draw_all(adata)
+    assert pl.calibration(adata, show=False).has_data()
+    assert get.components(adata)["selected"].sum() == adata.obsm["X_pca"].shape[1]
+    scores = adata.obsm["X_pca"]
+    scfdrpca.tl.reselect(adata)
+    np.testing.assert_allclose(adata.obsm["X_pca"], scores, atol=1e-4)
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    adata = fitted()
+    adata.uns["fdr_pca"]["format_version"] += 1
+    with pytest.raises(ValueError, match="Upgrade"):
+        pl.summary(adata)
