@@ -50,13 +50,17 @@ def one_draw(draw: PlantedDraw, rng: np.random.Generator) -> list[list]:
         true = draw.true_fdr(loadings, scores, side)
         ours = {name: count_within(each[f"fdr_{side}"], alpha) for name, each in stated.items()}
         best = count_within(true, alpha)
-        rows += [[side, alpha, name, k, best, true[k - 1] if k else 0.0] for name, k in (ours | counts).items()]
+        rows += [
+            [side, alpha, name, k, best, true[k - 1] if k else 0.0] for name, k in (ours | counts).items()
+        ]
     return rows
 
 
 def summarise(draws: pd.DataFrame) -> None:
     draws = draws.assign(found=np.minimum(draws["k"], draws["best"]), excess=draws["false"] / draws["alpha"])
-    settings = draws.groupby(["method", *SETTING], sort=False)[["k", "best", "found", "false", "excess"]].mean()
+    settings = draws.groupby(["method", *SETTING], sort=False)[
+        ["k", "best", "found", "false", "excess"]
+    ].mean()
 
     def figures(rows: pd.DataFrame) -> pd.Series:
         false = rows.groupby("alpha")["false"].mean()
@@ -70,7 +74,10 @@ def summarise(draws: pd.DataFrame) -> None:
 
     print_table("False share and power", settings.groupby("method", sort=False).apply(figures).reset_index())
     ours = settings.loc["fdr_pca"]
-    parts = [ours.groupby(level, sort=False).apply(figures).rename(lambda v, at=level: f"{at}: {v}") for level in SETTING[:-1]]
+    parts = [
+        ours.groupby(level, sort=False).apply(figures).rename(lambda v, at=level: f"{at}: {v}")
+        for level in SETTING[:-1]
+    ]
     print_table("fdr_pca by part", pd.concat(parts).rename_axis("part").reset_index())
     print_table("fdr_pca's worst settings", ours.nlargest(5, "excess").reset_index(), digits=3)
 

@@ -18,7 +18,9 @@ _CELLS_PER_PIECE = 50_000
 
 
 def planted_truth(adata: ad.AnnData) -> PlantedTruth:
-    return PlantedTruth(adata.X, depth_groups(adata.obs["cell_type"].cat.codes.to_numpy(int), adata.obs["depth"]))
+    return PlantedTruth(
+        adata.X, depth_groups(adata.obs["cell_type"].cat.codes.to_numpy(int), adata.obs["depth"])
+    )
 
 
 def _pbmc3k(n_genes: int) -> PlantedTruth:

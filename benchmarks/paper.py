@@ -55,7 +55,9 @@ def wrong_rank(sizes: Sequence[int], repetitions: int) -> Figure:
     figure, axes = _panels(1, len(sizes), sharey=True)
     for ax, n in zip(axes, sizes, strict=True):
         for rank, colour in ((10, GREEN), (20, BLUE), (40, ORANGE)):
-            run = simulate.monte_carlo("Wigner", _signal(20), n, repetitions=repetitions, max_comps=60, rank=rank)
+            run = simulate.monte_carlo(
+                "Wigner", _signal(20), n, repetitions=repetitions, max_comps=60, rank=rank
+            )
             _mean_curve(ax, run.estimated_fdr, color=colour, label=f"estimate with rank {rank}")
         _mean_curve(ax, run.true_fdr, color="black", linestyle="--", label="true FDR (rank 20)")
         ax.set(xlabel="components kept, k", ylabel="FDR", title=f"n = {n}")
@@ -98,7 +100,9 @@ def claims(runs: dict, n: int) -> pd.DataFrame:
         selected = [run.selected_fdr(alpha) for alpha in ALPHAS]
         rows.append([ensemble, regime, f"{np.median(run.rank):g}", *selected, error.min(), error.max()])
     columns = [f"true FDR at {alpha}" for alpha in ALPHAS]
-    return pd.DataFrame(rows, columns=["ensemble", "regime", "median rank", *columns, "least error", "most error"])
+    return pd.DataFrame(
+        rows, columns=["ensemble", "regime", "median rank", *columns, "least error", "most error"]
+    )
 
 
 def real_data(result: object) -> Figure:
@@ -113,7 +117,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("paper_figures"))
     parser.add_argument("--small", action="store_true", help="small matrices and few repetitions")
     arguments = parser.parse_args(argv)
-    sizes, wide, repetitions = ((60, 80), (80, 120), 2) if arguments.small else ((100, 500, 1000), (500, 2000), 100)
+    sizes, wide, repetitions = (
+        ((60, 80), (80, 120), 2) if arguments.small else ((100, 500, 1000), (500, 2000), 100)
+    )
     arguments.out.mkdir(parents=True, exist_ok=True)
     print_machine()
 
@@ -136,7 +142,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     for ensemble in simulate.ENSEMBLES:
         save(ensemble, ensemble_figure(ensemble, runs, sizes))
     for n in sizes:
-        print_table(f"n = {n}; the error is the mean estimated curve less the true one", claims(runs, n), digits=3)
+        print_table(
+            f"n = {n}; the error is the mean estimated curve less the true one", claims(runs, n), digits=3
+        )
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def parallel_analysis(x: np.ndarray, values: np.ndarray, rng: np.random.Generato
     """Keep values for as long as each beats its counterpart in all of three gene-wise permutations."""
     genes = np.ascontiguousarray(x.T)
     null = np.max([singular_values(rng.permuted(genes, axis=1)) for _ in range(3)], axis=0)
-    return int(np.argmin(np.append(values > null, False)))
+    return int(np.argmin(np.append(values > null[: len(values)], False)))
 
 
 PEERS = {

@@ -38,7 +38,9 @@ def report_shuffled(rows: pd.DataFrame) -> None:
         "median rank": ("rank", "median"),
         "highest rank": ("rank", "max"),
     }
-    print_table("Shuffled genes, alpha 0.2", rows.groupby("method", sort=False).agg(**columns).reset_index(), 0)
+    print_table(
+        "Shuffled genes, alpha 0.2", rows.groupby("method", sort=False).agg(**columns).reset_index(), 0
+    )
 
 
 def truncated(name: str, recipe: str) -> list[dict]:
@@ -71,7 +73,10 @@ def _votes_right(scores: np.ndarray, labels: np.ndarray) -> float:
 
 def cell_types(name: str, recipe: str) -> list[dict]:
     adata = data.prepare(data.counts(name), recipe, 2000)
-    labels, wide = pd.factorize(adata.obs["cell_type"])[0], run(adata.X, alpha=max(ALPHAS), min_comps=max(FIXED))
+    labels, wide = (
+        pd.factorize(adata.obs["cell_type"])[0],
+        run(adata.X, alpha=max(ALPHAS), min_comps=max(FIXED)),
+    )
     counts = {f"alpha {alpha}": count_within(wide.uns["fdr_pca"]["fdr"], alpha) for alpha in ALPHAS}
     counts |= {f"{k} components": k for k in FIXED}
     doubts = ", ".join(run(adata.X).uns["fdr_pca"]["verdict"]["doubts"])

@@ -87,7 +87,16 @@ def in_memory(folder: Path) -> None:
             other = measure(peer, path, repeats=repeats)
             times = [own["seconds"], other["seconds"], own["seconds"] / other["seconds"]]
             rows.append([name, own["solver"], peer, *times, round(own["added"]), round(other["added"])])
-    columns = ["input", "our solver", "peer", "ours, s", "peer, s", "ratio", "ours, added MB", "peer, added MB"]
+    columns = [
+        "input",
+        "our solver",
+        "peer",
+        "ours, s",
+        "peer, s",
+        "ratio",
+        "ours, added MB",
+        "peer, added MB",
+    ]
     print_table("In memory", pd.DataFrame(rows, columns=columns))
     columns = ["input", "first call ever, s", "first call of a process, s", "later calls, s"]
     print_table("First calls", pd.DataFrame(first_calls, columns=columns))

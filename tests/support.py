@@ -11,13 +11,13 @@ from scipy import sparse
 import scfdrpca
 
 
-def spiked(n_cells, n_genes, strengths=(9, 7, 5, 4), seed=0):
+def spiked(n_cells, n_genes, strengths=(9, 7, 5, 4), seed=0, noise_scale=1):
     """Gaussian noise of variance 1 / (longer side), plus a signal. Also gives its cell and gene bases."""
     rng = np.random.default_rng(seed)
     cells = rng.normal(size=(n_cells, len(strengths)))
     cells = np.linalg.qr(cells - cells.mean(axis=0))[0]
     genes = np.linalg.qr(rng.normal(size=(n_genes, len(strengths))))[0]
-    noise = rng.normal(size=(n_cells, n_genes)) / np.sqrt(max(n_cells, n_genes))
+    noise = noise_scale * rng.normal(size=(n_cells, n_genes)) / np.sqrt(max(n_cells, n_genes))
     return noise + (cells * strengths) @ genes.T, cells, genes
 
 
@@ -69,7 +69,9 @@ def svd_scores(x, k):
 def assert_close(actual, expected, share=1e-4):
     """Equal to a share of the largest value."""
     assert np.shape(actual) == np.shape(expected)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=share * np.abs(expected).max(initial=0))
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=share * np.abs(np.asarray(expected)).max(initial=0)
+    )
 
 
 def assert_same_pca(actual, expected):

@@ -16,6 +16,8 @@ import pytest
 )
 def test_imports_stay_light(code, absent, pytestconfig):
     command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
-    modules = subprocess.run(command, capture_output=True, text=True, check=True, cwd=pytestconfig.rootpath).stdout
+    modules = subprocess.run(
+        command, capture_output=True, text=True, check=True, cwd=pytestconfig.rootpath
+    ).stdout
     assert "scfdrpca" in modules.split()
     assert not absent & set(modules.split())

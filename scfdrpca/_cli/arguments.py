@@ -55,9 +55,16 @@ def _add_tool_options(run: ArgumentParser) -> None:
     tool.add_argument("--layer", help="use this layer in place of X")
     tool.add_argument("--obsm", help="use this entry of obsm in place of X")
     masks = tool.add_mutually_exclusive_group()
-    masks.add_argument("--mask-var", default=SUPPRESS, help="a boolean column of var (default: highly_variable)")
     masks.add_argument(
-        "--no-mask-var", dest="mask_var", action="store_const", const=None, default=SUPPRESS, help="use all genes"
+        "--mask-var", default=SUPPRESS, help="a boolean column of var (default: highly_variable)"
+    )
+    masks.add_argument(
+        "--no-mask-var",
+        dest="mask_var",
+        action="store_const",
+        const=None,
+        default=SUPPRESS,
+        help="use all genes",
     )
     tool.add_argument("--zero-center", action=BooleanOptionalAction, help="centre the genes (default: yes)")
     tool.add_argument("--dtype", help="the type of the scores (default: float32)")

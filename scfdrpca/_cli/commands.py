@@ -92,11 +92,17 @@ def _save_plot(adata: AnnData, key: str | None, draft: Path, name: Path) -> None
 
 
 def _entries(adata: AnnData) -> dict[tuple[str, str], Any]:
-    return {(slot, key): value for slot in ("obsm", "varm", "uns") for key, value in getattr(adata, slot).items()}
+    return {
+        (slot, key): value for slot in ("obsm", "varm", "uns") for key, value in getattr(adata, slot).items()
+    }
 
 
-def _changes(before: dict[tuple[str, str], Any], after: dict[tuple[str, str], Any]) -> list[tuple[str, str, Any]]:
-    return [(*place, after.get(place)) for place in before | after if before.get(place) is not after.get(place)]
+def _changes(
+    before: dict[tuple[str, str], Any], after: dict[tuple[str, str], Any]
+) -> list[tuple[str, str, Any]]:
+    return [
+        (*place, after.get(place)) for place in before | after if before.get(place) is not after.get(place)
+    ]
 
 
 def _report(result: _slots.Result) -> dict[str, Any]:

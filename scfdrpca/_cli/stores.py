@@ -11,6 +11,8 @@ import anndata as ad
 import h5py
 import zarr
 
+from .isolated import isolated
+
 _ZARR_MARKERS = (".zgroup", "zarr.json")
 
 
@@ -46,7 +48,8 @@ def explaining(action: str, path: Path) -> Iterator[None]:
         yield
     except Exception as error:
         number = getattr(error, "errno", None)
-        raise OSError(f"Cannot {action} {path}: {os.strerror(number) if number else repr(error)}") from error
+        cause = os.strerror(number) if number else f"{error} ({type(error).__name__})"
+        raise OSError(f"Cannot {action} {path}: {cause}") from error
 
 
 @contextmanager
@@ -66,7 +69,7 @@ def read(path: Path, kind: str) -> ad.AnnData:
 
 def write(adata: ad.AnnData, path: Path, kind: str) -> None:
     if kind == "h5ad":
-        adata.write_h5ad(path)
+        isolated(lambda: adata.write_h5ad(path))
     else:
         adata.write_zarr(path)
 
@@ -79,7 +82,9 @@ def read_backed(path: Path, kind: str) -> Iterator[ad.AnnData]:
             root = stack.enter_context(_opened(path, kind, "r"))
             if root.attrs.get("encoding-type") != "anndata":
                 raise ValueError("--backed needs the format of anndata 0.8 or later; save it again")
-            parts = {name: ad.io.read_elem(root[name]) for name in ("obs", "var", "obsm", "varm") if name in root}
+            parts = {
+                name: ad.io.read_elem(root[name]) for name in ("obs", "var", "obsm", "varm") if name in root
+            }
             layers = {name: _on_disk(root["layers"][name]) for name in root.get("layers", ())}
             adata = ad.AnnData(_on_disk(root["X"]) if "X" in root else None, layers=layers, **parts)
         yield adata
@@ -93,8 +98,14 @@ def copy_with_changes(source: Path, path: Path, kind: str, changes: Sequence[tup
     """Copy a store, then set each ``(slot, key, value)`` in the copy, or delete it if the value is None."""
     if kind == "h5ad":
         shutil.copyfile(source, path)
+        isolated(lambda: _apply(changes, path, kind))
     else:
         _copy_folder(source, path)
+        _apply(changes, path, kind)
+        zarr.consolidate_metadata(str(path))
+
+
+def _apply(changes: Sequence[tuple[str, str, Any]], path: Path, kind: str) -> None:
     with _opened(path, kind, "r+") as root:
         for slot, key, value in changes:
             if slot not in root:
@@ -103,8 +114,6 @@ def copy_with_changes(source: Path, path: Path, kind: str, changes: Sequence[tup
                 del root[slot][key]
             if value is not None:
                 ad.io.write_elem(root[slot], key, value)
-    if kind == "zarr":
-        zarr.consolidate_metadata(str(path))
 
 
 def _copy_folder(source: Path, path: Path) -> None:

@@ -1,5 +1,6 @@
 """Feed the statistics with what they need from a decomposition and from one more pass."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -27,7 +28,9 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
     counts = [each.count_outliers(spectrum) for each in rules]
     loadings = decomposition.loadings(min(max(counts) + SPARE_DIRECTIONS, spectrum.n_computed))
     found = [
-        Outliers(each.gap_factor, each.threshold(spectrum) * matrix.unit, r, rectangular_overlaps(spectrum, r))
+        Outliers(
+            each.gap_factor, each.threshold(spectrum) * matrix.unit, r, rectangular_overlaps(spectrum, r)
+        )
         for each, r in zip(rules, counts, strict=True)
     ]
     if noise == "unequal" and max(counts):
@@ -47,22 +50,26 @@ def _discount_noise(
     matrix, spectrum = decomposition.matrix, decomposition.spectrum
     model = decomposition.factor_model(found[0].count)
     levels = [
-        gene_level_overlaps(spectrum, loadings[:, : each.count], matrix.energies, model.noise_variances)
-        for each in found
+        gene_level_overlaps(spectrum, loadings[:, : each.count], matrix.energies, model) for each in found
     ]
-    caps = _entry_overlaps(matrix, model, spectrum.values, loadings, levels)
+    per_entry = _entry_overlaps(matrix, model, spectrum.values, loadings, levels)
     discounted = []
     for each, level in zip(found, levels, strict=True):
-        overlaps = {
-            side: np.min([equal, level.overlaps[side], caps[side][: each.count]], axis=0)
-            for side, equal in each.overlaps.items()
-        }
+        overlaps = _smallest(each.overlaps, level.overlaps, per_entry)
         # A noisy gene's component holds a trace of signal, but vanishes when genes are weighted by noise.
         rank = min(int((level.is_signal & (overlaps["genes"] > 0)).sum()), model.rank)
         rank = each.count if keep_rank else rank
         overlaps = {side: values * (rank > 0) for side, values in overlaps.items()}
         discounted.append(replace(each, rank=rank, overlaps=overlaps))
     return discounted
+
+
+def _smallest(first: Mapping[str, Array], *others: Mapping[str, Array]) -> dict[str, Array]:
+    """Per side, the least estimate for each of the components in ``first``."""
+    return {
+        side: np.min([values, *(other[side][: len(values)] for other in others)], axis=0)
+        for side, values in first.items()
+    }
 
 
 def _entry_overlaps(

@@ -32,7 +32,9 @@ class Exact(Decomposition):
         if matrix.frame.dtype != float and np.median(values) < _MIN_RESOLUTION * matrix.zero_level(values[0]):
             matrix.use_double_precision()
             values = self._solve(matrix)
-        self.spectrum = Spectrum.complete(np.sqrt(values[values > matrix.zero_level(values[0])]), matrix.shape)
+        self.spectrum = Spectrum.complete(
+            np.sqrt(values[values > matrix.zero_level(values[0])]), matrix.shape
+        )
         self._loadings = np.empty((matrix.shape[1], 0))
 
     def _solve(self, matrix: Matrix) -> Array:

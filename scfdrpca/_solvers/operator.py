@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +16,13 @@ from .blocks.csr import Rows
 from .blocks.sparse import framed_columns, mirror_lower
 from .matrix import Matrix
 from .memory import require_memory
-from .threads import thread_count
+from .threads import limit_blas, thread_count
 
 _MIN_ENTRIES_PER_THREAD = 2**18
 
 
 class Operator(ABC):
     shape: tuple[int, int]
-    #: Whether products run on threads of their own, which BLAS's idle threads would slow down.
-    has_threads = False
 
     @abstractmethod
     def times(self, vectors: Array) -> Array:
@@ -38,6 +38,10 @@ class Operator(ABC):
 
     def gram_times(self, vectors: Array) -> Array:
         return self.transposed_times(self.times(vectors))
+
+    def sharing_cores(self) -> AbstractContextManager[Any]:
+        """A context for alternating between products and other linear algebra."""
+        return nullcontext()
 
 
 def operator_bytes(matrix: Matrix) -> int:
@@ -75,8 +79,6 @@ class _DenseOperator(Operator):
 class _SparseOperator(Operator):
     """Centres implicitly, in double precision."""
 
-    has_threads = True
-
     def __init__(self, matrix: Matrix) -> None:
         self._frame, self._centre = matrix.frame, matrix.centre
         self.shape = (matrix.n_rows, matrix.shape[1])
@@ -84,6 +86,10 @@ class _SparseOperator(Operator):
         n_parts = max(min(thread_count(), matrix.n_stored // _MIN_ENTRIES_PER_THREAD), 1)
         self._by_row, self._by_column = _split(self._rows, n_parts), _split(self._rows.transposed(), n_parts)
         self._pool = ThreadPoolExecutor(n_parts)
+
+    def sharing_cores(self) -> AbstractContextManager[Any]:
+        # BLAS's threads spin while idle, and would take the cores from ours.
+        return limit_blas(1)
 
     def _product(self, parts: list[Rows], vectors: Array) -> Array:
         others = [self._pool.submit(part.times, vectors) for part in parts[1:]]

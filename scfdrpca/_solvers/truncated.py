@@ -1,6 +1,7 @@
 """The truncated solver: the top singular values by ARPACK, and an estimate of the rest."""
 
-from contextlib import nullcontext
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, svds
@@ -10,16 +11,20 @@ from .._stats.rank import RankRule
 from .._stats.spectrum import Spectrum
 from .._types import Array, Noise
 from .decomposition import FIRST_BATCH, Decomposition
+from .eigen import SymmetricEigen
 from .matrix import Matrix
 from .operator import load_operator
 from .quadrature import N_STEPS, bulk_quantiles, median_gap, probe_count
-from .threads import limit_blas
 
 MAX_TRIPLETS = 500
 #: The rank is taken as found once this many more values are known, or half the rank if that is more.
 _MARGIN = 20
 #: ``svds`` squares this. Only the last triplets are left that coarse; outliers converge far sooner.
 _TOLERANCE = 1e-3
+#: The median of a few thousand gaps strays from its expected value by up to this share.
+_GAP_ERROR = 0.1
+_MAX_SETTLED_SIDE = 4000
+_BATCH = 64
 
 
 class Truncated(Decomposition):
@@ -36,7 +41,7 @@ class Truncated(Decomposition):
         wanted = max(cap if rule.rank is not None else 0, min(FIRST_BATCH, MAX_TRIPLETS))
         while True:
             self._extend(wanted)
-            self.spectrum = self._estimate_spectrum()
+            self.spectrum = self._estimate_spectrum(rule)
             rank = rule.count_outliers(self.spectrum)
             if noise == "unequal" and rank and rule.rank is None:
                 # Noisy genes can make outliers by the hundred, which are not worth following.
@@ -77,41 +82,53 @@ class Truncated(Decomposition):
         shape, forth, back = self._operator.shape, self._times, self._transposed_times
         rest = LinearOperator(shape, matvec=forth, rmatvec=back, matmat=forth, rmatmat=back, dtype=float)
         self.matrix.source.progress.stage(f"top {count} singular values")
-        with limit_blas(1) if self._operator.has_threads else nullcontext():
+        with self._operator.sharing_cores():
             start = self._rng.standard_normal(min(shape))
             _, values, vectors = svds(rest, count - len(self._values), tol=_TOLERANCE, v0=start)
         values, loadings = np.concatenate([self._values, values]), np.hstack([self._loadings, vectors.T])
         order = np.argsort(-values, kind="stable")
         self._values, self._loadings = values[order], np.ascontiguousarray(loadings[:, order])
 
-    def _estimate_spectrum(self) -> Spectrum:
+    def _estimate_spectrum(self, rule: RankRule) -> Spectrum:
         matrix, known = self.matrix, self._values
         is_zero = known**2 <= matrix.zero_level(known[0] ** 2)
         if is_zero.any():
             return Spectrum.complete(known[~is_zero], matrix.shape)
-        bulk = self._estimate_bulk()[: min(matrix.shape) - len(known)]
+        dimension, (times, deflate) = min(self._operator.shape), self._bulk_gram()
+        matrix.source.progress.stage("bulk", N_STEPS)
+        probes = deflate(self._rng.choice([-1.0, 1.0], (dimension, probe_count(dimension))))
+        with self._operator.sharing_cores():
+            bulk = bulk_quantiles(times, probes, dimension - len(known))[: min(matrix.shape) - len(known)]
         # The bulk's total energy is known exactly, which takes out most of the probes' error.
         energy = max(matrix.energies.sum() - (known**2).sum(), 0)
         bulk = np.minimum(bulk * np.sqrt(energy / (bulk**2).sum()), known[-1])
-        bulk = bulk[bulk > 0]
-        if len(bulk) < 2:
+        if len(bulk := bulk[bulk > 0]) < 2:
             return Spectrum.complete(known, matrix.shape)
         gap = median_gap(-np.diff(known), -np.diff(bulk))
-        return Spectrum(np.concatenate([known, bulk]), matrix.shape, gap, len(known))
+        spectrum = Spectrum(np.concatenate([known, bulk]), matrix.shape, gap, len(known))
+        if dimension <= _MAX_SETTLED_SIDE and _is_close_call(spectrum, rule):
+            spectrum = replace(self._whole_spectrum(times, dimension), n_computed=len(known))
+        return spectrum
 
-    def _estimate_bulk(self) -> Array:
-        (n_rows, n_columns), n_known = self._operator.shape, len(self._values)
-        self.matrix.source.progress.stage("bulk", N_STEPS)
-        dimension = min(n_rows, n_columns)
-        probes = self._rng.choice([-1.0, 1.0], (dimension, probe_count(dimension)))
-        with limit_blas(1) if self._operator.has_threads else nullcontext():
-            if n_columns <= n_rows:
-                return bulk_quantiles(
-                    lambda v: self._transposed_times(self._times(v)), self._deflate(probes), n_columns - n_known
-                )
-            left = self._operator.times(self._loadings) / self._values
-            return bulk_quantiles(
-                lambda u: self._times(self._transposed_times(u)),
-                probes - left @ (left.T @ probes),
-                n_rows - n_known,
-            )
+    def _bulk_gram(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """The shorter side's Gram matrix without the known triplets, and the projection that removes them."""
+        n_rows, n_columns = self._operator.shape
+        if n_columns <= n_rows:
+            return lambda v: self._transposed_times(self._times(v)), self._deflate
+        left = self._operator.times(self._loadings) / self._values
+        return lambda u: self._times(self._transposed_times(u)), lambda u: u - left @ (left.T @ u)
+
+    def _whole_spectrum(self, times: Callable[[Array], Array], dimension: int) -> Spectrum:
+        """A small bulk takes only a few times the quadrature's products to know in full."""
+        matrix, known, starts = self.matrix, self._values, range(0, dimension, _BATCH)
+        matrix.source.progress.stage("whole bulk", len(starts))
+        gram = np.hstack([times(np.eye(dimension, min(_BATCH, dimension - j), -j)) for j in starts])
+        bulk = SymmetricEigen(gram).values[: min(matrix.shape) - len(known)]
+        bulk = np.minimum(np.sqrt(bulk[bulk > matrix.zero_level(known[0] ** 2)]), known[-1])
+        return Spectrum.complete(np.concatenate([known, bulk]), matrix.shape)
+
+
+def _is_close_call(spectrum: Spectrum, rule: RankRule) -> bool:
+    """Whether an error in the estimated threshold could move the rank by more than one."""
+    low, high = (replace(rule, gap_factor=rule.gap_factor * (1 + e)) for e in (-_GAP_ERROR, _GAP_ERROR))
+    return low.count_outliers(spectrum) - high.count_outliers(spectrum) > 1

@@ -34,6 +34,16 @@ class FactorModel:
     def rank(self) -> int:
         return len(self.energies)
 
+    def overlaps(self, sigma: Array, loadings: Array) -> dict[str, Array]:
+        """The share of each principal component that lies in the factors' subspace, on each side.
+
+        The factors hold noise too, so this is an upper bound. It catches what the formulas for a lone
+        outlier miss: a group of noisy genes whose values form a second bulk above the first.
+        """
+        genes = ((np.linalg.qr(self.loadings)[0].T @ loadings) ** 2).sum(axis=0)
+        cells = sigma**2 * ((loadings.T @ self.weights) ** 2 @ (1 / self.energies))
+        return {"genes": genes, "cells": cells}
+
 
 def fit_factors(
     gram_times: Callable[[Array], Array], gene_energies: Array, start: Array, n_cells: int

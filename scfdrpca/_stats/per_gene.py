@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .equal import inverse_distances
+from .factors import FactorModel
 from .spectrum import Spectrum
 
 
@@ -37,11 +38,21 @@ def bulk_resolvent(spectrum: Spectrum, loadings: Array, gene_energies: Array) ->
     return (weight_in_bulk[:, None] + np.outer(shares, inverse_distances(outliers, bulk) @ bulk)) / outliers
 
 
-def gene_level_overlaps(spectrum: Spectrum, loadings: Array, gene_energies: Array, noise: Array) -> GeneLevel:
+def outlier_resolvent(spectrum: Spectrum, loadings: Array, noise_shares: Array) -> Array:
+    """The same sum over the smaller outliers. As far as they are noise, they belong to the bulk."""
+    lam = spectrum.values[: loadings.shape[1]] ** 2
+    return loadings**2 @ (np.triu(inverse_distances(lam, lam), 1) * noise_shares).T
+
+
+def gene_level_overlaps(
+    spectrum: Spectrum, loadings: Array, gene_energies: Array, model: FactorModel
+) -> GeneLevel:
     """Take out of each outlier the part that the noise variances explain."""
     n_cells, _ = spectrum.degrees_of_freedom
-    lam = spectrum.values[: loadings.shape[1]] ** 2
+    sigma, noise = spectrum.values[: loadings.shape[1]], model.noise_variances
+    lam, bounds = sigma**2, model.overlaps(sigma, loadings)
     resolvent = bulk_resolvent(spectrum, loadings, gene_energies)
+    resolvent += outlier_resolvent(spectrum, loadings, np.maximum(1 - bounds["genes"], 0))
     q, p = noise @ loadings**2, noise**2 @ loadings**2
 
     # A cell's noise enters its own score magnified by 1 / (1 - δ). From δ = 1 on, all is noise.
@@ -55,4 +66,5 @@ def gene_level_overlaps(spectrum: Spectrum, loadings: Array, gene_energies: Arra
     signal = lam * (one_less_delta * cells) ** 2
     two_standard_errors = 2 * np.sqrt(2 * (noise**2).sum())
     genes = np.clip(signal / (np.maximum(energy, 0) + two_standard_errors), 0, 1)
-    return GeneLevel({"genes": genes, "cells": cells}, signal > two_standard_errors, resolvent)
+    overlaps = {"genes": np.minimum(genes, bounds["genes"]), "cells": np.minimum(cells, bounds["cells"])}
+    return GeneLevel(overlaps, signal > two_standard_errors, resolvent)

@@ -20,10 +20,14 @@ def calibration(
     axes, alpha = _style.axes_for(ax), table["alpha"]
     end = 1.1 * alpha.max()
     axes.plot([0, end], [0, end], color=_style.LIMIT, linewidth=1, label="realised = stated")
-    axes.plot(alpha, table["estimated_fdr"], "D:", color=_style.BULK, ms=4, label="estimate for the selection")
+    axes.plot(
+        alpha, table["estimated_fdr"], "D:", color=_style.BULK, ms=4, label="estimate for the selection"
+    )
     errors = 2 * table["standard_error"]
     axes.errorbar(alpha, table["realised_fdr"], errors, fmt="o-", color=_style.SELECTED, label="realised")
-    axes.set(xlabel="stated FDR (alpha)", ylabel=f"realised FDR (side: {table['side'].iloc[0]})", xlim=(0, end))
+    axes.set(
+        xlabel="stated FDR (alpha)", ylabel=f"realised FDR (side: {table['side'].iloc[0]})", xlim=(0, end)
+    )
     axes.set_ylim(bottom=0)
     axes.legend(frameon=False, fontsize="small")
     return _style.finish(axes, show, ax_given=ax is not None)

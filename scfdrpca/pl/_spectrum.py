@@ -84,7 +84,9 @@ def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
             ax.vlines(pins, 0, top, color=colour, linewidth=1)
             ax.plot(pins, np.full(len(pins), top), marker, color=colour, ms=4, label=f"{label} ({len(pins)})")
     compressed = len(bulk) > 0 and _compress_past_bulk(ax, bulk, values[0])
-    ax.set(xlabel=_value_name(selection) + " (log scale past the bulk)" * compressed, ylabel="count in the bulk")
+    ax.set(
+        xlabel=_value_name(selection) + " (log scale past the bulk)" * compressed, ylabel="count in the bulk"
+    )
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_locator(_style.whole_ticks())
     ax.legend(frameon=False, fontsize="small", loc="upper right")

@@ -32,7 +32,9 @@ def finish(axes: T, show: bool | None, *, ax_given: bool) -> T | None:
     if show is None:
         from scanpy import settings
 
-        has_screen = plt.get_backend().lower() not in backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE)
+        has_screen = plt.get_backend().lower() not in backend_registry.list_builtin(
+            BackendFilter.NON_INTERACTIVE
+        )
         show = settings.autoshow and has_screen and not ax_given
     if not show:
         return axes

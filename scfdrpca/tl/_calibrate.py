@@ -89,7 +89,9 @@ def calibrate(
 
     with Progress("calibrate") as progress:
         matrix = reread_matrix(adata, settings, stored.mask, stored.fingerprint, progress)
-        require_memory(3 * operator_bytes(matrix), "calibrate", "Run fdr_pca and calibrate on a subset of cells.")
+        require_memory(
+            3 * operator_bytes(matrix), "calibrate", "Run fdr_pca and calibrate on a subset of cells."
+        )
         x = matrix.source.load(matrix.frame.columns)
         groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
         truth = PlantedTruth(x, groups, centre=settings.zero_center)

@@ -65,7 +65,9 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
     values = np.asarray(mask_var if name is None else adata.var[name])
     label = "mask_var" if name is None else f"The mask adata.var[{name!r}]"
     if values.shape != (adata.n_vars,):
-        raise ValueError(f"{label} must have one value per gene, {adata.n_vars}, but has shape {values.shape}.")
+        raise ValueError(
+            f"{label} must have one value per gene, {adata.n_vars}, but has shape {values.shape}."
+        )
     if pd.isna(values).any():
         raise ValueError(f"{label} has missing values. Decide on those genes, as with .fillna(False).")
     if pd.api.types.infer_dtype(values) != "boolean" and len(values):

@@ -51,7 +51,9 @@ def about_result(adata: AnnData, selection: Selection, settings: Settings) -> li
     if _slots.RIVAL_KEY in adata.obsm:
         aside = _slots.displaced_key(adata, settings)
         cure = f"It is now obsm[{aside!r}]." if aside else "Pass use_rep='X_pca' to sc.pp.neighbors."
-        notices.append(f"scanpy would use obsm[{_slots.RIVAL_KEY!r}] in place of the new obsm['X_pca']. {cure}")
+        notices.append(
+            f"scanpy would use obsm[{_slots.RIVAL_KEY!r}] in place of the new obsm['X_pca']. {cure}"
+        )
     return notices
 
 
@@ -63,7 +65,11 @@ def _few_components(selection: Selection) -> str:
     )
     # Rounded up, so that the printed value does give them.
     alpha = math.ceil(1000 * selection.fdr[_FEW_COMPS - 1 :].min(initial=1)) / 1000
-    offer = f"The smallest alpha that gives {_FEW_COMPS} is {alpha:g}" if alpha < 1 else "No alpha gives that many"
+    offer = (
+        f"The smallest alpha that gives {_FEW_COMPS} is {alpha:g}"
+        if alpha < 1
+        else "No alpha gives that many"
+    )
     return (
         f"{found}, and parts of scanpy need {_FEW_COMPS}. {offer}; min_comps={_FEW_COMPS} keeps them whatever "
         "their FDR."

@@ -66,6 +66,8 @@ def reselect(
         if selection.n_comps <= stored.loadings.shape[1]:
             result = replace(stored, selection=selection, settings=settings)
         else:
-            result = replace(_run.analyse(adata, matrix, settings, stored.mask), calibration=stored.calibration)
+            result = replace(
+                _run.analyse(adata, matrix, settings, stored.mask), calibration=stored.calibration
+            )
         scores = _run.project(matrix, result)
     return _run.store(adata, result, scores, copy=copy)

@@ -39,7 +39,9 @@ def analyse(adata: AnnData, matrix: Matrix, settings: Settings, mask: Array | No
 
 def _count_to_store(selection: Selection) -> int:
     outliers, length = selection.estimate.outliers, selection.n_known
-    within = (count_within(outliers.fdr(side, len(selection.fdr)), _STORED_ALPHA) for side in outliers.overlaps)
+    within = (
+        count_within(outliers.fdr(side, len(selection.fdr)), _STORED_ALPHA) for side in outliers.overlaps
+    )
     return min(max(_STORED_COMPS, selection.n_comps, *within), length)
 
 

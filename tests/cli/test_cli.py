@@ -145,7 +145,9 @@ def test_a_write_that_the_system_cuts_short_changes_nothing(suffix, tmp_path):
     path = saved(clustered(), tmp_path / f"a{suffix}")
     before = contents(tmp_path)
     limit = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (20000, 20000))"
-    done = run_in_a_process(f"w = stores.write; stores.write = lambda *a: (exec({limit!r}), w(*a))", path, "-o", path)
+    done = run_in_a_process(
+        f"w = stores.write; stores.write = lambda *a: (exec({limit!r}), w(*a))", path, "-o", path
+    )
     assert done.returncode == 1
     assert_one_error_line(done.stderr, "Cannot write")
     assert contents(tmp_path) == before

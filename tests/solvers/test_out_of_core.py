@@ -25,7 +25,9 @@ def _small_blocks(monkeypatch):
 
 
 def csr_chunks(x, rows=70):
-    return da.from_array(x, chunks=(rows, -1)).map_blocks(sparse.csr_matrix, meta=sparse.csr_matrix(x[:0, :0]))
+    return da.from_array(x, chunks=(rows, -1)).map_blocks(
+        sparse.csr_matrix, meta=sparse.csr_matrix(x[:0, :0])
+    )
 
 
 @pytest.mark.usefixtures("_small_blocks")
@@ -90,7 +92,9 @@ def test_the_number_of_passes_is_fixed(noise, passes):
 
 @pytest.mark.parametrize("shape", [(60_000, 1000), (1000, 60_000)])
 def test_a_sparse_matrix_is_never_dense(shape):
-    x = sparse.random(*shape, density=0.005, format="csr", dtype=np.float32, random_state=np.random.default_rng(0))
+    x = sparse.random(
+        *shape, density=0.005, format="csr", dtype=np.float32, random_state=np.random.default_rng(0)
+    )
     result(x[:100], rank=3)  # Compiles the kernels.
     tracemalloc.start()
     try:

@@ -37,18 +37,30 @@ def test_a_noisy_gene_is_no_signal():
 
 
 def test_rank_leaves_out_noisy_genes_beside_a_signal():
-    x = spiked(20_000, 300, strengths=(3, 2.5, 2))[0]
-    x[:, :10] *= np.linspace(1.3, 2, 10)
+    x = spiked(20_000, 300, (3, 2.5, 2), noise_scale=np.append(np.linspace(1.3, 2, 10), np.ones(290)))[0]
     found = result(x)
     assert found["rank"] == 3
     assert found["n_outliers"] >= 12
 
 
-def test_a_noisy_block_is_no_signal():
-    x, _, genes = spiked(1000, 400, strengths=(8, 7, 6))
-    x[:12, :12] *= 25
-    found = result(x, alpha=0.1)
-    true = 1 - np.cumsum(((genes.T @ found["basis"]["loadings"]) ** 2).sum(axis=0)) / np.arange(1, 51)
-    assert true[result(x, noise="equal")["n_comps"] - 1] > 0.3
-    assert found["n_comps"] >= 2
-    assert true[found["n_comps"] - 1] <= 0.1
+def true_overlaps(found, genes):
+    return ((genes.T @ found["basis"]["loadings"]) ** 2).sum(axis=0)
+
+
+@pytest.mark.parametrize(("n_cells", "n_genes", "factor"), [(40, 40, 6), (60, 20, 8), (100, 30, 4)])
+def test_a_noisy_block_is_no_signal(n_cells, n_genes, factor):
+    scale = np.ones((1000, 400))
+    scale[:n_cells, :n_genes] = factor
+    x = spiked(1000, 400, strengths=(8, 7, 6), noise_scale=scale)[0]
+    assert result(x, noise="equal")["n_comps"] > 10
+    assert result(x)["n_comps"] == 3
+
+
+@pytest.mark.parametrize("strengths", [(3, 2.5, 2), (5, 4.5, 4), (9, 8, 7)])
+def test_a_second_bulk_of_noisy_genes_is_no_signal(strengths):
+    x, _, genes = spiked(2000, 400, strengths, noise_scale=np.where(np.arange(400) < 40, 4, 1))
+    found = result(x)
+    assert (found["rank"], found["n_outliers"] >= 40) == (3, True)
+    excess = found["overlap_genes"][:40] - true_overlaps(found, genes)[:40]
+    assert excess.max() < 0.05
+    assert excess[:3].min() > -0.15

@@ -41,7 +41,9 @@ def test_picks_the_matrix_as_scanpy_does(options):
     fitted(ours, **options)
     assert_close(ours.obsm["X_pca"], theirs.obsm["X_pca"])
     assert_close(ours.varm["PCs"], theirs.varm["PCs"])
-    expected = {name: False if value is None else value for name, value in theirs.uns["pca"]["params"].items()}
+    expected = {
+        name: False if value is None else value for name, value in theirs.uns["pca"]["params"].items()
+    }
     assert ours.uns["pca"]["params"] == expected
 
 

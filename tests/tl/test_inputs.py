@@ -100,7 +100,10 @@ def test_obsm_frame_with_text_names_the_column():
 def test_mask_forms(form):
     adata, mask = clustered(), np.arange(200) % 5 > 0
     adata.var["plain"], adata.var["nullable"] = mask, pd.array(mask, "boolean")
-    fitted(adata, mask_var={"array": mask, "list": mask.tolist(), "series": adata.var["nullable"]}.get(form, form))
+    fitted(
+        adata,
+        mask_var={"array": mask, "list": mask.tolist(), "series": adata.var["nullable"]}.get(form, form),
+    )
     assert_same_pca(adata, fitted(X[:, mask]))
     assert not adata.varm["PCs"][~mask].any()
 
@@ -108,7 +111,11 @@ def test_mask_forms(form):
 @BOTH_KINDS
 @pytest.mark.parametrize("dtype", [bool, np.int8, np.uint8, np.int16, np.uint16, np.int32, np.int64])
 def test_integers_do_not_overflow(dtype, kind):
-    x = counts() > 0 if dtype is bool else np.minimum(counts(), 4).astype(dtype) * dtype(np.iinfo(dtype).max // 4)
+    x = (
+        counts() > 0
+        if dtype is bool
+        else np.minimum(counts(), 4).astype(dtype) * dtype(np.iinfo(dtype).max // 4)
+    )
     with no_doubts():
         assert_close(fitted(kind(x)).obsm["X_pca"], svd_scores(x, 4))
 

@@ -33,7 +33,9 @@ def test_units_do_not_matter(x, exponent, options):
 @given(matrices(), seeds, options)
 def test_order_does_not_matter(x, seed, options):
     rng = np.random.default_rng(seed)
-    assert_same_selection(result(rng.permutation(rng.permutation(x), axis=1), **options), result(x, **options))
+    assert_same_selection(
+        result(rng.permutation(rng.permutation(x), axis=1), **options), result(x, **options)
+    )
 
 
 @given(matrices(), st.lists(st.floats(0.001, 0.999), min_size=2, max_size=4), options)

@@ -72,13 +72,17 @@ def test_600_cells_stacked_twice(pbmc3k):
 @pytest.mark.parametrize("name", ["pbmc3k", "baron", "paul", "tian"])
 def test_the_truncated_solver_is_within_one(name, recipe, real_data):
     x = real_data.prepare(real_data.counts(name), recipe).X
-    exact, truncated = (kept(result(x, svd_solver=each), "genes")[:2] for each in ("covariance_eigh", "arpack"))
+    exact, truncated = (
+        kept(result(x, svd_solver=each), "genes")[:2] for each in ("covariance_eigh", "arpack")
+    )
     np.testing.assert_allclose(truncated, exact, atol=1)
 
 
 @pytest.mark.parametrize(("name", "share", "recipe"), [("baron", 1, "pearson"), ("pbmc3k", 0.25, "pearson")])
 def test_alpha_holds_where_noise_sits_in_blocks(name, share, recipe, real_data):
-    adata = real_data.prepare(real_data.thinned(real_data.counts(name), share, np.random.default_rng(0)), recipe)
+    adata = real_data.prepare(
+        real_data.thinned(real_data.counts(name), share, np.random.default_rng(0)), recipe
+    )
     with no_doubts():
         table = scfdrpca.tl.calibrate(fitted(adata), "cell_type", depth="depth", alphas=ALPHAS)
     assert (table["realised_fdr"] <= 1.2 * table["alpha"]).all()

@@ -25,7 +25,9 @@ class DaskSource(Source):
 
     def __init__(self, x: Any) -> None:
         if np.isnan(x.shape).any():
-            raise ValueError("The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first.")
+            raise ValueError(
+                "The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first."
+            )
         self.is_sparse = sparse.issparse(x._meta)
         if x.numblocks[1] > 1:
             if self.is_sparse:
@@ -70,7 +72,9 @@ class DaskSource(Source):
 
         level = jobs = self._jobs(task, columns)
         while len(level) > 1:
-            level = [delayed(_combine)(combine, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+            level = [
+                delayed(_combine)(combine, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+            ]
         return self._compute(level, jobs, label)[0]
 
     def _jobs(self, task: Callable[[Block], Any], columns: Array) -> list[Any]:

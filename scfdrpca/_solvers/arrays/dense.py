@@ -12,7 +12,9 @@ from .base import Source, even_count
 class DenseSource(Source):
     def __init__(self, x: Any) -> None:
         if np.ma.is_masked(x):
-            raise ValueError("The matrix has masked entries, which a PCA cannot skip. Fill them or drop them.")
+            raise ValueError(
+                "The matrix has masked entries, which a PCA cannot skip. Fill them or drop them."
+            )
         super().__init__(x)
         self.in_memory = isinstance(x, np.ndarray)
 

@@ -70,6 +70,8 @@ class Rows(NamedTuple):
     def times(self, dense: Array) -> Array:
         """The product with a vector or a matrix, in double precision."""
         out = np.zeros((self.n_rows, *dense.shape[1:]))
-        kernel = {(): kernels.times_vector, (4,): kernels.times_four}.get(dense.shape[1:], kernels.times_dense)
+        kernel = {(): kernels.times_vector, (4,): kernels.times_four}.get(
+            dense.shape[1:], kernels.times_dense
+        )
         kernel(self.arrays, frozen(dense, float), out)
         return out

@@ -173,7 +173,12 @@ def times_dense(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> N
         p, end = indptr[a], indptr[a + 1]
         # Four rows at a time save three of four loads and stores of the total.
         while p + 4 <= end:
-            w, x, y, z = dense[indices[p]], dense[indices[p + 1]], dense[indices[p + 2]], dense[indices[p + 3]]
+            w, x, y, z = (
+                dense[indices[p]],
+                dense[indices[p + 1]],
+                dense[indices[p + 2]],
+                dense[indices[p + 3]],
+            )
             cw, cx, cy, cz = data[p], data[p + 1], data[p + 2], data[p + 3]
             for i in range(len(total)):
                 total[i] += cw * w[i] + cx * x[i] + cy * y[i] + cz * z[i]
