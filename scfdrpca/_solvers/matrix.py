@@ -38,8 +38,8 @@ def require_size(shape: tuple[int, int], axes: tuple[str, str], qualifier: str =
     if min(shape) < MIN_SIZE:
         problem = "is empty" if min(shape) == 0 else "is too small to have a bulk of noise"
         raise ValueError(
-            f"The matrix {problem}: it has {shape[0]} {qualifier}{axes[0]} and {shape[1]} {qualifier}{axes[1]}. "
-            f"Bring at least {MIN_SIZE} of each."
+            f"The matrix {problem}: it has {shape[0]} {qualifier}{axes[0]} and "
+            f"{shape[1]} {qualifier}{axes[1]}. Bring at least {MIN_SIZE} of each."
         )
 
 

@@ -69,7 +69,7 @@ def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
         estimated = spectrum.n_computed < len(values)
         counts, _, _ = ax.hist(
             bulk,
-            bins=_bin_edges(bulk, values, min(bins, max(len(bulk) // 4, 1))),
+            bins=_bin_edges(bulk, values, min(bins, max(len(bulk) // 4, 1))).tolist(),
             color=_style.BULK,
             alpha=0.6 if estimated else 1,
             hatch="//" if estimated else None,

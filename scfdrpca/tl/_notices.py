@@ -31,8 +31,8 @@ def about_input(matrix: Matrix) -> list[str]:
         )
     if matrix.n_repeated_columns > _REPEATED_GENE_SHARE * matrix.shape[1]:
         notices.append(
-            f"{matrix.n_repeated_columns} genes are exact duplicates of others. They stay in the PCA, but count "
-            "as no further evidence. Drop the copies, or genes seen in few cells with sc.pp.filter_genes."
+            f"{matrix.n_repeated_columns} genes are exact duplicates of others. They stay in the PCA, but "
+            "count as no further evidence. Drop the copies, or rare genes with sc.pp.filter_genes."
         )
     return notices
 
@@ -71,6 +71,6 @@ def _few_components(selection: Selection) -> str:
         else "No alpha gives that many"
     )
     return (
-        f"{found}, and parts of scanpy need {_FEW_COMPS}. {offer}; min_comps={_FEW_COMPS} keeps them whatever "
-        "their FDR."
+        f"{found}, and parts of scanpy need {_FEW_COMPS}. {offer}; min_comps={_FEW_COMPS} keeps them "
+        "whatever their FDR."
     )

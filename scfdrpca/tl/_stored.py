@@ -13,8 +13,8 @@ def stored_result(adata: Any, key: str | None) -> _slots.Result:
     if result.adata_shape != adata.shape:
         n_cells, n_genes = result.adata_shape
         warn(
-            f"This result describes {n_cells} cells and {n_genes} genes, but the AnnData now has {adata.n_obs} "
-            f"and {adata.n_vars}, as after a subset. Run scfdrpca.tl.fdr_pca again to describe these."
+            f"This result describes {n_cells} cells and {n_genes} genes, but the AnnData now has "
+            f"{adata.n_obs} and {adata.n_vars}, as after a subset. Run scfdrpca.tl.fdr_pca again."
         )
     return result
 
