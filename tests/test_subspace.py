@@ -48,7 +48,7 @@ def test_transposing_swaps_the_sides():
 
 def test_a_covariance_of_few_samples_keeps_its_bulk():
     x = spiked(150, 400, strengths=(8, 6))[0]
-    assert select_eigenspace(x.T @ x, alpha=0.2).rank == 2
+    assert select_eigenspace(x.T @ x).rank == 2
 
 
 @pytest.mark.parametrize("select", [select_eigenspace, select_subspace])

@@ -1,6 +1,7 @@
 """What every solver delivers."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 from .._stats.factors import SPARE_DIRECTIONS, FactorModel, fit_factors
 from .._stats.spectrum import Spectrum
@@ -30,6 +31,10 @@ class Decomposition(ABC):
     @abstractmethod
     def gram_times(self, vectors: Array) -> Array:
         """``XᵀX @ vectors``."""
+
+    def spectrum_in_units(self) -> Spectrum:
+        spectrum, unit = self.spectrum, self.matrix.unit
+        return replace(spectrum, values=spectrum.values * unit, median_gap=spectrum.median_gap * unit)
 
     def factor_model(self, n_outliers: int) -> FactorModel:
         spectrum = self.spectrum

@@ -37,10 +37,7 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
         found = _discount_noise(decomposition, loadings, found, keep_rank=rule.rank is not None)
     spread = bulk_spread(spectrum, loadings[:, : counts[0]], matrix.energies)
     doubts = {**doubt_bulk(spectrum, counts[0], spread), **decomposition.doubts}
-    in_units = replace(
-        spectrum, values=spectrum.values * matrix.unit, median_gap=spectrum.median_gap * matrix.unit
-    )
-    return Estimate(in_units, found[0], tuple(found[1:]), doubts)
+    return Estimate(decomposition.spectrum_in_units(), found[0], tuple(found[1:]), doubts)
 
 
 def _discount_noise(

@@ -59,7 +59,10 @@ class Truncated(Decomposition):
             wanted = min(max(needed + _MARGIN, wanted * 3 // 2), cap)
 
     def loadings(self, count: int) -> Array:
-        self._extend(count)
+        if count > len(self._values):
+            self._extend(count)
+            bulk = np.minimum(self.spectrum.values[count:], self._values[-1])
+            self.spectrum = replace(self.spectrum, values=np.append(self._values, bulk), n_computed=count)
         return self._loadings[:, :count]
 
     def gram_times(self, vectors: Array) -> Array:
@@ -77,8 +80,6 @@ class Truncated(Decomposition):
         return self._deflate(self._operator.transposed_times(vectors))
 
     def _extend(self, count: int) -> None:
-        if count <= len(self._values):
-            return
         shape, forth, back = self._operator.shape, self._times, self._transposed_times
         rest = LinearOperator(shape, matvec=forth, rmatvec=back, matmat=forth, rmatmat=back, dtype=float)
         self.matrix.source.progress.stage(f"top {count} singular values")
@@ -94,11 +95,11 @@ class Truncated(Decomposition):
         is_zero = known**2 <= matrix.zero_level(known[0] ** 2)
         if is_zero.any():
             return Spectrum.complete(known[~is_zero], matrix.shape)
-        dimension, (times, deflate) = min(self._operator.shape), self._bulk_gram()
+        dimension, (times, deflate, n_left) = min(self._operator.shape), self._bulk_gram()
         matrix.source.progress.stage("bulk", N_STEPS)
         probes = deflate(self._rng.choice([-1.0, 1.0], (dimension, probe_count(dimension))))
         with self._operator.sharing_cores():
-            bulk = bulk_quantiles(times, probes, dimension - len(known))[: min(matrix.shape) - len(known)]
+            bulk = bulk_quantiles(times, probes, n_left)[: min(matrix.shape) - len(known)]
         # The bulk's total energy is known exactly, which takes out most of the probes' error.
         energy = max(matrix.energies.sum() - (known**2).sum(), 0)
         bulk = np.minimum(bulk * np.sqrt(energy / (bulk**2).sum()), known[-1])
@@ -110,13 +111,16 @@ class Truncated(Decomposition):
             spectrum = replace(self._whole_spectrum(times, dimension), n_computed=len(known))
         return spectrum
 
-    def _bulk_gram(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """The shorter side's Gram matrix without the known triplets, and the projection that removes them."""
+    def _bulk_gram(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array], int]:
+        """The shorter side's Gram matrix without the known directions, the projection past them, its rank."""
         n_rows, n_columns = self._operator.shape
         if n_columns <= n_rows:
-            return lambda v: self._transposed_times(self._times(v)), self._deflate
+            return lambda v: self._transposed_times(self._times(v)), self._deflate, n_columns - len(self._values)
         left = self._operator.times(self._loadings) / self._values
-        return lambda u: self._times(self._transposed_times(u)), lambda u: u - left @ (left.T @ u)
+        if self.matrix.centre:
+            left = np.column_stack([left, np.full(n_rows, n_rows**-0.5)])
+        n_left = n_rows - left.shape[1]
+        return lambda u: self._times(self._transposed_times(u)), lambda u: u - left @ (left.T @ u), n_left
 
     def _whole_spectrum(self, times: Callable[[Array], Array], dimension: int) -> Spectrum:
         """A small bulk takes only a few times the quadrature's products to know in full."""

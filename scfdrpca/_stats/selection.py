@@ -73,11 +73,6 @@ class Selection:
         return self.estimate.outliers.fdr(self.side, len(self.estimate.spectrum.values))
 
     @property
-    def n_known(self) -> int:
-        """How many components have been computed, not merely estimated as part of the bulk."""
-        return max(self.estimate.spectrum.n_computed, self.n_comps)
-
-    @property
     def kept_fdr(self) -> float:
         return float(self.fdr[self.n_comps - 1]) if self.n_comps else 0.0
 

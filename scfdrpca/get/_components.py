@@ -37,7 +37,8 @@ def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) ->
     else:
         result = stored_result(adata, key)
         selection, ratios = result.selection, {"variance_ratio": result.variance_ratio}
-    spectrum, outliers, length = selection.estimate.spectrum, selection.estimate.outliers, selection.n_known
+    spectrum, outliers = selection.estimate.spectrum, selection.estimate.outliers
+    length = spectrum.n_computed
     numbers = np.arange(1, length + 1)
     columns = {
         "eigenvalue" if spectrum.symmetric else "singular_value": spectrum.values[:length],

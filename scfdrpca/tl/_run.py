@@ -1,5 +1,7 @@
 """The steps that ``fdr_pca`` and ``reselect`` share."""
 
+from dataclasses import replace
+
 import numpy as np
 from anndata import AnnData
 
@@ -23,9 +25,11 @@ def analyse(adata: AnnData, matrix: Matrix, settings: Settings, mask: Array | No
         found = found.with_doubts(RAW_COUNTS)
     selection = select(found, settings.alpha, settings.side, settings.min_comps)
     loadings = matrix.expand(decomposition.loadings(_count_to_store(selection)))
-    variance, total = matrix.variances(found.spectrum.values[: selection.n_known], loadings)
+    # The truncated solver computes more values if the selection reaches into its estimated bulk.
+    spectrum = decomposition.spectrum_in_units()
+    variance, total = matrix.variances(spectrum.values[: spectrum.n_computed], loadings)
     return _slots.Result(
-        selection=selection,
+        selection=replace(selection, estimate=replace(found, spectrum=spectrum)),
         settings=settings,
         solver=decomposition.name,
         variance=variance,
@@ -38,11 +42,11 @@ def analyse(adata: AnnData, matrix: Matrix, settings: Settings, mask: Array | No
 
 
 def _count_to_store(selection: Selection) -> int:
-    outliers, length = selection.estimate.outliers, selection.n_known
+    outliers, spectrum = selection.estimate.outliers, selection.estimate.spectrum
     within = (
         count_within(outliers.fdr(side, len(selection.fdr)), _STORED_ALPHA) for side in outliers.overlaps
     )
-    return min(max(_STORED_COMPS, selection.n_comps, *within), length)
+    return max(min(max(_STORED_COMPS, *within), spectrum.n_computed), selection.n_comps)
 
 
 def project(matrix: Matrix, result: _slots.Result) -> Array:

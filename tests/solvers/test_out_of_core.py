@@ -86,7 +86,7 @@ def test_the_number_of_passes_is_fixed(noise, passes):
         reads.append(len(chunk))
         return chunk
 
-    fitted(da.from_array(X, chunks=(50, -1)).map_blocks(read, meta=X[:0]), noise=noise)
+    result(da.from_array(X, chunks=(50, -1)).map_blocks(read, meta=X[:0]), noise=noise)
     assert sum(reads) == passes * len(X)
 
 

@@ -51,8 +51,9 @@ def true_overlaps(found, genes):
 def test_a_noisy_block_is_no_signal(n_cells, n_genes, factor):
     scale = np.ones((1000, 400))
     scale[:n_cells, :n_genes] = factor
-    x = spiked(1000, 400, strengths=(8, 7, 6), noise_scale=scale)[0]
-    assert result(x, noise="equal")["n_comps"] > 10
+    x, _, genes = spiked(1000, 400, strengths=(8, 7, 6), noise_scale=scale)
+    paper = result(x, noise="equal")
+    assert 1 - true_overlaps(paper, genes)[: paper["n_comps"]].mean() > 0.3
     assert result(x)["n_comps"] == 3
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from scfdrpca import FDRWarning
 from scfdrpca.tl import calibrate
-from tests.support import clustered, expression, fitted, untouched
+from tests.support import clustered, expression, fitted, no_doubts, untouched
 
 
 @pytest.mark.parametrize("options", [{}, {"side": "cells"}, {"side": "both"}, {"zero_center": False}])
@@ -23,8 +23,10 @@ def test_it_exposes_the_stored_noise_model():
     x[:, :30:3] *= np.arange(4, 14)
     adata = clustered(x)
     adata.obs["one"], adata.obs["total_counts"] = "all", np.arange(600)
+    with no_doubts():
+        fitted(adata, noise="equal")
     with pytest.warns(FDRWarning, match="realised FDR"):
-        table = calibrate(fitted(adata, noise="equal"), "one", n_draws=3)
+        table = calibrate(adata, "one", n_draws=3)
     assert table["realised_fdr"].min() > 0.5
 
 

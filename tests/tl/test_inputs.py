@@ -187,7 +187,9 @@ def test_duplicate_gene_names():
 
 def test_35_cells():
     x = expression(35, 2000)
-    assert_close(fitted(x, side="cells").obsm["X_pca"], svd_scores(x, 4))
+    # Among so few cells, rare genes coincide.
+    with pytest.warns(FDRWarning, match="genes are exact duplicates"):
+        assert_close(fitted(x, side="cells").obsm["X_pca"], svd_scores(x, 4))
 
 
 def test_a_30_marker_panel():

@@ -55,4 +55,6 @@ def hash_keys(start: int, count: int) -> Array:
 
 
 def _are_counts(values: Array) -> bool:
-    return bool(values.min(initial=0) >= 0 and (np.floor(values) == values).all())
+    # Large floats are all whole numbers.
+    in_range = values.min(initial=0) >= 0 and values.max(initial=0) < 2**23
+    return bool(in_range and (np.floor(values) == values).all())
