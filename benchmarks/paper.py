@@ -1,4 +1,4 @@
-"""Redraw every figure of the paper, and check its claims. Takes about 20 minutes on two cores."""
+"""Redraw every figure of the paper, and check its claims. Takes about 8 minutes on two cores."""
 
 import argparse
 import os
@@ -61,7 +61,7 @@ def wrong_rank(sizes: Sequence[int], repetitions: int) -> Figure:
             _mean_curve(ax, run.estimated_fdr, color=colour, label=f"estimate with rank {rank}")
         _mean_curve(ax, run.true_fdr, color="black", linestyle="--", label="true FDR (rank 20)")
         ax.set(xlabel="components kept, k", ylabel="FDR", title=f"n = {n}")
-    axes[0].legend()
+    axes[0].legend(loc="lower right", fontsize="small")
     return figure
 
 

@@ -1,9 +1,11 @@
 """Run the tool on a matrix, and many such jobs side by side."""
 
+import io
 import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr
 from multiprocessing import get_context
 from typing import Any
 
@@ -24,7 +26,8 @@ def run(x: Any, **options: Any) -> ad.AnnData:
 
 def _on_one_thread(function: Callable[..., list], job: tuple) -> list:
     warnings.simplefilter("ignore")
-    with threadpool_limits(1):
+    # The workers' own progress bars would draw over each other.
+    with threadpool_limits(1), redirect_stderr(io.StringIO()):
         return function(*job)
 
 

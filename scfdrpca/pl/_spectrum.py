@@ -101,7 +101,7 @@ def _bin_edges(bulk: Array, values: Array, bins: int) -> Array:
 def _compress_past_bulk(ax: Axes, bulk: Array, largest: float) -> bool:
     """Give the bulk about half of the axis, if a linear one would give it much less."""
     edge = float(np.abs(bulk).max())
-    if not 0 < 3 * edge < largest:
+    if not 0 < 4 * edge < largest:
         return False
     decades, left = np.log10(largest / edge), min(float(bulk[-1]), 0)
     ax.set_xscale("symlog", linthresh=edge, linscale=0.9 * decades * edge / (edge - left))

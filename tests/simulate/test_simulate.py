@@ -43,7 +43,7 @@ def test_the_true_fdr_matches_the_closed_form():
 @pytest.mark.parametrize("regime", simulate.REGIMES)
 @pytest.mark.parametrize("ensemble", simulate.ENSEMBLES)
 def test_the_fdr_is_controlled(ensemble, regime):
-    run = simulate.monte_carlo(ensemble, regime, 300, repetitions=5)
+    run = simulate.monte_carlo(ensemble, regime, 1000, repetitions=4)
     for alpha in (0.05, 0.1, 0.2):
         assert 0 < run.selected_fdr(alpha) <= alpha + 0.01
 

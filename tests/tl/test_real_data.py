@@ -54,6 +54,7 @@ def test_shuffled_genes_select_nothing(pbmc3k):
     assert result(x, 0.05, noise="equal")["n_comps"] >= 20
 
 
+@pytest.mark.xdist_group("umap")
 def test_on_to_umap_and_leiden(pbmc3k):
     adata = fitted(pbmc3k("paper"), 0.05)
     sc.pp.neighbors(adata)

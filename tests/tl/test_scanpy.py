@@ -8,6 +8,9 @@ import scanpy as sc
 from scfdrpca import FDRWarning
 from tests.support import assert_close, clustered, fitted
 
+# One worker compiles UMAP for all these tests.
+pytestmark = pytest.mark.xdist_group("umap")
+
 
 def assert_graph_is_from_our_pca(adata):
     sc.pp.neighbors(adata)
