@@ -1,4 +1,4 @@
-"""Time and peak memory beside scanpy and crest-sc at 50 components. Takes about 10 minutes and 4 GB of disk.
+"""Time and peak memory beside scanpy and crest-sc at 50 components. Takes 25 minutes and 4 GB of disk.
 
 Each measurement has a process of its own. Needs Linux, for the peak memory.
 """

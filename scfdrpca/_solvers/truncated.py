@@ -115,7 +115,11 @@ class Truncated(Decomposition):
         """The shorter side's Gram matrix without the known directions, the projection past them, its rank."""
         n_rows, n_columns = self._operator.shape
         if n_columns <= n_rows:
-            return lambda v: self._transposed_times(self._times(v)), self._deflate, n_columns - len(self._values)
+            return (
+                lambda v: self._transposed_times(self._times(v)),
+                self._deflate,
+                n_columns - len(self._values),
+            )
         left = self._operator.times(self._loadings) / self._values
         if self.matrix.centre:
             left = np.column_stack([left, np.full(n_rows, n_rows**-0.5)])
