@@ -43,7 +43,8 @@ def test_the_true_fdr_matches_the_closed_form():
 @pytest.mark.parametrize("regime", simulate.REGIMES)
 @pytest.mark.parametrize("ensemble", simulate.ENSEMBLES)
 def test_the_fdr_is_controlled(ensemble, regime):
-    run = simulate.monte_carlo(ensemble, regime, 1000, repetitions=4)
+    # Wishart's rank estimate varies from draw to draw, so its mean needs more of them.
+    run = simulate.monte_carlo(ensemble, regime, 1000, repetitions=25 if ensemble == "Wishart" else 4)
     for alpha in (0.05, 0.1, 0.2):
         assert 0 < run.selected_fdr(alpha) <= alpha + 0.01
 
