@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, svds
 
 from .._stats.factors import SPARE_DIRECTIONS
-from .._stats.rank import RankRule
+from .._stats.rank import RankRule, last_true
 from .._stats.spectrum import Spectrum
 from .._types import Array, Noise
 from .decomposition import FIRST_BATCH, Decomposition
@@ -25,6 +25,7 @@ _TOLERANCE = 1e-3
 _GAP_ERROR = 0.1
 _MAX_SETTLED_SIDE = 4000
 _BATCH = 64
+_CLIFF = 3
 
 
 class Truncated(Decomposition):
@@ -34,7 +35,11 @@ class Truncated(Decomposition):
         super().__init__(matrix)
         self._rng, self._operator = rng, load_operator(matrix)
         self._values, self._loadings = np.empty(0), np.empty((matrix.shape[1], 0))
-        n = min(matrix.shape)
+        self._grow(rule, noise)
+
+    def _grow(self, rule: RankRule, noise: Noise) -> None:
+        """Add triplets until they reach well past the rank."""
+        n = min(self.matrix.shape)
         rule.require_bulk(n)
         enough = min(rule.limit(n) + SPARE_DIRECTIONS, n - 2)
         cap = enough if rule.rank is not None else min(enough, MAX_TRIPLETS)
@@ -46,7 +51,8 @@ class Truncated(Decomposition):
             if noise == "unequal" and rank and rule.rank is None:
                 # Noisy genes can make outliers by the hundred, which are not worth following.
                 rank = min(rank, self.factor_model(rank).rank)
-            needed = min(rank + max(_MARGIN, rank // 2), enough)
+            reach = max(rank + max(_MARGIN, rank // 2), _last_cliff(self.spectrum, rule) + _MARGIN)
+            needed = min(reach, enough)
             if wanted >= needed or self.spectrum.n_computed == len(self.spectrum.values):
                 break
             if wanted >= cap:
@@ -134,6 +140,17 @@ class Truncated(Decomposition):
         bulk = SymmetricEigen(gram).values[: min(matrix.shape) - len(known)]
         bulk = np.minimum(np.sqrt(bulk[bulk > matrix.zero_level(known[0] ** 2)]), known[-1])
         return Spectrum.complete(np.concatenate([known, bulk]), matrix.shape)
+
+
+def _last_cliff(spectrum: Spectrum, rule: RankRule) -> int:
+    """Where the estimated values drop off far more steeply than the last computed ones, or 0.
+
+    Many outliers of about equal size have no wide gap between them, and would pass for the bulk's top.
+    """
+    gaps = -np.diff(spectrum.values)[: rule.limit(len(spectrum.values))]
+    least = max(rule.threshold(spectrum), _CLIFF * spectrum.gaps[-_MARGIN:].max(initial=0))
+    position = last_true(gaps > least)
+    return position if position >= spectrum.n_computed else 0
 
 
 def _is_close_call(spectrum: Spectrum, rule: RankRule) -> bool:

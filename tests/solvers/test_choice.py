@@ -48,6 +48,12 @@ def test_triplets_grow_until_the_rank_is_found(x, noise):
     assert found["median_gap"] == pytest.approx(np.median(-np.diff(expected)), rel=0.15)
 
 
+@pytest.mark.parametrize("strength", [3, 10])
+def test_triplets_grow_past_many_outliers_of_equal_size(strength):
+    found = result(spiked(3000, 800, np.full(100, strength))[0], svd_solver="arpack")
+    assert found["rank"] == 100
+
+
 def test_a_cap_on_triplets_warns(monkeypatch):
     monkeypatch.setattr(truncated, "MAX_TRIPLETS", 75)
     with pytest.warns(FDRWarning, match="cap of 75"):
