@@ -26,7 +26,9 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
     """The overlaps at the rule's gap factor and at the paper's others, in the data's units."""
     matrix, spectrum, rules = decomposition.matrix, decomposition.spectrum, rule.variants()
     counts = [each.count_outliers(spectrum) for each in rules]
-    loadings = decomposition.loadings(min(max(counts) + SPARE_DIRECTIONS, spectrum.n_computed))
+    # Outliers that the user's rule leaves in the bulk are safe there, and no cause for doubt.
+    n_apart = max(counts[0], RankRule().count_outliers(spectrum))
+    loadings = decomposition.loadings(min(max(*counts, n_apart) + SPARE_DIRECTIONS, spectrum.n_computed))
     found = [
         Outliers(
             each.gap_factor, each.threshold(spectrum) * matrix.unit, r, rectangular_overlaps(spectrum, r)
@@ -35,7 +37,7 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
     ]
     if noise == "unequal" and max(counts):
         found = _discount_noise(decomposition, loadings, found, keep_rank=rule.rank is not None)
-    spread = bulk_spread(spectrum, loadings[:, : counts[0]], matrix.energies)
+    spread = bulk_spread(spectrum, loadings[:, :n_apart], matrix.energies)
     doubts = {**doubt_bulk(spectrum, counts[0], spread), **decomposition.doubts}
     return Estimate(decomposition.spectrum_in_units(), found[0], tuple(found[1:]), doubts)
 

@@ -6,7 +6,7 @@ from .selection import Estimate, Selection, count_within
 from .spectrum import Spectrum
 
 _MAX_OUTLIER_SHARE = 0.25
-_MAX_BULK_SPREAD = 3.0
+_MAX_BULK_SPREAD = 1.5
 _MAX_SWING_SHARE = 0.25
 _MAX_SWING = 2
 

@@ -35,12 +35,12 @@ def fdr_pca(
     svd_solver: Solver = "auto",
     rng: Seed = 0,
 ) -> AnnData | None:
-    r"""PCA with as many components as a false discovery rate (FDR) of ``alpha`` allows.
+    """PCA with as many components as a false discovery rate (FDR) of ``alpha`` allows.
 
-    It stands in for ``scanpy.pp.pca``. A component's overlap :math:`o_i` is the share of it that lies in
-    the true signal subspace, and the number kept is the largest :math:`k` with
+    It stands in for ``scanpy.pp.pca``. A component's overlap is the share of it that lies in the true
+    signal subspace, and the number kept is the largest k with::
 
-    .. math:: \mathrm{FDR}(k) = 1 - (o_1 + \dots + o_k) / k \le \alpha.
+        FDR(k) = 1 - (overlap_1 + ... + overlap_k) / k <= alpha
 
     Parameters
     ----------

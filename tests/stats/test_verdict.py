@@ -56,6 +56,18 @@ def test_indian_pines_has_no_bulk():
     assert all("no_bulk" in each.doubts for each in found[:2])
 
 
+@pytest.mark.parametrize("recipe", ["paper", "unscaled"])
+def test_one_round_of_smoothing_pbmc3k_is_doubted(recipe, pbmc3k):
+    adata = pbmc3k(recipe)
+    x = adata[:, adata.var["highly_variable"]].X
+    graph = kneighbors_graph(svd_scores(x, 30), 15, include_self=True) / 15
+    assert "no_bulk" in result(graph @ x)["verdict"]["doubts"]
+
+
+def test_a_low_bound_on_the_rank_is_no_cause_for_doubt():
+    assert result(spiked(600, 200, (12, 10, 8, 6, 5))[0], max_rank=3)["verdict"]["ok"]
+
+
 def test_regressed_out_covariates_are_no_cause_for_doubt():
     x = spiked(150, 400)[0]
     covariates = np.linalg.qr(np.random.default_rng(1).normal(size=(150, 3)))[0]
