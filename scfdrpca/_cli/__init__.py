@@ -36,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    _say("warning", str(message))
+    # Some libraries turn their own warnings back on when imported.
+    if isinstance(message, FDRWarning):
+        _say("warning", str(message))
 
 
 def _say(kind: str, message: str) -> None:

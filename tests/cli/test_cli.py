@@ -136,7 +136,11 @@ def test_a_full_disk_changes_nothing(suffix, tmp_path, monkeypatch, capsys):
 
 
 def run_in_a_process(setup, *arguments):
-    code = f"import os, sys; from scfdrpca._cli import main, stores; {setup}; sys.exit(main(sys.argv[1:]))"
+    code = (
+        "import os, sys, warnings\n"
+        "with warnings.catch_warnings(record=True): from scfdrpca._cli import main, stores\n"
+        f"{setup}; sys.exit(main(sys.argv[1:]))"
+    )
     return subprocess.run([sys.executable, "-c", code, "run", *arguments], capture_output=True, text=True)
 
 
