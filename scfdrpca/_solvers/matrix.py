@@ -14,7 +14,7 @@ import numpy as np
 from .._types import Array
 from .arrays import Source
 from .blocks import Block, Frame, Summary
-from .blocks.base import float_type
+from .blocks.base import float_type, precision
 from .eigen import with_fixed_signs
 
 MIN_SIZE = 10
@@ -105,11 +105,10 @@ class Matrix:
         mean_eigenvalue = self.energies.sum() / n
         offset = self.frame.mean * self.frame.scale
         mean_square = np.mean(self.energies / self.n_rows + offset**2)
-        data_eps = float(np.finfo(self.source.dtype if self.source.dtype.kind == "f" else float).eps)
         return max(
-            2 * np.sqrt(n) * float(np.finfo(self.frame.dtype).eps) * mean_eigenvalue,
+            2 * np.sqrt(n) * precision(self.frame.dtype) * mean_eigenvalue,
             np.finfo(float).eps * n * largest,
-            data_eps**2 * mean_square * longer,
+            precision(self.source.dtype) ** 2 * mean_square * longer,
         )
 
     def expand(self, loadings: Array) -> Array:

@@ -10,13 +10,14 @@ from .._stats.selection import Estimate, Outliers
 from .._stats.spectrum import Spectrum
 from .._stats.verdict import doubt_bulk
 from .._types import Array
+from .blocks.base import precision
 from .eigen import SymmetricEigen, with_fixed_signs
 from .matrix import NonFiniteError, require_size
 
 
 def estimate_symmetric(x: Array, rule: RankRule) -> tuple[Estimate, Callable[[int], Array]]:
     """Also returns a function that gives the top eigenvectors."""
-    eps = float(np.finfo(x.dtype if x.dtype.kind == "f" else float).eps)
+    eps = precision(x.dtype)
     x = x.astype(float)
     unit = _checked_size(x, eps)
     eigen = SymmetricEigen((x + x.T) / (2 * unit))

@@ -37,6 +37,7 @@ class DaskSource(Source):
                 )
             x = x.rechunk((min(x.chunksize[0], max(SLAB_ENTRIES // x.shape[1], 1)), -1))
         super().__init__(x)
+        self._chunks = x.to_delayed().ravel()
         self._starts = np.cumsum([0, *x.chunks[0]])
 
     @staticmethod
@@ -80,7 +81,6 @@ class DaskSource(Source):
     def _jobs(self, task: Callable[[Block], Any], columns: Array) -> list[Any]:
         from dask import delayed
 
-        self._chunks = self.x.to_delayed().ravel()
         shared = delayed(_Job(task, columns, self.is_sparse), traverse=False)
         bounds = pairwise(self.bounds(len(columns)).tolist())
         return [delayed(_Job.run)(shared, self.read(start, stop), start) for start, stop in bounds]

@@ -14,11 +14,14 @@ class SparseSource(Source):
 
     def __init__(self, x: Any) -> None:
         super().__init__(x)
-        self._rows = Rows.of(x)
+        self._rows = self._open_rows()
 
     @staticmethod
     def accepts(x: Any) -> bool:
         return bool(sparse.issparse(x))
+
+    def _open_rows(self) -> Rows:
+        return Rows.of(self.x)
 
     def bounds(self, n_columns: int) -> Array:
         return sparse_bounds(self._rows.indptr, self.mask_gain(n_columns))

@@ -33,6 +33,11 @@ def float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
+def precision(dtype: np.dtype) -> float:
+    """The relative rounding error of such values. Integers count as doubles."""
+    return float(np.finfo(dtype if dtype.kind == "f" else float).eps)
+
+
 def frozen(values: Array, dtype: np.dtype | type) -> Array:
     """A contiguous read-only view: no kernel can change the user's data, and each compiles once."""
     view = np.ascontiguousarray(values, dtype).view()
