@@ -1,21 +1,19 @@
 """The command line."""
 
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._files.signals import interrupting
 from .._warnings import FDRWarning
 from .arguments import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
-    # A scheduler's SIGTERM should clean up as Ctrl-C does.
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with interrupting(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", FDRWarning)
             warnings.showwarning = _show_warning
@@ -30,8 +28,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _say("error", str(error) or type(error).__name__)
         return 1
-    finally:
-        signal.signal(signal.SIGTERM, handler)
     return 0
 
 

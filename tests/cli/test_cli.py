@@ -1,32 +1,16 @@
-import errno
 import json
-import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca._cli import atomic, main, stores
+from scfdrpca._cli import main
+from scfdrpca._files import atomic
+from tests.cli.support import assert_one_error_line, contents, run
 from tests.support import assert_close, assert_same_pca, clustered, expression, fitted, loaded, saved
 
 SUFFIXES = pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
-
-
-def run(*arguments):
-    return main(["run", *map(str, arguments)])
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def assert_one_error_line(text, message):
-    assert len(text.splitlines()) == 1
-    assert text.startswith("scfdrpca: error:")
-    assert message in text
 
 
 def test_demo(tmp_path, capsys, monkeypatch):
@@ -117,52 +101,3 @@ def test_bad_calls_get_one_line_and_change_nothing(arguments, message, tmp_path,
     assert run(*arguments.split()) == 1
     assert_one_error_line(capsys.readouterr().err, message)
     assert contents(tmp_path) == before
-
-
-@SUFFIXES
-def test_a_full_disk_changes_nothing(suffix, tmp_path, monkeypatch, capsys):
-    write = stores.write
-
-    def write_then_fail(*arguments):
-        write(*arguments)
-        raise OSError(errno.ENOSPC, "full")
-
-    path = saved(clustered(), tmp_path / f"a{suffix}")
-    before = contents(tmp_path)
-    monkeypatch.setattr(stores, "write", write_then_fail)
-    assert run(path, "-o", path, "--plot", tmp_path / "a.png") == 1
-    assert_one_error_line(capsys.readouterr().err, "No space left")
-    assert contents(tmp_path) == before
-
-
-def run_in_a_process(setup, *arguments):
-    code = (
-        "import os, sys, warnings\n"
-        "with warnings.catch_warnings(record=True): from scfdrpca._cli import main, stores\n"
-        f"{setup}; sys.exit(main(sys.argv[1:]))"
-    )
-    return subprocess.run([sys.executable, "-c", code, "run", *arguments], capture_output=True, text=True)
-
-
-@SUFFIXES
-def test_a_write_that_the_system_cuts_short_changes_nothing(suffix, tmp_path):
-    path = saved(clustered(), tmp_path / f"a{suffix}")
-    before = contents(tmp_path)
-    limit = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (20000, 20000))"
-    done = run_in_a_process(
-        f"w = stores.write; stores.write = lambda *a: (exec({limit!r}), w(*a))", path, "-o", path
-    )
-    assert done.returncode == 1
-    assert_one_error_line(done.stderr, "Cannot write")
-    assert contents(tmp_path) == before
-
-
-@pytest.mark.parametrize(("suffix", "number"), [(".h5ad", signal.SIGTERM), (".zarr", signal.SIGKILL)])
-def test_a_kill_leaves_the_input_whole(suffix, number, tmp_path):
-    path = saved(clustered(), tmp_path / f"a{suffix}")
-    before = contents(tmp_path)
-    kill = f"w = stores.write; stores.write = lambda *a: (w(*a), os.kill(os.getpid(), {int(number)}))"
-    done = run_in_a_process(kill, path, "-o", path)
-    assert done.returncode == (130 if number == signal.SIGTERM else -number)
-    after = contents(tmp_path)
-    assert after == before if number == signal.SIGTERM else after.items() > before.items()

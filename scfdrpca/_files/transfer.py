@@ -1,0 +1,88 @@
+"""The way from an input to an output, with all checks made before the work in between."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+
+from . import atomic, formats, links, reading, writing
+from .access import tree
+from .errors import Refusal, explaining
+
+# Names that zarr keeps for itself, or reads as a path.
+_NOT_IN_ZARR = {".", "..", ".zarray", *formats.ZARR_METADATA}
+_MAX_KEY_BYTES = 200
+
+
+class Transfer:
+    """If the formats agree, the output is a copy of the input with only the changed entries written."""
+
+    def __init__(self, source: Path, target: Path, *, backed: bool) -> None:
+        self._source, self._target, self._backed = source, target, backed
+        self._kind, self._target_kind = formats.input_format(source), formats.output_format(target)
+        self._is_copy = self._kind == self._target_kind
+        if backed and not self._is_copy:
+            raise Refusal(
+                f"--backed cannot convert {self._kind} to {self._target_kind}. Leave it out, or give an h5ad "
+                "or zarr input and an output of the same format."
+            )
+        source, target = source.resolve(), target.resolve()
+        if source != target and (source.is_relative_to(target) or target.is_relative_to(source)):
+            raise Refusal("IN and OUT lie one inside the other. Choose another OUT.")
+        with explaining("read", self._source):
+            links.check_links(source, target, copied=self._is_copy)
+            self._state = _state(source)
+        atomic.require_writable(self._target, self._is_copy * sum(size for size, _ in self._state.values()))
+        self._entries: dict[tuple[str, str], Any] = {}
+
+    def check_key(self, key: str) -> None:
+        is_zarr = self._target_kind == "zarr"
+        if key == "." or (is_zarr and (key in _NOT_IN_ZARR or "\\" in key)):
+            raise Refusal(
+                f"--key-added '{key}' cannot name an entry in {self._target_kind} format, which would read "
+                "it as a path. Use letters, digits and underscores."
+            )
+        if is_zarr and len(key.encode()) > _MAX_KEY_BYTES:
+            raise Refusal(f"--key-added names a folder in zarr, so keep it within {_MAX_KEY_BYTES} bytes.")
+
+    @contextmanager
+    def read(self, layer: str | None) -> Iterator[ad.AnnData]:
+        if not self._is_copy:
+            yield reading.read_whole(self._source, self._kind)
+            return
+        with reading.read_needed(self._source, self._kind, layer, backed=self._backed) as adata:
+            self._entries = _entries(adata)
+            yield adata
+
+    def write(self, adata: ad.AnnData) -> None:
+        is_folder = self._target_kind == "zarr"
+        with explaining("write", self._target), atomic.replacing(self._target, is_folder=is_folder) as draft:
+            if self._is_copy:
+                writing.write_copy(self._source, draft, adata, _changes(self._entries, _entries(adata)))
+                if _state(self._source.resolve()) != self._state:
+                    raise Refusal(
+                        f"{self._source} changed during the run, so nothing was written. Run again."
+                    )
+            else:
+                writing.write_new(adata, draft, self._target_kind)
+            # Something else may have taken the name since the run began.
+            formats.output_format(self._target)
+
+
+def _state(root: Path) -> dict[Path, tuple[int, int]]:
+    states = ((path, path.stat()) for path in tree(root) if path.is_file())
+    return {path: (state.st_size, state.st_mtime_ns) for path, state in states}
+
+
+def _entries(adata: ad.AnnData) -> dict[tuple[str, str], Any]:
+    return {
+        (slot, key): value for slot in ("obsm", "varm", "uns") for key, value in getattr(adata, slot).items()
+    }
+
+
+def _changes(before: writing.Changes, after: writing.Changes) -> writing.Changes:
+    return {
+        place: after.get(place) for place in {**before, **after} if before.get(place) is not after.get(place)
+    }

@@ -1,0 +1,91 @@
+"""Write a new store, or a copy of one with some entries changed."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import zarr
+
+from .._warnings import warn
+from . import links
+from .formats import ANNDATA_PARTS, opened, zarr_store
+from .isolated import isolated
+
+#: New values by slot and key. None deletes the entry.
+Changes = Mapping[tuple[str, str], Any]
+
+
+def write_new(adata: ad.AnnData, draft: Path, kind: str) -> None:
+    for table in (adata.obs, adata.var, *([] if adata.raw is None else [adata.raw.var])):
+        if "_index" in table.columns:
+            name = "index_"
+            while name in table.columns:
+                name += "_"
+            table.columns = [name if column == "_index" else column for column in table.columns]
+            warn(f"anndata cannot write a column named '_index', so the output has it as {name!r}.")
+
+    def write() -> None:
+        with ad.settings.override(allow_write_nullable_strings=True):
+            adata.write_h5ad(draft) if kind == "h5ad" else adata.write_zarr(zarr_store(draft))
+
+    isolated(write)
+
+
+def write_copy(source: Path, draft: Path, adata: ad.AnnData, changes: Changes) -> None:
+    """``adata`` is what was read from ``source``, with the changes made."""
+    isolated(lambda: _copy_and_change(source.resolve(), draft, adata, changes))
+
+
+def _copy_and_change(source: Path, draft: Path, adata: ad.AnnData, changes: Changes) -> None:
+    if source.is_dir():
+        links.copy_folder(source, draft, set(changes))
+    else:
+        shutil.copyfile(source, draft)
+        links.detach_hdf5(source, draft, {slot for slot, _ in changes})
+    settings: dict[str, Any] = {"allow_write_nullable_strings": True}
+    if draft.is_dir():
+        settings["zarr_write_format"] = 3 if (draft / "zarr.json").exists() else 2
+    with ad.settings.override(**settings), opened(draft, "r+") as root:
+        for (slot, key), value in changes.items():
+            _set(root, slot, key, value, adata)
+    if draft.is_dir():
+        _consolidate(draft)
+
+
+def _set(root: Any, slot: str, key: str, value: Any, adata: ad.AnnData) -> None:
+    if slot not in root:
+        ad.io.write_elem(root, slot, {})
+    elif hasattr(root[slot], "dtype"):
+        # Before anndata 0.7 a slot is one array of records, which cannot take another entry.
+        del root[slot]
+        ad.io.write_elem(root, slot, adata.var if slot == "var" else dict(getattr(adata, slot)))
+    group = root[slot]
+    if key in list(group):
+        del group[key]
+    if value is not None:
+        ad.io.write_elem(group, key, value)
+    if slot == "var":
+        group.attrs["column-order"] = list(adata.var.columns)
+
+
+def _consolidate(draft: Path) -> None:
+    """Bring the store's list of its entries up to date, if it has one."""
+    path = draft / ("zarr.json" if (draft / "zarr.json").exists() else ".zmetadata")
+
+    def listing(document: dict[str, Any]) -> dict[str, Any] | None:
+        return (document.get("consolidated_metadata") or document).get("metadata")
+
+    if not path.exists() or (before := listing(json.loads(path.read_bytes()))) is None:
+        return
+    zarr.consolidate_metadata(zarr_store(draft))
+    # anndata fails on a top-level entry that it does not know, so one that was unlisted stays so.
+    known = {*ANNDATA_PARTS, *(name.partition("/")[0] for name in before)}
+    document = json.loads(path.read_bytes())
+    after = listing(document) or {}
+    if unknown := [name for name in after if name.partition("/")[0] not in known and name[0] != "."]:
+        for name in unknown:
+            del after[name]
+        path.write_text(json.dumps(document, indent=2))

@@ -1,0 +1,221 @@
+"""What an output keeps of the input, and of what stood in its place."""
+
+import os
+import shutil
+import stat
+
+import anndata as ad
+import h5py
+import mudata
+import numpy as np
+import pytest
+import scanpy as sc
+
+import scfdrpca
+from scfdrpca._files import atomic
+from tests.cli.support import FORMATS, all_but_our_slots, contents, lived_in, refused, run, zarr_root
+from tests.support import assert_close, clustered, expression, loaded, saved, svd_scores
+
+BACKED = pytest.mark.parametrize("backed", [[], ["--backed"]], ids=["in memory", "backed"])
+SUFFIXES = pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+SCORES = svd_scores(expression(), 4)
+
+
+def scores_in(path):
+    if path.is_dir():
+        return zarr_root(path, "r")["obsm/X_pca"][...]
+    with h5py.File(path) as root:
+        return root["obsm/X_pca"][...]
+
+
+@pytest.fixture
+def _no_pca(monkeypatch):
+    monkeypatch.setattr(scfdrpca.tl, "fdr_pca", lambda *_, **__: pytest.fail("The PCA began."))
+
+
+@FORMATS
+@BACKED
+@pytest.mark.parametrize("name", ["in", "out"])
+def test_all_but_our_slots_is_unchanged(name, backed, form, tmp_path):
+    source = lived_in(tmp_path, form)
+    before, target = all_but_our_slots(source), source.with_stem(name)
+    assert run(source, "-o", target, *backed) == 0
+    assert all_but_our_slots(target) == all_but_our_slots(source) == before
+    assert_close(scores_in(target), SCORES)
+    assert set(tmp_path.iterdir()) == {source, target}
+    if target.is_dir():
+        assert {"late", "fdr_pca"} <= set(loaded(target).uns)
+
+
+@pytest.mark.parametrize(("form", "name"), [("h5ad", "out.zarr"), ("zarr 3", "out.h5ad")])
+def test_a_conversion_says_what_it_cannot_carry(form, name, tmp_path, capsys):
+    assert run(lived_in(tmp_path, form), "-o", tmp_path / name) == 0
+    again, said = loaded(tmp_path / name), capsys.readouterr().err
+    assert {"late", "note", "fdr_pca"} <= set(again.uns)
+    assert list(again.raw.var) == ["index_"]
+    assert "left out: images" in said
+    assert "'index_'" in said
+
+
+@pytest.mark.filterwarnings("ignore::anndata.OldFormatWarning")
+def test_a_file_of_anndata_0_6_in_place(tmp_path):
+    path = tmp_path / "old.h5ad"
+    with h5py.File(path, "w") as root:
+        root["X"], root["obsm"] = expression(), np.ones(600, [("mine", "f4", 2)])
+        for name, length in {"obs": 600, "var": 200}.items():
+            root[name] = np.arange(length).astype("S3").astype([("index", "S3")])
+    assert run(path, "-o", path) == 0
+    assert_close(loaded(path).obsm["X_pca"], SCORES)
+    assert loaded(path).obsm["mine"].shape == (600, 2)
+
+
+def other_store(kind, folder):
+    if kind == "images":
+        zarr_root(folder / "out.zarr", "w").create_array("0", shape=(4, 4), dtype="u1")[...] = 7
+    elif kind == "mudata zarr":
+        mudata.MuData({"rna": clustered()}).write_zarr(folder / "out.zarr")
+    elif kind == "mudata":
+        mudata.MuData({"rna": clustered()}).write(folder / "out.h5ad")
+    elif kind == "text":
+        (folder / "out.h5ad").write_text("Chapter 1")
+    else:
+        with h5py.File(folder / "out.h5ad", "w") as root:
+            root["obs"], root["var"] = np.arange(3), np.arange(3)
+        if kind == "cut":
+            os.truncate(folder / "out.h5ad", 900)
+    return next(folder.glob("out.*"))
+
+
+@pytest.mark.usefixtures("_no_pca")
+@pytest.mark.parametrize("kind", ["images", "mudata zarr", "mudata", "text", "hdf5", "cut"])
+def test_only_an_anndata_is_replaced(kind, tmp_path, capsys):
+    source, target = saved(clustered(), tmp_path / "in.h5ad"), other_store(kind, tmp_path)
+    capsys.readouterr()
+    refused(capsys, tmp_path, "would destroy", source, "-o", target)
+
+
+@SUFFIXES
+def test_an_empty_placeholder_is_replaced(suffix, tmp_path):
+    target = tmp_path / f"out{suffix}"
+    target.mkdir() if suffix == ".zarr" else target.touch()
+    assert run(saved(clustered(), tmp_path / "in.h5ad"), "-o", target) == 0
+    assert_close(scores_in(target), SCORES)
+
+
+@BACKED
+@pytest.mark.parametrize("target", ["in.h5ad", "elsewhere/out.h5ad"])
+def test_no_write_goes_through_an_hdf5_link(target, backed, tmp_path):
+    adata = clustered()
+    adata.obsm["mine"] = np.ones((600, 2))
+    other, source = saved(adata, tmp_path / "other.h5ad"), saved(adata, tmp_path / "in.h5ad")
+    with h5py.File(source, "r+") as root:
+        for name in ("X", "obsm", "uns"):
+            del root[name]
+            root[name] = h5py.ExternalLink("other.h5ad", name)
+    (tmp_path / "elsewhere").mkdir()
+    before = other.read_bytes()
+    assert run(source, "-o", tmp_path / target, *backed) == 0
+    assert other.read_bytes() == before
+    assert set(loaded(tmp_path / target).obsm) == {"mine", "X_pca"}
+    assert (loaded(tmp_path / target).X != adata.X).nnz == 0
+
+
+@pytest.mark.parametrize("target", ["in.zarr", "elsewhere/out.zarr"])
+def test_no_write_goes_through_a_symbolic_link(target, tmp_path):
+    other, source = (saved(clustered(), tmp_path / name) for name in ("other.zarr", "in.zarr"))
+    for name in ("X", "obsm"):
+        shutil.rmtree(source / name)
+        (source / name).symlink_to(f"../other.zarr/{name}")
+    (tmp_path / "elsewhere").mkdir()
+    before = contents(other)
+    assert run(source, "-o", tmp_path / target) == 0
+    assert contents(other) == before
+    assert (tmp_path / target / "X").resolve() == other / "X"
+    assert_close(loaded(tmp_path / target).obsm["X_pca"], SCORES)
+
+
+def test_an_output_that_the_input_links_to_is_refused(tmp_path, capsys):
+    target, source = (saved(clustered(), tmp_path / name) for name in ("out.h5ad", "in.h5ad"))
+    with h5py.File(source, "r+") as root:
+        del root["X"]
+        root["X"] = h5py.ExternalLink("out.h5ad", "X")
+    refused(capsys, tmp_path, "would be lost", source, "-o", target)
+
+
+@BACKED
+@pytest.mark.parametrize("name", ["a::b", "a#b?c", "50%25 [x]", "é" * 124])
+def test_a_name_is_only_a_name(name, backed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    saved(clustered(), tmp_path / "in.zarr").rename(f"{name}1.zarr")
+    assert run(f"{name}1.zarr", "-o", f"{name}.zarr", *backed) == 0
+    assert_close(scores_in(tmp_path / f"{name}.zarr"), SCORES)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@SUFFIXES
+@pytest.mark.parametrize("name", ["in", "out"])
+def test_group_and_permissions_are_kept(name, suffix, tmp_path):
+    source, target = (saved(clustered(), tmp_path / f"{each}{suffix}") for each in ("in", name))
+    group = 4321 if os.geteuid() == 0 else os.getgroups()[-1]
+    for path in [target, *target.rglob("*")]:
+        os.chown(path, -1, group)
+        path.chmod(0o2770 if path.is_dir() else 0o660)
+    assert run(source, "-o", target) == 0
+    for path in [target, *target.rglob("*")]:
+        expected = group, 0o2770 if path.is_dir() else 0o660
+        assert (path.stat().st_gid, stat.S_IMODE(path.stat().st_mode)) == expected
+
+
+@SUFFIXES
+@pytest.mark.usefixtures("_no_pca")
+def test_an_unwritable_output_is_refused_before_the_pca(suffix, tmp_path, capsys, monkeypatch):
+    source, target = (saved(clustered(), tmp_path / f"{name}{suffix}") for name in ("in", "out"))
+    target.chmod(0o555)
+    refused(capsys, tmp_path, "read-only", source, "-o", target)
+    refused(capsys, tmp_path, "name too long", source, "-o", target.with_stem("a" * 300))
+    usage = shutil.disk_usage(tmp_path)._replace(free=10)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    refused(capsys, tmp_path, "MB free", source, "-o", source)
+
+
+@pytest.mark.usefixtures("_no_pca")
+def test_a_folder_that_takes_no_file_is_refused_before_the_pca(tmp_path, capsys, monkeypatch):
+    source = saved(clustered(), tmp_path / "in.h5ad")
+
+    def deny(*arguments, **options):
+        raise PermissionError(13, "denied")
+
+    # The superuser passes any real mode.
+    monkeypatch.setattr(type(source), "touch", deny)
+    refused(capsys, tmp_path, "Permission denied", source, "-o", tmp_path / "out.h5ad")
+
+
+def test_an_input_that_changes_during_the_run_is_not_overwritten(tmp_path, monkeypatch, capsys):
+    source, write = saved(clustered(), tmp_path / "in.zarr"), scfdrpca._files.writing.write_copy
+
+    def write_while_another_does(*arguments):
+        write(*arguments)
+        ad.io.write_elem(zarr_root(source)["uns"], "theirs", np.arange(3))
+
+    monkeypatch.setattr(scfdrpca._files.writing, "write_copy", write_while_another_does)
+    assert run(source, "-o", source) == 1
+    assert "changed during the run" in capsys.readouterr().err
+    assert list(zarr_root(source)["uns"]) == ["theirs"]
+
+
+@SUFFIXES
+def test_the_folder_is_synced_after_the_rename(suffix, tmp_path, monkeypatch):
+    source, target, synced = saved(clustered(), tmp_path / "in.h5ad"), tmp_path / f"out{suffix}", []
+    monkeypatch.setattr(
+        atomic.os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, target.exists()))
+    )
+    assert run(source, "-o", target) == 0
+    assert (target.stat().st_ino, False) in synced
+    assert synced[-1] == (tmp_path.stat().st_ino, True)
+
+
+def test_scanpys_own_sample_in_place(tmp_path):
+    path = saved(sc.datasets.pbmc68k_reduced(), tmp_path / "a.h5ad")
+    assert run(path, "-o", path) == 0
+    again = loaded(path)
+    assert again.obsm["X_pca"].shape[1] == again.uns["fdr_pca"]["n_comps"] < 50
