@@ -1,15 +1,24 @@
 """One progress bar for a whole run, which appears only once the run has proved long."""
 
+import sys
 import time
 import warnings
 from typing import Any, Self
 
+from ._scanpy import is_silent
+
 DELAY_SECONDS = 2.0
+
+
+def _is_watched() -> bool:
+    """Whether output goes to a terminal or a notebook. In a log, a bar leaves only carriage returns."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
 
 
 class Progress:
     def __init__(self, name: str = "", *, enabled: bool = True) -> None:
-        self._name, self._enabled = name, enabled
+        self._name, self._enabled = name, enabled and _is_watched() and not is_silent()
         self._began = time.monotonic()
         self._bar: Any = None
         self._label, self._done = name, 0

@@ -56,3 +56,19 @@ def pbmc3k(real_data):
     """Call it with "paper" or "unscaled" for a fresh copy."""
     recipes = {"paper": real_data.pbmc3k_paper(), "unscaled": real_data.pbmc3k_unscaled()}
     return lambda name: recipes[name].copy()
+
+
+@pytest.fixture
+def scanpy_setting():
+    """Call it with a name and a value, which holds until the test ends."""
+    import scanpy as sc
+
+    before = {}
+
+    def change(name, value):
+        before.setdefault(name, getattr(sc.settings, name))
+        setattr(sc.settings, name, value)
+
+    yield change
+    for name, value in before.items():
+        setattr(sc.settings, name, value)

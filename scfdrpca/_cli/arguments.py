@@ -26,7 +26,7 @@ def build_parser() -> ArgumentParser:
     )
 
     run = commands.add_parser("run", help="add the PCA to an h5ad file or a zarr store", allow_abbrev=False)
-    run.add_argument("input", type=Path, metavar="IN", help="normalised data, as h5ad or zarr")
+    run.add_argument("input", type=Path, metavar="IN", help="normalised data: h5ad, zarr, loom or 10x")
     run.add_argument(
         "-o", "--output", type=Path, required=True, metavar="OUT", help="ends in .h5ad or .zarr; may be IN"
     )

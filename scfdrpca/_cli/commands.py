@@ -14,15 +14,15 @@ from matplotlib.figure import Figure
 from .. import get, pl, tl
 from .._files.atomic import replacing, require_writable
 from .._files.errors import explaining
+from .._files.foreign import scanpy_loaded
 from .._files.transfer import Transfer
 from ..tl import _slots
 
 
 def demo(arguments: Namespace) -> None:
-    import scanpy as sc
-
     _check_plot(arguments.plot)
-    adata = sc.datasets.pbmc68k_reduced()
+    with scanpy_loaded() as scanpy:
+        adata = scanpy.datasets.pbmc68k_reduced()
     tl.fdr_pca(adata, arguments.alpha)
     result = _slots.read(adata, None)
     with explaining("write", arguments.plot), replacing(arguments.plot) as draft:
@@ -36,7 +36,7 @@ def demo(arguments: Namespace) -> None:
 def run(arguments: Namespace) -> None:
     transfer, plot = Transfer(arguments.input, arguments.output, backed=arguments.backed), arguments.plot
     if plot is not None:
-        _check_plot(plot, arguments.input, arguments.output)
+        _check_plot(plot, *transfer.stores)
     accepted = inspect.signature(tl.fdr_pca).parameters
     options = {name: value for name, value in vars(arguments).items() if name in accepted}
     if (key := options.get("key_added")) is not None:

@@ -38,13 +38,13 @@ def input_format(path: Path) -> str:
         if not path.exists():
             raise Refusal(f"{path} does not exist.")
         kind = _recognise(path)
-    if kind in {"h5ad", "zarr"}:
+    if kind not in {None, "zip", "MuData"}:
         return kind
     if kind == "zip":
         raise Refusal(f"{path} is a zip archive. If it holds a zarr store, unzip it and name the folder.")
     if kind == "MuData":
         raise Refusal(f"{path} is a MuData. Save the modality that you want as h5ad, and name that file.")
-    raise Refusal(f"{path} is neither an h5ad file nor an AnnData zarr store.")
+    raise Refusal(f"{path} is neither an AnnData (h5ad or zarr), nor a loom file, nor a 10x file or folder.")
 
 
 def output_format(path: Path) -> str:
@@ -79,7 +79,7 @@ def _is_empty(path: Path, kind: str) -> bool:
 def _recognise(path: Path) -> str | None:
     if path.is_dir():
         if not any((path / name).is_file() for name in ("zarr.json", ".zgroup")):
-            return None
+            return "10x folder" if any([*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")]) else None
     elif not path.is_file():
         return None
     elif not h5py.is_hdf5(path):
@@ -87,7 +87,15 @@ def _recognise(path: Path) -> str | None:
     with opened(path) as root:
         if _is_anndata(root):
             return "zarr" if path.is_dir() else "h5ad"
-        return "MuData" if "mod" in root else None
+        if "mod" in root:
+            return "MuData"
+        if path.is_dir():
+            return None
+        if {"matrix", "row_attrs", "col_attrs"} <= set(root):
+            return "loom"
+        # Cell Ranger names the group "matrix" from version 3 on, and before that after the genome.
+        groups = (each for each in root.values() if isinstance(each, h5py.Group))
+        return "10x h5" if any({"barcodes", "indptr"} <= set(each) for each in groups) else None
 
 
 def _is_anndata(root: Any) -> bool:

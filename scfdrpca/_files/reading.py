@@ -9,10 +9,14 @@ import anndata as ad
 
 from .._warnings import warn
 from .errors import Refusal, explaining
+from .foreign import READERS
 from .formats import ANNDATA_PARTS, opened
 
 
 def read_whole(path: Path, kind: str) -> ad.AnnData:
+    if kind in READERS:
+        with explaining("read", path):
+            return READERS[kind](path)
     with explaining("read", path), opened(path) as root:
         if _is_legacy(root):
             return ad.read_h5ad(path) if kind == "h5ad" else ad.read_zarr(root)

@@ -29,13 +29,19 @@ class Transfer:
                 "or zarr input and an output of the same format."
             )
         source, target = source.resolve(), target.resolve()
-        if source != target and (source.is_relative_to(target) or target.is_relative_to(source)):
+        is_inside = source.is_relative_to(target) or (target.is_relative_to(source) and self._kind == "zarr")
+        if source != target and is_inside:
             raise Refusal("IN and OUT lie one inside the other. Choose another OUT.")
         with explaining("read", self._source):
             links.check_links(source, target, copied=self._is_copy)
-            self._state = _state(source)
-        atomic.require_writable(self._target, self._is_copy * sum(size for size, _ in self._state.values()))
+            self._state = _state(source) if self._is_copy else {}
+        atomic.require_writable(self._target, sum(size for size, _ in self._state.values()))
         self._entries: dict[tuple[str, str], Any] = {}
+
+    @property
+    def stores(self) -> list[Path]:
+        """The paths that nothing else may be written to, or into."""
+        return [self._target] if self._kind == "10x folder" else [self._source, self._target]
 
     def check_key(self, key: str) -> None:
         is_zarr = self._target_kind == "zarr"

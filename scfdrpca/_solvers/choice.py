@@ -4,6 +4,7 @@ import numpy as np
 
 from .._stats.rank import RankRule
 from .._types import Noise, Solver
+from .arrays import Source
 from .decomposition import FIRST_BATCH, Decomposition
 from .exact import Exact, exact_bytes
 from .matrix import Matrix
@@ -18,10 +19,10 @@ _SPARSE_COST = 40
 _TRUNCATED_PRODUCTS = 1500
 
 
-def require_exact_fits(shape: tuple[int, int]) -> None:
+def require_exact_fits(source: Source, n_columns: int) -> None:
     require_memory(
-        exact_bytes(min(shape)),
-        f"svd_solver='covariance_eigh' on a {shape[0]:,} x {shape[1]:,} matrix",
+        exact_bytes(source, n_columns),
+        f"svd_solver='covariance_eigh' on a {source.shape[0]:,} x {n_columns:,} matrix",
         "Use svd_solver='arpack', or choose fewer genes with mask_var.",
     )
 
@@ -34,14 +35,14 @@ def decompose(
     # ARPACK keeps twice as many vectors as it finds. If they span the whole space, nothing is truncated.
     if solver == "arpack" and min(matrix.shape) > 2 * max(FIRST_BATCH, min_comps, rule.rank or 0):
         return Truncated(matrix, rule, noise, np.random.default_rng(seed))
-    require_exact_fits((matrix.n_rows, matrix.shape[1]))
+    require_exact_fits(matrix.source, matrix.shape[1])
     return Exact(matrix)
 
 
 def _cheaper_solver(matrix: Matrix) -> Solver:
     short, long = sorted((matrix.n_rows, matrix.shape[1]))
     available = available_bytes()
-    if exact_bytes(short) > available:
+    if exact_bytes(matrix.source, matrix.shape[1]) > available:
         return "arpack"
     # Only the exact solver leaves a matrix on disk.
     if short <= _ALWAYS_EXACT or not matrix.source.in_memory or operator_bytes(matrix) > available:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._stats.spectrum import Spectrum
 from .._types import Array
+from .arrays import Source
 from .blocks import DenseBlock, SparseBlock
 from .blocks.base import add_into
 from .decomposition import FIRST_BATCH, Decomposition
@@ -17,9 +18,9 @@ from .operator import Operator, load_operator
 _MIN_RESOLUTION = 1e3
 
 
-def exact_bytes(short_side: int) -> int:
-    """The Gram matrix, and up to three copies of it while it is summed and reduced."""
-    return 4 * 8 * short_side**2
+def exact_bytes(source: Source, n_columns: int) -> int:
+    n_rows = source.shape[0]
+    return 8 * (source.gram_copies * n_columns**2 if n_rows >= n_columns else Source.gram_copies * n_rows**2)
 
 
 class Exact(Decomposition):

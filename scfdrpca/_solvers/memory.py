@@ -1,20 +1,45 @@
 """Refuse work that cannot fit, before it starts."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-# Containers and batch schedulers set a limit that psutil does not see.
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Containers and batch schedulers set limits that psutil does not see.
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def available_bytes() -> int:
-    available = psutil.virtual_memory().available
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            available = min(available, int(Path(path).read_text()) - psutil.Process().memory_info().rss)
-    return max(available, 0)
+    return max(min([psutil.virtual_memory().available, *_cgroup_room()]), 0)
+
+
+def _cgroup_room() -> Iterator[int]:
+    """What is left under each limit on this process's group, and on the groups above it."""
+    try:
+        lines = _OWN_CGROUPS.read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        if not controllers:
+            root, limit_file, used_entry = _CGROUP_ROOT, "memory.max", "anon"
+        elif "memory" in controllers.split(","):
+            root, limit_file, used_entry = _CGROUP_ROOT / "memory", "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                yield int((root / group / limit_file).read_text()) - _used(root / group, used_entry)
+
+
+def _used(group: Path, entry: str) -> int:
+    """Without cached files, which the system gives back on demand."""
+    try:
+        return int(dict(line.split() for line in (group / "memory.stat").read_text().splitlines())[entry])
+    except (OSError, KeyError):
+        return int(psutil.Process().memory_info().rss)
 
 
 def require_memory(n_bytes: float, purpose: str, cure: str) -> None:

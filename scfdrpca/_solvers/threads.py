@@ -1,17 +1,23 @@
 """Threads for work on blocks of rows, as many as the user allows BLAS."""
 
 import os
+import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
+from .._scanpy import n_jobs
+
 T = TypeVar("T")
+
+_OWNER = threading.RLock()
 
 
 @cache
@@ -23,8 +29,27 @@ def thread_count() -> int:
     return min((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
 
 
-def limit_blas(n_threads: int) -> AbstractContextManager[Any]:
-    return _blas().limit(limits=n_threads)
+@contextmanager
+def limit_blas(n_threads: int) -> Iterator[None]:
+    """BLAS has one setting per process. If threads took turns to change it, the last would leave it wrong."""
+    with ExitStack() as stack:
+        if _OWNER.acquire(blocking=False):
+            stack.callback(_OWNER.release)
+            stack.enter_context(_blas().limit(limits=min(n_threads, thread_count())))
+        yield
+
+
+def thread_budget() -> AbstractContextManager[Any]:
+    """Keep a whole run within scanpy's ``n_jobs``, and to one thread inside a task of a Dask worker."""
+    limit = 1 if _is_dask_task() else n_jobs()
+    return nullcontext() if limit is None else limit_blas(limit)
+
+
+def _is_dask_task() -> bool:
+    try:
+        return "distributed" in sys.modules and sys.modules["distributed"].get_worker() is not None
+    except ValueError:
+        return False
 
 
 def ordered_map(function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], n_workers: int) -> Iterator[T]:

@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends import BackendFilter, backend_registry
 from matplotlib.ticker import MaxNLocator
 
+from .._scanpy import shows_plots
+
 T = TypeVar("T")
 
 # From the Okabe-Ito palette, which people with colour blindness can tell apart.
@@ -30,12 +32,10 @@ def whole_ticks() -> MaxNLocator:
 
 def finish(axes: T, show: bool | None, *, ax_given: bool) -> T | None:
     if show is None:
-        from scanpy import settings
-
         has_screen = plt.get_backend().lower() not in backend_registry.list_builtin(
             BackendFilter.NON_INTERACTIVE
         )
-        show = settings.autoshow and has_screen and not ax_given
+        show = shows_plots() and has_screen and not ax_given
     if not show:
         return axes
     plt.show()

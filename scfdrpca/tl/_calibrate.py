@@ -13,6 +13,7 @@ from .._solvers.arrays import as_source
 from .._solvers.matrix import Matrix
 from .._solvers.memory import require_memory
 from .._solvers.operator import operator_bytes
+from .._solvers.threads import thread_budget
 from .._stats.selection import count_within
 from .._types import Array, Seed
 from .._warnings import warn
@@ -87,7 +88,7 @@ def calibrate(
     generator = np.random.default_rng(check_seed(rng))
     clusters, depths = _clusters(adata, groupby), _depths(adata, depth)
 
-    with Progress("calibrate") as progress:
+    with thread_budget(), Progress("calibrate") as progress:
         matrix = reread_matrix(adata, settings, stored.mask, stored.fingerprint, progress)
         require_memory(
             3 * operator_bytes(matrix), "calibrate", "Run fdr_pca and calibrate on a subset of cells."

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from types import EllipsisType
+from typing import Never
 
+import numpy as np
 from anndata import AnnData
 from numpy.typing import DTypeLike
 
 from .._checks import check_dtype, check_seed
 from .._progress import Progress
+from .._solvers.threads import thread_budget
 from .._types import Array, Noise, Seed, Side, Solver
 from .._warnings import warn
-from . import _notices, _run
+from . import _habits, _notices, _run
 from ._inputs import read_matrix, require_writable, resolve_mask
 from ._settings import Settings
 
@@ -34,6 +37,9 @@ def fdr_pca(
     copy: bool = False,
     svd_solver: Solver = "auto",
     rng: Seed = 0,
+    random_state: int | np.random.RandomState | EllipsisType | None = ...,
+    use_highly_variable: bool | None = None,
+    **others: Never,
 ) -> AnnData | None:
     """PCA with as many components as a false discovery rate (FDR) of ``alpha`` allows.
 
@@ -81,6 +87,12 @@ def fdr_pca(
         matrices that are large both ways. ``"auto"`` picks from shape, density and free memory.
     rng
         Seeds ``"arpack"``. The exact solver draws nothing.
+    random_state
+        scanpy's name for ``rng``.
+    use_highly_variable
+        scanpy's older way to say ``mask_var="highly_variable"``, or ``mask_var=None`` if false.
+    others
+        Refused. ``n_comps`` and scanpy's other arguments get an error that says what to pass.
 
     Returns
     -------
@@ -108,8 +120,9 @@ def fdr_pca(
     >>> adata.obsm["X_pca"].shape == (700, adata.uns["fdr_pca"]["n_comps"])
     True
     """
+    _habits.refuse_others(others)
     require_writable(adata, copy=copy)
-    mask_name, mask = resolve_mask(adata, mask_var, obsm)
+    mask_name, mask = resolve_mask(adata, _habits.mask_from(mask_var, use_highly_variable), obsm)
     settings = Settings(
         alpha=alpha,
         side=side,
@@ -125,9 +138,9 @@ def fdr_pca(
         dtype=check_dtype(dtype),
         key_added=key_added,
         svd_solver=svd_solver,
-        rng=check_seed(rng),
+        rng=check_seed(_habits.seed_from(rng, random_state)),
     )
-    with Progress("fdr_pca") as progress:
+    with thread_budget(), Progress("fdr_pca") as progress:
         matrix = read_matrix(adata, settings, mask, progress)
         result = _run.analyse(adata, matrix, settings, mask)
         scores = _run.project(matrix, result)

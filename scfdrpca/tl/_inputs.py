@@ -84,15 +84,17 @@ def read_matrix(adata: AnnData, settings: Settings, mask: Array | None, progress
     if source.shape[0] * len(columns) >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
         source.progress = progress
     if settings.svd_solver == "covariance_eigh":
-        require_exact_fits((source.shape[0], len(columns)))
+        require_exact_fits(source, len(columns))
     noun = "genes" if settings.obsm is None else "columns"
     try:
         return Matrix(source, columns, centre=settings.zero_center, axes=("cells", noun))
     except NonFiniteError as error:
         raise ValueError(
             f"The matrix holds NaN or infinity in {len(error.columns)} of its {noun}: "
-            f"{listed(error.columns if names is None else names[error.columns])}. Scaling a gene that is "
-            f"constant can do this. Drop those {noun}, leave them out with mask_var, or fill the values."
+            f"{listed(error.columns if names is None else names[error.columns])}. An outer join of data "
+            "sets leaves NaN in the genes that one of them lacks: join with join='inner', or with "
+            f"fill_value=0. Scaling a gene that is constant does it too. Drop those {noun}, leave them out "
+            "with mask_var, or fill the values."
         ) from None
 
 

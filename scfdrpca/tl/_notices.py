@@ -48,7 +48,7 @@ def about_result(adata: AnnData, selection: Selection, settings: Settings) -> li
             f"With {_FEW_GENES} genes or fewer, sc.pp.neighbors uses adata.X and ignores the PCA. "
             "Pass it use_rep='X_pca'."
         )
-    if _slots.RIVAL_KEY in adata.obsm:
+    if _slots.has_rival(adata, settings):
         aside = _slots.displaced_key(adata, settings)
         cure = f"It is now obsm[{aside!r}]." if aside else "Pass use_rep='X_pca' to sc.pp.neighbors."
         notices.append(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from anndata import AnnData
 
 from .._progress import Progress
+from .._solvers.threads import thread_budget
 from .._stats.verdict import select
 from .._types import Side
 from . import _run, _slots
@@ -61,7 +62,7 @@ def reselect(
         min_comps=earlier.min_comps if min_comps is None else min_comps,
     )
     selection = select(stored.selection.estimate, settings.alpha, settings.side, settings.min_comps)
-    with Progress("reselect") as progress:
+    with thread_budget(), Progress("reselect") as progress:
         matrix = reread_matrix(adata, settings, stored.mask, stored.fingerprint, progress)
         if selection.n_comps <= stored.loadings.shape[1]:
             result = replace(stored, selection=selection, settings=settings)

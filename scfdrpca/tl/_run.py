@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from anndata import AnnData
 
+from .._scanpy import log_info
 from .._solvers.matrix import Matrix
 from .._stats.selection import Selection, count_within
 from .._stats.verdict import RAW_COUNTS, select
@@ -61,14 +62,12 @@ def project(matrix: Matrix, result: _slots.Result) -> Array:
 
 
 def store(adata: AnnData, result: _slots.Result, scores: Array, *, copy: bool) -> AnnData | None:
-    from scanpy import logging
-
     selection = result.selection
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
     warn(*_notices.about_result(adata, selection, result.settings))
     target = adata.copy() if copy else adata
     _slots.write(target, result, scores)
-    logging.info(
+    log_info(
         f"fdr_pca kept {selection.n_comps} components at alpha={selection.alpha:g} "
         f"(side={selection.side}, rank={selection.estimate.outliers.rank})"
     )

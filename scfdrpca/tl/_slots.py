@@ -5,13 +5,14 @@ migration to ``read``.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._scanpy import preset_pca_key
 from .._stats.selection import Estimate, Outliers, Selection
 from .._stats.spectrum import Spectrum
 from .._types import Array
@@ -54,9 +55,18 @@ class Keys:
         return f"fdr_{self.uns}"
 
 
+def _is_mirrored(adata: AnnData) -> bool:
+    first, second = adata.obsm.get(RIVAL_KEY), adata.obsm.get("X_pca")
+    return isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and np.array_equal(first, second)
+
+
+def has_rival(adata: AnnData, settings: Settings) -> bool:
+    return settings.key_added is None and RIVAL_KEY in adata.obsm and not _is_mirrored(adata)
+
+
 def displaced_key(adata: AnnData, settings: Settings) -> str | None:
     """Where ``write`` moves an earlier PCA that scanpy would use in place of ours."""
-    if settings.key_added is not None or RIVAL_KEY not in adata.obsm or settings.obsm == RIVAL_KEY:
+    if not has_rival(adata, settings) or settings.obsm == RIVAL_KEY:
         return None
     key = f"{RIVAL_KEY}_previous"
     while key in adata.obsm or key in adata.varm:
@@ -77,6 +87,10 @@ def write(adata: AnnData, result: Result, scores: Array) -> None:
     if aside := displaced_key(adata, settings):
         for slot in ("obsm", "varm"):
             changes |= {(slot, aside): getattr(adata, slot).get(RIVAL_KEY), (slot, RIVAL_KEY): None}
+    # scanpy's 2.0 preset looks in these slots, while parts of it still read the classic ones.
+    wants_mirror = preset_pca_key() == RIVAL_KEY or _is_mirrored(adata)
+    if wants_mirror and settings.key_added is None and settings.obsm != RIVAL_KEY:
+        changes |= {("obsm", RIVAL_KEY): scores, ("varm", RIVAL_KEY): changes["varm", keys.varm]}
     before = {(slot, key): getattr(adata, slot).get(key) for slot, key in changes}
     try:
         _assign(adata, changes)
@@ -115,12 +129,13 @@ def _padded_loadings(result: Result) -> Array:
 
 
 def _scanpy_entry(result: Result, loadings: Array) -> dict[str, Any]:
-    settings, n_comps = result.settings, result.selection.n_comps
+    settings, n_comps, n_genes = result.settings, result.selection.n_comps, result.adata_shape[1]
     params = {
         "zero_center": settings.zero_center,
         "use_highly_variable": settings.mask_var == "highly_variable",
-        # scanpy writes None for no mask, which anndata before 0.12 cannot read.
-        "mask_var": settings.mask_var or (False if result.mask is None else result.mask.copy()),
+        # scanpy writes None for no mask, which anndata before 0.12 cannot read, and indexes genes with it.
+        "mask_var": settings.mask_var
+        or (np.ones(n_genes, bool) if result.mask is None else result.mask.copy()),
         "layer": settings.layer,
         "obsm": settings.obsm,
     }
@@ -206,7 +221,7 @@ def _in_memory(value: Any) -> Any:
 
 
 def _result_from(entry: dict[str, Any]) -> Result:
-    settings, basis, doubts = Settings(**entry["params"]), entry["basis"], entry["verdict"]["doubts"]
+    settings, basis, doubts = _settings_from(entry["params"]), entry["basis"], entry["verdict"]["doubts"]
     shape = tuple(entry["effective_shape"].tolist())
     spectrum = Spectrum(entry["singular_values"], shape, entry["median_gap"], entry["n_computed"])
     others = tuple(_outliers_from(each) for _, each in sorted(entry["other_gap_factors"].items()))
@@ -222,6 +237,26 @@ def _result_from(entry: dict[str, Any]) -> Result:
         fingerprint=basis["fingerprint"],
         adata_shape=tuple(entry["adata_shape"].tolist()),
         calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,
+    )
+
+
+def _settings_from(params: dict[str, Any]) -> Settings:
+    known = {each.name: each.default is MISSING for each in fields(Settings)}
+    if unknown := [name for name in params if name not in known]:
+        raise ValueError(
+            f"The stored result's params hold {listed(unknown)}, which this release does not know. If you "
+            "added that, delete it; else upgrade scfdrpca, or run scfdrpca.tl.fdr_pca again."
+        )
+    return Settings(**{name: params[name] for name, needed in known.items() if needed or name in params})
+
+
+def is_replaced(adata: AnnData, result: Result) -> bool:
+    """Whether another PCA has since been written to the slots that scanpy reads."""
+    keys, n_comps = Keys.of(result.settings.key_added), result.selection.n_comps
+    entry, scores = adata.uns.get(keys.uns), adata.obsm.get(keys.obsm)
+    variance = entry.get("variance") if isinstance(entry, Mapping) else None
+    return (scores is not None and scores.shape[1:] != (n_comps,)) or (
+        variance is not None and not np.array_equal(variance, result.variance[:n_comps])
     )
 
 

@@ -16,6 +16,11 @@ def stored_result(adata: Any, key: str | None) -> _slots.Result:
             f"This result describes {n_cells} cells and {n_genes} genes, but the AnnData now has "
             f"{adata.n_obs} and {adata.n_vars}, as after a subset. Run scfdrpca.tl.fdr_pca again."
         )
+    if _slots.is_replaced(adata, result):
+        warn(
+            "Another PCA, such as sc.pp.pca's, has replaced the one that this result describes. Run "
+            "scfdrpca.tl.fdr_pca again, and give one of the two a key_added to keep both."
+        )
     return result
 
 

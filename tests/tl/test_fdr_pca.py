@@ -41,10 +41,9 @@ def test_picks_the_matrix_as_scanpy_does(options):
     fitted(ours, **options)
     assert_close(ours.obsm["X_pca"], theirs.obsm["X_pca"])
     assert_close(ours.varm["PCs"], theirs.varm["PCs"])
-    expected = {
-        name: False if value is None else value for name, value in theirs.uns["pca"]["params"].items()
-    }
-    assert ours.uns["pca"]["params"] == expected
+    expected = theirs.uns["pca"]["params"]
+    expected["mask_var"] = expected["mask_var"] or np.ones(200, bool)
+    np.testing.assert_equal(ours.uns["pca"]["params"], expected)
 
 
 def test_key_added_copy_and_dtype():

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..blocks.csr import Rows
 from ..memory import require_memory
+from .base import explaining_damage
 from .sparse import SparseSource
 
 
@@ -19,11 +20,13 @@ class BackedSource(SparseSource):
     def _open_rows(self) -> Rows:
         group = self.x.group
         if self.x.format == "csr":
-            return Rows(group["indptr"][...], group["indices"], group["data"], self.shape[1])
+            with explaining_damage(self.x):
+                return Rows(group["indptr"][...], group["indices"], group["data"], self.shape[1])
         # Every block of rows would read the whole file, so read it once.
         require_memory(
             2 * group["data"].shape[0] * (self.dtype.itemsize + 8),
             "A backed CSC matrix cannot be read by rows, and loading it",
             "Save it as CSR, which is read in blocks.",
         )
-        return Rows.of(self.x.to_memory())
+        with explaining_damage(self.x):
+            return Rows.of(self.x.to_memory())

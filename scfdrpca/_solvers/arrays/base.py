@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import reduce
 from itertools import pairwise
 from operator import methodcaller
@@ -30,6 +30,8 @@ _WORKERS_MEMORY_SHARE = 0.25
 class Source(ABC):
     is_sparse = False
     in_memory = True
+    #: How many arrays of the Gram matrix's size are held at once, while it is summed and reduced.
+    gram_copies = 4
 
     def __init__(self, x: Any) -> None:
         self.x = x
@@ -57,11 +59,17 @@ class Source(ABC):
         affordable = int(_WORKERS_MEMORY_SHARE * available_bytes() / (_WORKER_BYTES + task_bytes))
         n_workers = max(min(thread_count(), len(bounds) - 1, affordable), 1)
         # Files are read by this thread alone: HDF5 would take turns anyway.
-        jobs: Iterator[tuple[Any, int]] = ((self.read(a, b), a) for a, b in pairwise(bounds.tolist()))
+        jobs: Iterator[tuple[Any, int]] = (
+            (self._read_or_explain(a, b), a) for a, b in pairwise(bounds.tolist())
+        )
         self.progress.stage(label, len(bounds) - 1)
         for result in ordered_map(lambda rows, start: task(as_block(rows, start, columns)), jobs, n_workers):
             self.progress.advance()
             yield result
+
+    def _read_or_explain(self, start: int, stop: int) -> Any:
+        with explaining_damage(self.x):
+            return self.read(start, stop)
 
     def reduce(
         self,
@@ -91,6 +99,21 @@ class Source(ABC):
 
     def mask_gain(self, n_columns: int) -> float:
         return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)
+
+
+@contextmanager
+def explaining_damage(x: Any) -> Iterator[None]:
+    """Name the file of a backed matrix, which the codecs' errors do not."""
+    try:
+        yield
+    except Exception as error:
+        node = getattr(x, "group", x)
+        place = node.file.filename if hasattr(node, "file") else getattr(node, "store", None)
+        if place is None or isinstance(error, MemoryError):
+            raise
+        raise OSError(
+            f"Cannot read the matrix in {place}: {error}. The file seems damaged; copy or save it again."
+        ) from error
 
 
 def even_count(total: float, per_block: float) -> int:

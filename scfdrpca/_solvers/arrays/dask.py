@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._scanpy import n_jobs
 from ..._types import Array
 from ..blocks import Block, as_block
 from ..blocks.base import SLAB_ENTRIES
 from ..threads import limit_blas
 from .base import Source, T
+from .dense import require_unmasked
 
 _MIN_TASKS = 8
 _FAN_IN = 4
@@ -22,6 +24,8 @@ _FAN_IN = 4
 
 class DaskSource(Source):
     in_memory = False
+    # Terms wait for their turn in the tree of sums.
+    gram_copies = 10
 
     def __init__(self, x: Any) -> None:
         if np.isnan(x.shape).any():
@@ -29,12 +33,13 @@ class DaskSource(Source):
                 "The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first."
             )
         self.is_sparse = sparse.issparse(x._meta)
+        if x.numblocks[1] > 1 and self.is_sparse:
+            raise ValueError(
+                f"The Dask array has sparse chunks that split the genes ({x.numblocks[1]} across), as a "
+                "lazily read CSC matrix does. Save the matrix as CSR, or use x.rechunk((10_000, -1))."
+            )
+        x = x.map_blocks(_ChunkCheck(x.chunks), meta=x._meta)
         if x.numblocks[1] > 1:
-            if self.is_sparse:
-                raise ValueError(
-                    f"The Dask array has sparse chunks that split the genes ({x.numblocks[1]} across), as a "
-                    "lazily read CSC matrix does. Save the matrix as CSR, or use x.rechunk((10_000, -1))."
-                )
             x = x.rechunk((min(x.chunksize[0], max(SLAB_ENTRIES // x.shape[1], 1)), -1))
         super().__init__(x)
         self._chunks = x.to_delayed().ravel()
@@ -92,10 +97,13 @@ class DaskSource(Source):
         self.progress.stage(label, len(jobs))
         client = getattr(dask.base.get_scheduler(collections=outputs), "__self__", None)
         if hasattr(client, "scheduler_info"):
-            return self._compute_on_cluster(client, outputs, jobs)
+            with limit_blas(1):  # For workers that are threads of this process.
+                return self._compute_on_cluster(client, outputs, jobs)
         keys = {job.key for job in jobs}
+        limits = [each for each in (n_jobs(), dask.config.get("num_workers", None)) if each]
+        options = {"num_workers": min(limits)} if limits else {}
         with limit_blas(1), Callback(posttask=lambda key, *_: self.progress.advance(key in keys)):
-            return list(dask.compute(*outputs, optimize_graph=False))
+            return list(dask.compute(*outputs, optimize_graph=False, **options))
 
     def _compute_on_cluster(self, client: Any, outputs: list[Any], jobs: list[Any]) -> list[Any]:
         from dask import delayed
@@ -123,7 +131,26 @@ class _Job:
             rows = sparse.vstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
         else:
             rows = np.concatenate([c.toarray() if sparse.issparse(c) else np.asarray(c) for c in chunks])
-        return self.task(as_block(rows, start, self.columns))
+        # The scheduler runs a task on each core that it was given.
+        with limit_blas(1):
+            return self.task(as_block(rows, start, self.columns))
+
+
+class _ChunkCheck:
+    """Dask takes on trust what an array declares about its chunks."""
+
+    def __init__(self, sizes: tuple[tuple[int, ...], ...]) -> None:
+        self.sizes = sizes
+
+    def __call__(self, chunk: Any, block_id: Any = None) -> Any:
+        require_unmasked(chunk)
+        declared = tuple(self.sizes[axis][position] for axis, position in enumerate(block_id))
+        if chunk.shape != declared:
+            raise ValueError(
+                f"Block {block_id} of the Dask array has shape {chunk.shape}, but the array declares "
+                f"{declared}, as after a map_blocks that filters. Give map_blocks the right chunks."
+            )
+        return chunk
 
 
 def _combine(combine: Callable[[T, T], T], results: list[T]) -> T:

@@ -9,12 +9,17 @@ from ..blocks.base import SLAB_ENTRIES
 from .base import Source, even_count
 
 
+def require_unmasked(x: Any) -> None:
+    if np.ma.is_masked(x):
+        raise ValueError(
+            "The matrix is a masked array, and a PCA cannot skip the entries under its mask. Fill them, as "
+            "with np.ma.filled or dask.array.ma.filled, or drop their cells or genes."
+        )
+
+
 class DenseSource(Source):
     def __init__(self, x: Any) -> None:
-        if np.ma.is_masked(x):
-            raise ValueError(
-                "The matrix has masked entries, which a PCA cannot skip. Fill them or drop them."
-            )
+        require_unmasked(x)
         super().__init__(x)
         self.in_memory = isinstance(x, np.ndarray)
 

@@ -4,6 +4,9 @@ Indices are cast to unsigned where they address an array, which spares the check
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
@@ -23,10 +26,21 @@ def _exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # A read-only installation and home leave no place for the cache.
-        return numba.njit(**options)(function)
+    """Cached on disk, for as long as the cache works."""
+    compiled = uncached = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # A read-only installation and home leave no place for the cache.
+        compiled = numba.njit(cache=True, **options)(function)
+
+    @wraps(function)
+    def kernel(*arguments: Any) -> Any:
+        nonlocal compiled
+        try:
+            return compiled(*arguments)
+        except (OSError, EOFError, UnpicklingError):  # A full disk, or a file that one cut short.
+            compiled = uncached
+            return uncached(*arguments)
+
+    return kernel
 
 
 @numba.njit(inline="always")

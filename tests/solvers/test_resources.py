@@ -1,0 +1,109 @@
+"""Limits on memory, threads and disk that the surroundings set."""
+
+import threading
+import tracemalloc
+
+import dask
+import dask.array as da
+import numba
+import numpy as np
+import pytest
+from distributed import Client
+from threadpoolctl import threadpool_limits
+
+from scfdrpca._solvers import memory, threads
+from scfdrpca._solvers.blocks import DenseBlock, kernels
+from tests.support import clustered, expression, fitted, result, untouched
+
+X = expression()
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "used"),
+    [
+        ("0::/slurm/job/step", "slurm/job", "memory.max", "anon"),
+        ("4:cpu,memory:/slurm/job/step", "memory/slurm/job", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_a_jobs_own_memory_limit_counts(line, folder, limit, used, tmp_path, monkeypatch):
+    (tmp_path / folder / "step").mkdir(parents=True)
+    (tmp_path / folder / "step" / limit).write_text("max\n")
+    (tmp_path / folder / limit).write_text("5000\n")
+    (tmp_path / folder / "memory.stat").write_text(f"file 3000\n{used} 1000\n")
+    (tmp_path / "own").write_text(f"9:pids:/other\n{line}\n")
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    assert memory.available_bytes() == 4000
+
+
+def test_the_guard_covers_what_dask_needs(monkeypatch):
+    x = da.from_array(np.random.default_rng(0).normal(size=(1000, 900)), chunks=(50, -1))
+    result(x[:, :20])
+    tracemalloc.start()
+    with dask.config.set(num_workers=2):
+        result(x, noise="equal")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        monkeypatch.setattr(memory, "available_bytes", lambda: peak)
+        with pytest.raises(MemoryError, match="needs about"):
+            result(x, svd_solver="covariance_eigh")
+
+
+def set_blas_threads(count):
+    """From a thread that ends, since threadpoolctl leaves BLAS to the last live thread that set it."""
+    thread = threading.Thread(target=threadpool_limits, args=(count, "blas"))
+    thread.start()
+    thread.join()
+
+
+@pytest.fixture
+def threads_seen(monkeypatch):
+    seen, gram = [], DenseBlock.gram
+    monkeypatch.setattr(DenseBlock, "gram", lambda *a: (seen.append(threads.thread_count()), gram(*a))[1])
+    before = threads.thread_count()
+    set_blas_threads(4)
+    yield seen
+    after = threads.thread_count()
+    set_blas_threads(before)
+    assert after == 4
+
+
+@pytest.mark.parametrize(("n_jobs", "expected"), [(2, 2), (8, 4), (-1, 4)])
+def test_n_jobs_limits_the_threads(n_jobs, expected, threads_seen, scanpy_setting):
+    scanpy_setting("n_jobs", n_jobs)
+    fitted(X)
+    assert threads_seen == [expected]
+
+
+def test_a_dask_task_takes_one_thread(threads_seen):
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with Client(processes=False, host="127.0.0.1", protocol="tcp", **options) as client:
+        fitted(da.from_array(X, chunks=(100, -1)))
+        client.submit(result, X).result()
+    assert set(threads_seen) == {1}
+
+
+@pytest.mark.parametrize("error", [OSError(28, "full"), PermissionError(13, "read-only"), EOFError()])
+def test_a_broken_cache_stops_nothing(error, monkeypatch, tmp_path):
+    def fail(*arguments):
+        raise error
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", fail)
+    assert kernels._kernel(lambda value: value + 1)(1) == 2
+
+
+@pytest.mark.parametrize("chunks", [(100, -1), (100, 50)])
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda x: da.ma.masked_greater(x, 2), "mask"),
+        (lambda x: x.map_blocks(lambda block: block[1:], meta=x._meta), "declares"),
+        (lambda x: x.map_blocks(lambda block: block[:, 1:], meta=x._meta), "declares"),
+    ],
+)
+def test_dask_blocks_are_checked(spoil, message, chunks):
+    adata = clustered(da.from_array(X, chunks=chunks))
+    adata.X = spoil(adata.X)
+    with untouched(adata), pytest.raises(ValueError, match=message):
+        fitted(adata)
