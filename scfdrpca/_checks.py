@@ -1,6 +1,6 @@
 """Checks of the options that the public functions share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -59,3 +59,9 @@ def check_dtype(dtype: Any) -> str:
     except TypeError:
         pass
     raise ValueError(f"dtype must be a float type, such as 'float32' or 'float64', but is {dtype!r}.")
+
+
+def listed(names: Iterable[Any], most: int = 10) -> str:
+    names = [name for name in names if name is not None]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(str(name)) for name in names[:most]) + rest if names else "none"

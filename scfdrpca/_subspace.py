@@ -7,13 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from ._checks import check_alpha, check_choice, check_count, check_rule
-from ._solvers.arrays import as_source
+from ._matrix.arrays import as_source
+from ._matrix.prepared import prepare
+from ._matrix.projection import project
+from ._matrix.survey import survey
+from ._noise.estimate import estimate, estimate_symmetric
 from ._solvers.choice import decompose
-from ._solvers.estimate import estimate
-from ._solvers.matrix import Matrix
-from ._solvers.symmetric import estimate_symmetric
-from ._stats.selection import Selection
-from ._stats.verdict import select
+from ._solvers.eigen import with_fixed_signs
+from ._solvers.symmetric import symmetric_spectrum
+from ._stats.selection import Selection, select
 from ._types import Array
 from ._warnings import warn
 
@@ -92,13 +94,13 @@ def select_subspace(
     alpha, min_comps = check_alpha(alpha), check_count("min_comps", min_comps)
     check_choice("side", side, ("left", "right", "both"))
     rule = check_rule(rank, max_rank, gap_factor)
-    source = as_source(_as_matrix(x))
-    matrix = Matrix(source, np.arange(source.shape[1]), centre=False, axes=("rows", "columns"))
-    decomposition = decompose(matrix, rule, "equal", min_comps=min_comps)
+    matrix = prepare(survey(as_source(_as_matrix(x)), axes=("rows", "columns")), centre=False)
+    decomposition = decompose(matrix, rule, "auto", min_comps, 0, None)
     found = estimate(decomposition, rule, "equal").with_side_names({"cells": "left", "genes": "right"})
     selection = select(found, alpha, side, min_comps)
-    right = matrix.expand(decomposition.loadings(selection.n_comps))
-    left = matrix.project(right, np.dtype(float))
+    loadings = decomposition.with_loadings(selection.n_comps).loadings[:, : selection.n_comps]
+    right = with_fixed_signs(matrix.expand(loadings))
+    left = project(matrix.source, matrix.survey.columns, np.zeros(len(right)), right, np.dtype(float))
     return _result(selection, left / np.linalg.norm(left, axis=0), right)
 
 
@@ -136,8 +138,8 @@ def select_eigenspace(
     rule = check_rule(rank, max_rank, gap_factor)
     if sparse.issparse(x):
         raise TypeError("select_eigenspace needs every eigenvalue, and so a dense matrix. Pass x.toarray().")
-    found, top_vectors = estimate_symmetric(np.asarray(as_source(_as_matrix(x)).x), rule)
-    selection = select(found, alpha, "symmetric", min_comps)
+    spectrum, top_vectors = symmetric_spectrum(np.asarray(as_source(_as_matrix(x)).x))
+    selection = select(estimate_symmetric(spectrum, rule), alpha, "symmetric", min_comps)
     vectors = top_vectors(selection.n_comps)
     return _result(selection, vectors, vectors)
 

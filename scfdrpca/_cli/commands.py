@@ -16,7 +16,8 @@ from .._files.atomic import replacing, require_writable
 from .._files.errors import explaining
 from .._files.foreign import scanpy_loaded
 from .._files.transfer import Transfer
-from ..tl import _slots
+from .._model.model import Model
+from .._store import slots
 
 
 def demo(arguments: Namespace) -> None:
@@ -24,12 +25,12 @@ def demo(arguments: Namespace) -> None:
     with scanpy_loaded() as scanpy:
         adata = scanpy.datasets.pbmc68k_reduced()
     tl.fdr_pca(adata, arguments.alpha)
-    result = _slots.read(adata, None)
+    model = slots.read(adata, None).model
     with explaining("write", arguments.plot), replacing(arguments.plot) as draft:
         _save_plot(adata, None, draft, arguments.plot)
     print(f"pbmc68k_reduced: {adata.n_obs} cells, {adata.n_vars} genes\n")
-    print(get.components(adata).head(result.selection.n_comps + 3).round(3).to_string(), end="\n\n")
-    print(_sentence(result))
+    print(get.components(adata).head(model.selection.n_comps + 3).round(3).to_string(), end="\n\n")
+    print(_sentence(model))
     print(f"The summary figure is in {arguments.plot}")
 
 
@@ -50,8 +51,8 @@ def run(arguments: Namespace) -> None:
             drafts.enter_context(explaining("write", plot))
             _save_plot(adata, key, drafts.enter_context(replacing(plot)), plot)
         transfer.write(adata)
-    result = _slots.read(adata, key)
-    print(json.dumps(_report(result)) if arguments.json else _sentence(result))
+    model = slots.read(adata, key).model
+    print(json.dumps(_report(model)) if arguments.json else _sentence(model))
 
 
 def _check_plot(path: Path, *data: Path) -> None:
@@ -70,8 +71,8 @@ def _save_plot(adata: AnnData, key: str | None, draft: Path, name: Path) -> None
     figure.savefig(draft, format=name.suffix[1:].lower(), dpi=150)
 
 
-def _report(result: _slots.Result) -> dict[str, Any]:
-    selection, outliers = result.selection, result.selection.estimate.outliers
+def _report(model: Model) -> dict[str, Any]:
+    selection, outliers = model.selection, model.selection.estimate.outliers
     return {
         "n_comps": selection.n_comps,
         "alpha": selection.alpha,
@@ -80,13 +81,13 @@ def _report(result: _slots.Result) -> dict[str, Any]:
         "alpha_exceeded": selection.alpha_exceeded,
         "rank": outliers.rank,
         "n_outliers": outliers.count,
-        "solver": result.solver,
-        "verdict": {"ok": not selection.doubts, "doubts": dict(selection.doubts)},
+        "solver": model.solver,
+        "verdict": selection.verdict,
     }
 
 
-def _sentence(result: _slots.Result) -> str:
+def _sentence(model: Model) -> str:
     return (
         "Kept {n_comps} components at alpha={alpha:g} (side: {side}; estimated FDR: {estimated_fdr:.3f}; "
         "rank: {rank})."
-    ).format(**_report(result))
+    ).format(**_report(model))

@@ -1,1 +1,1 @@
-"""From any matrix to an estimate, loadings and scores. Nothing here knows of AnnData or alpha."""
+"""A prepared matrix in, a frozen decomposition out."""

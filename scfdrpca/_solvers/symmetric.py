@@ -1,21 +1,17 @@
-"""The estimate for a dense symmetric matrix."""
+"""The spectrum of a dense symmetric matrix."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from .._stats.equal import symmetric_overlaps
-from .._stats.rank import RankRule
-from .._stats.selection import Estimate, Outliers
+from .._matrix.blocks.base import precision
+from .._matrix.survey import NonFiniteError, require_size
 from .._stats.spectrum import Spectrum
-from .._stats.verdict import doubt_bulk
 from .._types import Array
-from .blocks.base import precision
 from .eigen import SymmetricEigen, with_fixed_signs
-from .matrix import NonFiniteError, require_size
 
 
-def estimate_symmetric(x: Array, rule: RankRule) -> tuple[Estimate, Callable[[int], Array]]:
+def symmetric_spectrum(x: Array) -> tuple[Spectrum, Callable[[int], Array]]:
     """Also returns a function that gives the top eigenvectors."""
     eps = precision(x.dtype)
     x = x.astype(float)
@@ -27,14 +23,7 @@ def estimate_symmetric(x: Array, rule: RankRule) -> tuple[Estimate, Callable[[in
     if values[-1] >= -rounding:
         values = values[values > rounding]
     spectrum = Spectrum.complete(values * unit, (len(x), len(x)), symmetric=True)
-
-    found = []
-    for each in rule.variants():
-        rank = each.count_outliers(spectrum)
-        overlaps = {"symmetric": symmetric_overlaps(spectrum, rank)}
-        found.append(Outliers(each.gap_factor, each.threshold(spectrum), rank, overlaps))
-    result = Estimate(spectrum, found[0], tuple(found[1:]), doubt_bulk(spectrum, found[0].count))
-    return result, lambda count: with_fixed_signs(eigen.vectors(count))
+    return spectrum, lambda count: with_fixed_signs(eigen.vectors(count))
 
 
 def _checked_size(x: Array, eps: float) -> float:

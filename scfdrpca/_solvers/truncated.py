@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, svds
 
-from .._stats.factors import SPARE_DIRECTIONS
-from .._stats.rank import RankRule, last_true
+from .._matrix.operator import load_operator
+from .._matrix.prepared import Prepared
+from .._stats.rank import SPARE_DIRECTIONS, RankRule, last_true
 from .._stats.spectrum import Spectrum
-from .._types import Array, Noise
+from .._types import Array
 from .decomposition import FIRST_BATCH, Decomposition
 from .eigen import SymmetricEigen
-from .matrix import Matrix
-from .operator import load_operator
 from .quadrature import N_STEPS, bulk_quantiles, median_gap, probe_count
+
+#: Of a number of outliers, how many are worth following.
+RankBound = Callable[[Decomposition, int], int]
 
 MAX_TRIPLETS = 500
 #: The rank is taken as found once this many more values are known, or half the rank if that is more.
@@ -28,16 +30,32 @@ _BATCH = 64
 _CLIFF = 3
 
 
-class Truncated(Decomposition):
-    name = "arpack"
+def truncated(
+    matrix: Prepared, rule: RankRule, bound: RankBound | None, rng: np.random.Generator
+) -> Decomposition:
+    search = _Search(matrix, rng)
+    search.grow(rule, bound)
+    return search.found()
 
-    def __init__(self, matrix: Matrix, rule: RankRule, noise: Noise, rng: np.random.Generator) -> None:
-        super().__init__(matrix)
-        self._rng, self._operator = rng, load_operator(matrix)
+
+class _Search:
+    def __init__(self, matrix: Prepared, rng: np.random.Generator) -> None:
+        self.matrix, self._rng, self._operator = matrix, rng, load_operator(matrix)
         self._values, self._loadings = np.empty(0), np.empty((matrix.shape[1], 0))
-        self._grow(rule, noise)
+        self.doubts: dict[str, str] = {}
 
-    def _grow(self, rule: RankRule, noise: Noise) -> None:
+    def found(self) -> Decomposition:
+        return Decomposition(
+            "arpack",
+            self.matrix,
+            self.spectrum,
+            self._loadings,
+            self._operator.gram_times,
+            self._more,
+            self.doubts,
+        )
+
+    def grow(self, rule: RankRule, bound: RankBound | None) -> None:
         """Add triplets until they reach well past the rank."""
         n = min(self.matrix.shape)
         rule.require_bulk(n)
@@ -48,9 +66,8 @@ class Truncated(Decomposition):
             self._extend(wanted)
             self.spectrum = self._estimate_spectrum(rule)
             rank = rule.count_outliers(self.spectrum)
-            if noise == "unequal" and rank and rule.rank is None:
-                # Noisy genes can make outliers by the hundred, which are not worth following.
-                rank = min(rank, self.factor_model(rank).rank)
+            if bound is not None and rank and rule.rank is None:
+                rank = min(rank, bound(self.found(), rank))
             reach = max(rank + max(_MARGIN, rank // 2), _last_cliff(self.spectrum, rule) + _MARGIN)
             needed = min(reach, enough)
             if wanted >= needed or self.spectrum.n_computed == len(self.spectrum.values):
@@ -64,15 +81,12 @@ class Truncated(Decomposition):
                 break
             wanted = min(max(needed + _MARGIN, wanted * 3 // 2), cap)
 
-    def loadings(self, count: int) -> Array:
+    def _more(self, known: Decomposition, count: int) -> Decomposition:
         if count > len(self._values):
             self._extend(count)
             bulk = np.minimum(self.spectrum.values[count:], self._values[-1])
             self.spectrum = replace(self.spectrum, values=np.append(self._values, bulk), n_computed=count)
-        return self._loadings[:, :count]
-
-    def gram_times(self, vectors: Array) -> Array:
-        return self._operator.gram_times(vectors)
+        return self.found()
 
     def _deflate(self, vectors: Array) -> Array:
         return vectors - self._loadings @ (self._loadings.T @ vectors)

@@ -7,7 +7,12 @@ import numpy as np
 from .spectrum import Spectrum
 
 PAPER_GAP_FACTORS = (0.5, 1.0, 2.0)
+#: The overlaps are means over the bulk, which fewer values than this do not give.
 MIN_BULK = 5
+#: Directions searched beyond the outliers, since weighting can lift signal out of the bulk.
+SPARE_DIRECTIONS = 10
+#: The constant of the paper's threshold.
+_THRESHOLD = 0.6
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class RankRule:
     gap_factor: float = 1.0
 
     def threshold(self, spectrum: Spectrum) -> float:
-        return float(self.gap_factor * 0.6 * spectrum.median_gap * np.sqrt(len(spectrum.values)))
+        return float(self.gap_factor * _THRESHOLD * spectrum.median_gap * np.sqrt(len(spectrum.values)))
 
     def limit(self, n_values: int) -> int:
         """The most outliers that the rule can report."""

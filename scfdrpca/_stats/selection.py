@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
 from .rank import last_true
 from .spectrum import Spectrum
+from .verdict import doubt_stability
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,10 @@ class Selection:
     def alpha_exceeded(self) -> bool:
         return self.kept_fdr > self.alpha
 
+    @property
+    def verdict(self) -> dict[str, Any]:
+        return {"ok": not self.doubts, "doubts": dict(self.doubts)}
+
     def excess_notice(self) -> list[str]:
         """A message if ``min_comps`` overrode alpha."""
         if not self.alpha_exceeded:
@@ -88,6 +94,21 @@ class Selection:
             f"min_comps={self.n_comps} keeps more components than alpha={self.alpha:g} allows: their "
             f"estimated FDR is {self.kept_fdr:.3f}."
         ]
+
+
+def select(estimate: Estimate, alpha: float, side: str, min_comps: int = 0) -> Selection:
+    """Keep the most components that alpha allows, and at least ``min_comps``."""
+    length = len(estimate.spectrum.values)
+    if min_comps > length:
+        raise ValueError(
+            f"min_comps={min_comps} is more than the {length} components that the matrix has. Lower it."
+        )
+    counts = {
+        each.gap_factor: count_within(each.fdr(side, length), alpha)
+        for each in (estimate.outliers, *estimate.alternatives)
+    }
+    n_comps = max(counts[estimate.outliers.gap_factor], min_comps)
+    return Selection(estimate, alpha, side, n_comps, {**estimate.doubts, **doubt_stability(counts)})
 
 
 def false_share(overlaps: Array) -> Array:

@@ -1,6 +1,6 @@
 """What the statistics need to know about a matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Spectrum:
         """Describe a matrix whose values are all known."""
         median_gap = float(np.median(-np.diff(values))) if len(values) > 1 else 0.0
         return cls(values, shape, median_gap, len(values), symmetric)
+
+    def times(self, unit: float) -> "Spectrum":
+        return replace(self, values=self.values * unit, median_gap=self.median_gap * unit)
 
     @property
     def gaps(self) -> Array:

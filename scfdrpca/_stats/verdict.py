@@ -1,20 +1,15 @@
-"""Whether the method's assumptions seem to hold, and the selection that carries the answer."""
+"""Whether the method's assumptions seem to hold."""
+
+from collections.abc import Mapping
 
 from .._types import Array
 from .per_gene import bulk_energies
-from .selection import Estimate, Selection, count_within
 from .spectrum import Spectrum
 
 _MAX_OUTLIER_SHARE = 0.25
 _MAX_BULK_SPREAD = 1.5
 _MAX_SWING_SHARE = 0.25
 _MAX_SWING = 2
-
-RAW_COUNTS = {
-    "raw_counts": "The matrix looks like raw counts (non-negative integers), so the top components will "
-    "follow sequencing depth and a few large genes. Normalise and log-transform it first, for example with "
-    "sc.pp.normalize_total and sc.pp.log1p."
-}
 
 
 def bulk_spread(spectrum: Spectrum, loadings: Array, gene_energies: Array) -> float:
@@ -45,12 +40,8 @@ def doubt_bulk(spectrum: Spectrum, n_outliers: int, spread: float = 1.0) -> dict
     }
 
 
-def _doubt_stability(estimate: Estimate, alpha: float, side: str) -> dict[str, str]:
-    length = len(estimate.spectrum.values)
-    counts = {
-        each.gap_factor: count_within(each.fdr(side, length), alpha)
-        for each in (estimate.outliers, *estimate.alternatives)
-    }
+def doubt_stability(counts: Mapping[float, int]) -> dict[str, str]:
+    """``counts`` holds the number selected at each gap factor."""
     fewest, most = min(counts.values()), max(counts.values())
     if most - fewest <= max(_MAX_SWING, _MAX_SWING_SHARE * most):
         return {}
@@ -59,17 +50,3 @@ def _doubt_stability(estimate: Estimate, alpha: float, side: str) -> dict[str, s
         "unstable": f"The number of components swings with gap_factor ({listed}), so the edge of the bulk "
         "is unclear. Look at pl.spacings; a larger gap_factor is the safer choice."
     }
-
-
-def select(estimate: Estimate, alpha: float, side: str, min_comps: int = 0) -> Selection:
-    """Keep the most components that alpha allows, and at least ``min_comps``."""
-    length = len(estimate.spectrum.values)
-    if min_comps > length:
-        raise ValueError(
-            f"min_comps={min_comps} is more than the {length} components that the matrix has. Lower it."
-        )
-    n_comps = max(count_within(estimate.outliers.fdr(side, length), alpha), min_comps)
-    # Stability depends on alpha, so an earlier selection's doubt does not carry over.
-    doubts = {name: message for name, message in estimate.doubts.items() if name != "unstable"}
-    doubts |= _doubt_stability(estimate, alpha, side)
-    return Selection(estimate, alpha, side, n_comps, doubts)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._store.current import stored_result
 from .._subspace import SubspaceSelection
-from ..tl._stored import stored_result
 
 
 def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) -> pd.DataFrame:
@@ -35,8 +35,8 @@ def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) ->
     if isinstance(adata, SubspaceSelection):
         selection, ratios = adata._selection, {}
     else:
-        result = stored_result(adata, key)
-        selection, ratios = result.selection, {"variance_ratio": result.variance_ratio}
+        model = stored_result(adata, key).model
+        selection, ratios = model.selection, {"variance_ratio": model.variance_ratio}
     spectrum, outliers = selection.estimate.spectrum, selection.estimate.outliers
     length = spectrum.n_computed
     numbers = np.arange(1, length + 1)

@@ -3,7 +3,7 @@
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from ..tl._stored import stored_result
+from .._store.current import stored_result
 from . import _style
 
 

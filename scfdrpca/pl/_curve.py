@@ -5,8 +5,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._stats.selection import Outliers, Selection
+from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
-from ..tl._stored import stored_selection
 from . import _style
 
 

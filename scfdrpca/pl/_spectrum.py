@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .._stats.selection import Selection
+from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
 from .._types import Array
-from ..tl._stored import stored_selection
 from . import _style
 
 

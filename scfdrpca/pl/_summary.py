@@ -7,8 +7,8 @@ import matplotlib.pyplot as plt
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
-from ..tl._stored import stored_selection
 from . import _style
 from ._curve import draw_curves
 from ._spectrum import draw_histogram

@@ -1,32 +1,28 @@
 """The planted-truth test on the user's own data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._checks import check_alpha, check_count, check_seed
+from .._matrix.memory import require_memory
+from .._matrix.threads import thread_budget
 from .._progress import Progress
-from .._solvers.arrays import as_source
-from .._solvers.matrix import Matrix
-from .._solvers.memory import require_memory
-from .._solvers.operator import operator_bytes
-from .._solvers.threads import thread_budget
-from .._stats.selection import count_within
+from .._store import slots
+from .._store.current import reread
+from .._store.inputs import require_key, require_writable
 from .._types import Array, Seed
 from .._warnings import warn
-from . import _slots
-from ._inputs import require_key, require_writable, reread_matrix
-from ._settings import Settings
-
-if TYPE_CHECKING:
-    from ..simulate._planted import PlantedDraw
 
 _DEPTH_COLUMNS = ("total_counts", "n_counts")
+#: The margin that the calibration benchmark allows too.
 _TOLERATED_EXCESS = 1.2
+#: Three terciles of about three cells each.
 _MIN_CELLS_PER_GROUP = 10
+#: Of the matrix: the original, a draw and its pieces, each by rows and by columns.
+_COPIES = 6
 
 
 def calibrate(
@@ -79,37 +75,38 @@ def calibrate(
     >>> table["alpha"].tolist()
     [0.1, 0.2]
     """
+    from ..simulate._calibration import measure, tabulate
     from ..simulate._planted import PlantedTruth, depth_groups
 
     require_writable(adata, copy=False)
-    stored = _slots.read(adata, key)
-    settings, n_draws = stored.settings, check_count("n_draws", n_draws, minimum=1)
-    levels = sorted({settings.alpha, *map(check_alpha, np.atleast_1d(alphas).tolist())})
+    stored = slots.read(adata, key)
+    options, n_draws = stored.model.options, check_count("n_draws", n_draws, minimum=1)
+    levels = sorted({options.alpha, *map(check_alpha, np.atleast_1d(alphas).tolist())})
     generator = np.random.default_rng(check_seed(rng))
     clusters, depths = _clusters(adata, groupby), _depths(adata, depth)
 
     with thread_budget(), Progress("calibrate") as progress:
-        matrix = reread_matrix(adata, settings, stored.mask, stored.fingerprint, progress)
+        _, survey = reread(adata, stored, progress)
         require_memory(
-            3 * operator_bytes(matrix), "calibrate", "Run fdr_pca and calibrate on a subset of cells."
+            _COPIES * survey.n_bytes, "calibrate", "Run fdr_pca and calibrate on a subset of cells."
         )
-        x = matrix.source.load(matrix.frame.columns)
+        x = survey.source.load(survey.columns)
         groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
-        truth = PlantedTruth(x, groups, centre=settings.zero_center)
+        truth = PlantedTruth(x, groups, centre=options.zero_center)
         progress.stage("draws", n_draws)
         outcomes = []
         for _ in range(n_draws):
-            outcomes.append(_measure(truth.draw(generator), settings, levels))
+            outcomes.append(measure(truth.draw(generator), options, levels))
             progress.advance()
 
-    table = _tabulate(np.array(outcomes), levels, settings.side)
-    row = table.iloc[levels.index(settings.alpha)]
-    if row["realised_fdr"] - 2 * row["standard_error"] > _TOLERATED_EXCESS * settings.alpha:
+    table = tabulate(np.array(outcomes), levels, options.side)
+    row = table.iloc[levels.index(options.alpha)]
+    if row["realised_fdr"] - 2 * row["standard_error"] > _TOLERATED_EXCESS * options.alpha:
         warn(
-            f"On data like these the realised FDR is {row['realised_fdr']:.3f} at alpha={settings.alpha:g}. "
+            f"On data like these the realised FDR is {row['realised_fdr']:.3f} at alpha={options.alpha:g}. "
             "Use noise='unequal', a smaller alpha, or drop genes that are seen in few cells."
         )
-    _slots.write_calibration(adata, key, table)
+    slots.write_calibration(adata, key, table)
     return table
 
 
@@ -134,34 +131,3 @@ def _depths(adata: AnnData, depth: str | None) -> Array | None:
     if not np.isfinite(depths).all():
         raise ValueError(f"adata.obs[{depth!r}] must hold a number for every cell. Pass another as depth.")
     return depths
-
-
-def _measure(draw: "PlantedDraw", settings: Settings, levels: list[float]) -> list[list[float]]:
-    """Per level: the realised and the estimated FDR, the number selected and the best number."""
-    source = as_source(draw.x)
-    matrix = Matrix(source, np.arange(source.shape[1]), centre=settings.zero_center, axes=("cells", "genes"))
-    decomposition, found = settings.fit(matrix)
-    stated = found.outliers.fdr(settings.side, len(found.spectrum.values))
-    # The true curve passes no level beyond this.
-    reach = min(int(draw.rank / (1 - levels[-1])) + 1, found.spectrum.n_computed)
-    loadings = matrix.expand(decomposition.loadings(max(reach, count_within(stated, levels[-1]))))
-    true = draw.true_fdr(loadings, matrix.project(loadings, np.dtype(float)), settings.side)
-    counts = [(count_within(stated, level), count_within(true, level)) for level in levels]
-    return [[true[k - 1] if k else 0, stated[k - 1] if k else 0, k, best] for k, best in counts]
-
-
-def _tabulate(outcomes: Array, levels: list[float], side: str) -> pd.DataFrame:
-    n_draws = len(outcomes)
-    realised, estimated, n_comps, best = outcomes.mean(axis=0).T
-    error = outcomes[..., 0].std(axis=0) / np.sqrt(max(n_draws - 1, 1))
-    return pd.DataFrame(
-        {
-            "alpha": levels,
-            "side": side,
-            "realised_fdr": realised,
-            "standard_error": error,
-            "estimated_fdr": estimated,
-            "n_comps": n_comps,
-            "best_n_comps": best,
-        }
-    )

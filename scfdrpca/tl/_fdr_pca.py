@@ -9,13 +9,15 @@ from anndata import AnnData
 from numpy.typing import DTypeLike
 
 from .._checks import check_dtype, check_seed
+from .._matrix.threads import thread_budget
+from .._model.fit import fit, require_room
+from .._model.options import Options
 from .._progress import Progress
-from .._solvers.threads import thread_budget
+from .._store.current import fingerprint
+from .._store.inputs import open_matrix, read_matrix, require_writable, resolve_mask
+from .._store.result import Place, Result
 from .._types import Array, Noise, Seed, Side, Solver
-from .._warnings import warn
-from . import _habits, _notices, _run
-from ._inputs import read_matrix, require_writable, resolve_mask
-from ._settings import Settings
+from . import _habits, _run
 
 
 def fdr_pca(
@@ -123,7 +125,7 @@ def fdr_pca(
     _habits.refuse_others(others)
     require_writable(adata, copy=copy)
     mask_name, mask = resolve_mask(adata, _habits.mask_from(mask_var, use_highly_variable), obsm)
-    settings = Settings(
+    options = Options(
         alpha=alpha,
         side=side,
         noise=noise,
@@ -131,18 +133,16 @@ def fdr_pca(
         max_rank=max_rank,
         gap_factor=gap_factor,
         min_comps=min_comps,
-        layer=layer,
-        obsm=obsm,
-        mask_var=mask_name,
         zero_center=zero_center,
-        dtype=check_dtype(dtype),
-        key_added=key_added,
         svd_solver=svd_solver,
         rng=check_seed(_habits.seed_from(rng, random_state)),
     )
+    place = Place(check_dtype(dtype), layer, obsm, mask_name, key_added)
     with thread_budget(), Progress("fdr_pca") as progress:
-        matrix = read_matrix(adata, settings, mask, progress)
-        result = _run.analyse(adata, matrix, settings, mask)
-        scores = _run.project(matrix, result)
-    warn(*_notices.about_input(matrix))
+        source, columns = open_matrix(adata, place, mask)
+        require_room(source, len(columns), options)
+        survey = read_matrix(adata, place, source, columns, progress)
+        model = fit(survey, options)
+        scores = model.scores(source, columns, np.dtype(place.dtype))
+    result = Result(model, place, mask, fingerprint(adata, place, survey), adata.shape)
     return _run.store(adata, result, scores, copy=copy)

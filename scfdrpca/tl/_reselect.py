@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
 from anndata import AnnData
 
+from .._matrix.threads import thread_budget
+from .._model.fit import fit
 from .._progress import Progress
-from .._solvers.threads import thread_budget
-from .._stats.verdict import select
+from .._store import slots
+from .._store.current import reread
+from .._store.inputs import require_writable
 from .._types import Side
-from . import _run, _slots
-from ._inputs import require_writable, reread_matrix
+from . import _run
 
 
 def reselect(
@@ -53,22 +56,16 @@ def reselect(
     True
     """
     require_writable(adata, copy=copy)
-    stored = _slots.read(adata, key)
-    earlier = stored.settings
-    settings = replace(
+    stored = slots.read(adata, key)
+    earlier = stored.model.options
+    options = replace(
         earlier,
         alpha=earlier.alpha if alpha is None else alpha,
         side=earlier.side if side is None else side,
         min_comps=earlier.min_comps if min_comps is None else min_comps,
     )
-    selection = select(stored.selection.estimate, settings.alpha, settings.side, settings.min_comps)
     with thread_budget(), Progress("reselect") as progress:
-        matrix = reread_matrix(adata, settings, stored.mask, stored.fingerprint, progress)
-        if selection.n_comps <= stored.loadings.shape[1]:
-            result = replace(stored, selection=selection, settings=settings)
-        else:
-            result = replace(
-                _run.analyse(adata, matrix, settings, stored.mask), calibration=stored.calibration
-            )
-        scores = _run.project(matrix, result)
-    return _run.store(adata, result, scores, copy=copy)
+        stored, survey = reread(adata, stored, progress)
+        model = stored.model.reselected(options) or fit(survey, options)
+        scores = model.scores(survey.source, survey.columns, np.dtype(stored.place.dtype))
+    return _run.store(adata, replace(stored, model=model), scores, copy=copy)

@@ -3,7 +3,8 @@ import pytest
 from scipy import sparse
 
 from scfdrpca import FDRWarning
-from scfdrpca._solvers import choice, memory, truncated
+from scfdrpca._matrix import memory
+from scfdrpca._solvers import choice, truncated
 from tests.support import assert_close, clustered, fitted, result, spiked, svd_scores, untouched
 
 MANY = spiked(1200, 600, np.linspace(40, 8, 70))[0]

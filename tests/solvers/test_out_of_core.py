@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._solvers.arrays import base, dense
+from scfdrpca._matrix.arrays import base, dense
 from tests.support import assert_same_pca, clustered, expression, fitted, result, saved, untouched
 
 X = expression()

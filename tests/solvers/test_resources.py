@@ -11,8 +11,8 @@ import pytest
 from distributed import Client
 from threadpoolctl import threadpool_limits
 
-from scfdrpca._solvers import memory, threads
-from scfdrpca._solvers.blocks import DenseBlock, kernels
+from scfdrpca._matrix import memory, threads
+from scfdrpca._matrix.blocks import DenseBlock, kernels
 from tests.support import clustered, expression, fitted, result, untouched
 
 X = expression()
@@ -58,8 +58,8 @@ def set_blas_threads(count):
 
 @pytest.fixture
 def threads_seen(monkeypatch):
-    seen, gram = [], DenseBlock.gram
-    monkeypatch.setattr(DenseBlock, "gram", lambda *a: (seen.append(threads.thread_count()), gram(*a))[1])
+    seen, write = [], DenseBlock.write
+    monkeypatch.setattr(DenseBlock, "write", lambda *a: (seen.append(threads.thread_count()), write(*a))[1])
     before = threads.thread_count()
     set_blas_threads(4)
     yield seen
@@ -72,7 +72,7 @@ def threads_seen(monkeypatch):
 def test_n_jobs_limits_the_threads(n_jobs, expected, threads_seen, scanpy_setting):
     scanpy_setting("n_jobs", n_jobs)
     fitted(X)
-    assert threads_seen == [expected]
+    assert set(threads_seen) == {expected}
 
 
 def test_a_dask_task_takes_one_thread(threads_seen):

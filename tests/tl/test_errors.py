@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._solvers.matrix import Matrix
-from scfdrpca.tl import _slots
+from scfdrpca._model.model import Model
+from scfdrpca._store import slots as _slots
 from tests.support import clustered, expression, fitted, saved, untouched
 
 
@@ -111,7 +111,7 @@ def test_an_interrupt_in_the_last_pass_leaves_no_trace(monkeypatch):
         raise KeyboardInterrupt
 
     adata = fitted()
-    monkeypatch.setattr(Matrix, "project", interrupt)
+    monkeypatch.setattr(Model, "scores", interrupt)
     refused(adata, None, KeyboardInterrupt, alpha=0.3)
 
 

@@ -6,7 +6,7 @@ import scanpy as sc
 
 import scfdrpca
 from scfdrpca import FDRWarning, get, pl
-from scfdrpca.tl import _slots
+from scfdrpca._store import slots
 from tests.support import assert_close, clustered, expression, fitted, loaded, saved, svd_scores, untouched
 
 
@@ -64,7 +64,7 @@ def test_under_the_preview_preset_both_sets_of_slots_are_ours(monkeypatch, scanp
     if hasattr(sc, "Preset"):
         scanpy_setting("preset", sc.Preset.ScanpyV2Preview)
     else:
-        monkeypatch.setattr(_slots, "preset_pca_key", lambda: "pca")
+        monkeypatch.setattr(slots, "preset_pca_key", lambda: "pca")
     adata = fitted()
     monkeypatch.undo()
     scfdrpca.tl.reselect(adata, 0.3)

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import scfdrpca
 from scfdrpca import FDRWarning
-from scfdrpca._solvers.arrays import base, dense
+from scfdrpca._matrix.arrays import base, dense
 from tests.support import (
     assert_close,
     assert_same_pca,

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import scfdrpca
-from scfdrpca.tl import _settings, reselect
+from scfdrpca._model import fit
+from scfdrpca.tl import reselect
 from tests.support import fitted, loaded, no_doubts, saved, slots, spiked, untouched
 
 X = spiked(600, 200, (12, 9, 7, 5, 4, 3, 2, 1.6))[0]
@@ -27,7 +28,7 @@ def test_equals_a_fresh_call_without_a_decomposition(options, change, suffix, tm
     before = adata.uns["fdr_pca"]["n_comps"]
     with no_doubts():
         fresh = fitted(X, **{"alpha": 0.05, **options, **change})
-        monkeypatch.delattr(_settings, "decompose")
+        monkeypatch.delattr(fit, "decompose")
         reselect(adata, **change)
     assert adata.uns["fdr_pca"]["n_comps"] != before
     assert_same_slots(adata, fresh)

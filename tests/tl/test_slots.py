@@ -6,6 +6,7 @@ import pytest
 
 import scfdrpca
 from scfdrpca import get, pl
+from scfdrpca._store.layout import FORMAT_VERSION
 from tests.support import fitted, loaded, no_doubts, saved, slots
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("format_*.h5ad"))
@@ -33,7 +34,7 @@ def test_round_trip(options, suffix, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
-@pytest.mark.parametrize("version", range(1, scfdrpca.tl._slots.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_earlier_format_opens(version, suffix, tmp_path):
     """The files hold ``fitted(expression(150, 60), 0.2)`` after ``calibrate``. Never rewrite one."""
     adata = loaded(Path(shutil.copy(SAVED[version - 1], tmp_path)))

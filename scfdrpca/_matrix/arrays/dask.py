@@ -18,7 +18,9 @@ from ..threads import limit_blas
 from .base import Source, T
 from .dense import require_unmasked
 
+#: Enough to keep a few workers busy on a small array.
 _MIN_TASKS = 8
+#: Terms per sum. More would hold more Gram matrices at once.
 _FAN_IN = 4
 
 

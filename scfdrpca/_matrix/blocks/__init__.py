@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from .base import Block, Frame
+from .base import Block
 from .dense import DenseBlock
 from .sparse import SparseBlock
 from .summary import Summary
 
-__all__ = ["Block", "DenseBlock", "Frame", "SparseBlock", "Summary", "as_block"]
+__all__ = ["Block", "DenseBlock", "SparseBlock", "Summary", "as_block"]
 
 
 def as_block(rows: Any, start: int, columns: Array) -> Block:

@@ -1,7 +1,5 @@
 """Pick the matrix and the genes out of an AnnData."""
 
-import hashlib
-from collections.abc import Iterable
 from types import EllipsisType
 from typing import Any
 
@@ -9,12 +7,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._checks import listed
+from .._matrix.arrays import Source, as_source
+from .._matrix.survey import NonFiniteError, Survey, survey
 from .._progress import Progress
-from .._solvers.arrays import as_source
-from .._solvers.choice import require_exact_fits
-from .._solvers.matrix import Matrix, NonFiniteError
 from .._types import Array
-from ._settings import Settings
+from .result import Place
 
 #: Smaller matrices take long only on the first call, while the kernels compile.
 _MIN_ENTRIES_FOR_PROGRESS = 2 * 10**7
@@ -37,12 +35,6 @@ def require_writable(adata: AnnData, *, copy: bool) -> None:
         )
     if adata.isbacked and copy:
         raise ValueError("A backed AnnData cannot be copied. Use copy=False, or load it with .to_memory().")
-
-
-def listed(names: Iterable[Any], most: int = 10) -> str:
-    names = [name for name in names if name is not None]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(str(name)) for name in names[:most]) + rest if names else "none"
 
 
 def require_key(mapping: Any, key: Any, argument: str, place: str) -> None:
@@ -77,17 +69,22 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
     return name, values.astype(bool)
 
 
-def read_matrix(adata: AnnData, settings: Settings, mask: Array | None, progress: Progress) -> Matrix:
-    x, names = _pick(adata, settings)
-    source = as_source(x)
-    columns = np.arange(source.shape[1]) if mask is None else np.flatnonzero(mask)
+def open_matrix(adata: AnnData, place: Place, mask: Array | None) -> tuple[Source, Array]:
+    """The matrix, not yet read, and the chosen columns."""
+    source = as_source(_pick(adata, place))
+    return source, np.arange(source.shape[1]) if mask is None else np.flatnonzero(mask)
+
+
+def column_names(adata: AnnData, place: Place) -> pd.Index | None:
+    return adata.var_names if place.obsm is None else getattr(adata.obsm[place.obsm], "columns", None)
+
+
+def read_matrix(adata: AnnData, place: Place, source: Source, columns: Array, progress: Progress) -> Survey:
     if source.shape[0] * len(columns) >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
         source.progress = progress
-    if settings.svd_solver == "covariance_eigh":
-        require_exact_fits(source, len(columns))
-    noun = "genes" if settings.obsm is None else "columns"
+    noun, names = "genes" if place.obsm is None else "columns", column_names(adata, place)
     try:
-        return Matrix(source, columns, centre=settings.zero_center, axes=("cells", noun))
+        return survey(source, columns, ("cells", noun))
     except NonFiniteError as error:
         raise ValueError(
             f"The matrix holds NaN or infinity in {len(error.columns)} of its {noun}: "
@@ -98,52 +95,24 @@ def read_matrix(adata: AnnData, settings: Settings, mask: Array | None, progress
         ) from None
 
 
-def _pick(adata: AnnData, settings: Settings) -> tuple[Any, pd.Index | None]:
-    """The matrix and the names of its columns."""
-    if settings.layer is not None and settings.obsm is not None:
+def _pick(adata: AnnData, place: Place) -> Any:
+    if place.layer is not None and place.obsm is not None:
         raise ValueError("layer and obsm each choose the matrix. Pass only one of them.")
-    if settings.layer is not None:
-        require_key(adata.layers, settings.layer, "layer", "layers")
-        return adata.layers[settings.layer], adata.var_names
-    if settings.obsm is None:
+    if place.layer is not None:
+        require_key(adata.layers, place.layer, "layer", "layers")
+        return adata.layers[place.layer]
+    if place.obsm is None:
         if (x := adata.X) is None:
             raise ValueError(f"adata.X is empty. Pass obsm, or one of the layers: {listed(adata.layers)}.")
-        return x, adata.var_names
-    require_key(adata.obsm, settings.obsm, "obsm", "obsm")
-    x = adata.obsm[settings.obsm]
+        return x
+    require_key(adata.obsm, place.obsm, "obsm", "obsm")
+    x = adata.obsm[place.obsm]
     x = x.to_memory() if hasattr(x, "to_memory") and hasattr(x, "columns") else x
     if not isinstance(x, pd.DataFrame):
-        return x, None
+        return x
     if others := [name for name, dtype in x.dtypes.items() if dtype.kind not in "biuf"]:
         raise TypeError(
-            f"adata.obsm[{settings.obsm!r}] has columns that are not numeric: {listed(others)}. Drop them."
+            f"adata.obsm[{place.obsm!r}] has columns that are not numeric: {listed(others)}. Drop them."
         )
     is_single = (x.dtypes == np.float32).all()
-    return x.to_numpy(np.float32 if is_single else float, na_value=np.nan), x.columns
-
-
-def fingerprint(adata: AnnData, settings: Settings, matrix: Matrix | None = None) -> dict[str, str]:
-    """Digests of what a result depends on. Without the matrix, only those of the names."""
-    axes = {"cells": adata.obs_names} | ({"genes": adata.var_names} if settings.obsm is None else {})
-    digests = {
-        axis: hashlib.sha256("\0".join(map(str, names.tolist())).encode(errors="replace")).hexdigest()
-        for axis, names in axes.items()
-    }
-    return digests | ({"values": matrix.digest} if matrix else {})
-
-
-def reread_matrix(
-    adata: AnnData, settings: Settings, mask: Array | None, earlier: dict[str, str], progress: Progress
-) -> Matrix:
-    """Read the matrix of an earlier run, and refuse if it is no longer the same."""
-    changed = [name for name, digest in fingerprint(adata, settings).items() if digest != earlier[name]]
-    if not changed:
-        matrix = read_matrix(adata, settings, mask, progress)
-        if matrix.digest == earlier["values"]:
-            return matrix
-    what = f"The {' and '.join(changed)}" if changed else "The values in the matrix"
-    how = " (subset, reordered or renamed)" if changed else ""
-    raise ValueError(
-        f"{what} have changed{how} since fdr_pca ran, so its result no longer describes them. "
-        "Run scfdrpca.tl.fdr_pca again."
-    )
+    return x.to_numpy(np.float32 if is_single else float, na_value=np.nan)

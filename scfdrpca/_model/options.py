@@ -1,4 +1,4 @@
-"""The checked options of a run."""
+"""The checked options of a fit."""
 
 from dataclasses import dataclass
 from typing import get_args
@@ -6,33 +6,22 @@ from typing import get_args
 import numpy as np
 
 from .._checks import check_alpha, check_choice, check_count, check_rule
-from .._solvers.choice import decompose
-from .._solvers.decomposition import Decomposition
-from .._solvers.estimate import estimate
-from .._solvers.matrix import Matrix
 from .._stats.rank import RankRule
-from .._stats.selection import Estimate
 from .._types import Noise, Side, Solver
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     alpha: float
     side: Side
     noise: Noise
     gap_factor: float
     min_comps: int
     zero_center: bool
-    dtype: str
     svd_solver: Solver
     rng: int
     rank: int | None = None
     max_rank: int | None = None
-    layer: str | None = None
-    obsm: str | None = None
-    #: The mask's column in ``var``, if it came from one.
-    mask_var: str | None = None
-    key_added: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("side", self.side, get_args(Side))
@@ -40,9 +29,6 @@ class Settings:
         check_choice("svd_solver", self.svd_solver, get_args(Solver))
         if not isinstance(self.zero_center, bool | np.bool_):
             raise ValueError(f"zero_center must be True or False, but is {self.zero_center!r}.")
-        key = self.key_added
-        if key is not None and (not isinstance(key, str) or not key or "/" in key):
-            raise ValueError(f"key_added must be a non-empty string without '/', but is {key!r}.")
         # Plain Python values, whether they came from a call or from a file.
         plain = {
             "alpha": check_alpha(self.alpha),
@@ -56,7 +42,3 @@ class Settings:
     @property
     def rule(self) -> RankRule:
         return check_rule(self.rank, self.max_rank, self.gap_factor)
-
-    def fit(self, matrix: Matrix) -> tuple[Decomposition, Estimate]:
-        decomposition = decompose(matrix, self.rule, self.noise, self.svd_solver, self.min_comps, self.rng)
-        return decomposition, estimate(decomposition, self.rule, self.noise)

@@ -19,10 +19,12 @@ from ..threads import ordered_map, thread_count
 
 T = TypeVar("T")
 
+#: A sparse block's size: large enough to hide the cost of a task, and a small part of any memory.
 _SPARSE_ENTRIES = 2**22
 _SPARSE_ROWS = 2**16
 #: A mask may make a block this many times larger, since most of it is dropped at once.
 _MAX_MASK_GAIN = 4
+#: What a thread holds besides its task's result: a block, and copies of it.
 _WORKER_BYTES = 2**27
 _WORKERS_MEMORY_SHARE = 0.25
 
@@ -94,7 +96,7 @@ class Source(ABC):
 
     def load(self, columns: Array) -> Any:
         """A copy of these columns in memory, as a NumPy or CSR array."""
-        blocks = list(self.map(methodcaller("unframed"), columns, "loading"))
+        blocks = list(self.map(methodcaller("as_array"), columns, "loading"))
         return sparse.vstack(blocks, format="csr") if self.is_sparse else np.concatenate(blocks)
 
     def mask_gain(self, n_columns: int) -> float:

@@ -1,0 +1,1 @@
+"""Products and sums over any kind of array, with the preparation applied implicitly."""

@@ -1,0 +1,87 @@
+"""The Gram matrices of a prepared matrix: ``XᵀX`` in one pass, and ``XXᵀ`` from memory."""
+
+from functools import partial, reduce
+
+import numpy as np
+
+from .._types import Array
+from .blocks import Block, SparseBlock, kernels
+from .blocks.base import SLAB_ENTRIES, add_into, frozen
+from .blocks.csr import Rows
+from .preparation import Preparation
+from .prepared import Prepared
+
+#: From this density on, BLAS on a densified column beats the sparse kernel.
+_FREQUENT_DENSITY = 0.15
+#: Rows of a sparse block whose frequent columns are dense at once.
+_SPARSE_ROWS = 4096
+#: Columns in a strip that fits the cache.
+_STRIP = 128
+
+
+def column_gram(matrix: Prepared) -> Array:
+    preparation, n_columns = matrix.preparation, matrix.shape[1]
+    frequent, rare = _by_density(matrix)
+    is_sparse = matrix.source.is_sparse
+    task = (
+        partial(_sparse_term, preparation, frequent, rare) if is_sparse else partial(_dense_term, preparation)
+    )
+    total = matrix.source.reduce(task, add_into, preparation.columns, "covariance", 2 * 8 * n_columns**2)
+    if not is_sparse:
+        return total.astype(float, copy=False)
+    preparation.take(rare).centre_gram(total[len(frequent) :, len(frequent) :], matrix.n_rows)
+    _mirror_lower(total)
+    order = np.argsort(np.concatenate([frequent, rare]))
+    return np.take(total[order], order, axis=1, out=total, mode="clip")
+
+
+def _by_density(matrix: Prepared) -> tuple[Array, Array]:
+    """Frequent columns are densified for BLAS.
+
+    A rare column's mean is small beside its spread, so centring it afterwards loses no precision.
+    """
+    is_frequent = matrix.n_stored > _FREQUENT_DENSITY * matrix.n_rows
+    return np.flatnonzero(is_frequent), np.flatnonzero(~is_frequent)
+
+
+def _dense_term(preparation: Preparation, block: Block) -> Array:
+    return reduce(add_into, (slab.T @ slab for _, slab in preparation.tiles(block, SLAB_ENTRIES)))
+
+
+def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: Block) -> Array:
+    """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
+    n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
+    gram = np.zeros((block.shape[1], block.shape[1]))
+    for first in range(0, block.shape[0], _SPARSE_ROWS):
+        rows = all_rows.between(first, first + _SPARSE_ROWS)
+        dense = preparation.take(frequent).dense(SparseBlock(rows, block.start + first, frequent))
+        gram[:n_frequent, :n_frequent] += dense.T @ dense
+        by_column = rows.take(rare).scaled(preparation.scale[rare]).transposed().arrays
+        kernels.times_dense(by_column, frozen(dense, dense.dtype), gram[n_frequent:])
+        kernels.add_lower_products(by_column, rows.n_rows, gram[n_frequent:, n_frequent:])
+    return gram
+
+
+def dense_row_gram(values: Array) -> Array:
+    slabs = np.array_split(values, values.size // SLAB_ENTRIES + 1, axis=1)
+    return reduce(add_into, (slab @ slab.T for slab in slabs)).astype(float, copy=False)
+
+
+def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
+    preparation, (frequent, rare) = matrix.preparation, _by_density(matrix)
+    gram = np.zeros((matrix.n_rows, matrix.n_rows))
+    kernels.add_lower_products(rows.take(rare).scaled(preparation.scale[rare]).arrays, len(rare), gram)
+    _mirror_lower(gram)
+    preparation.centre_row_gram(gram)
+    # At least two slabs, so that the whole matrix is never dense.
+    for columns in np.array_split(frequent, matrix.n_rows * len(frequent) // SLAB_ENTRIES + 2):
+        slab = preparation.take(columns).dense(SparseBlock(rows, 0, columns))
+        gram += slab @ slab.T
+    return gram
+
+
+def _mirror_lower(square: Array) -> None:
+    for start in range(0, len(square), _STRIP):
+        strip, after = slice(start, start + _STRIP), slice(start + _STRIP, None)
+        square[strip, strip] = np.tril(square[strip, strip]) + np.tril(square[strip, strip], -1).T
+        square[strip, after] = square[after, strip].T

@@ -1,0 +1,147 @@
+"""The matrix that is decomposed: centred, scaled to units near 1, and rid of what is not noise.
+
+Constant genes are dropped. Copies of a gene become one column of the same total weight, and copies of a
+cell count once in the degrees of freedom. The PCA is unchanged by either.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+from .arrays import Source
+from .blocks.base import float_type, precision
+from .preparation import Preparation
+from .survey import Survey, require_size
+
+#: A gene with less than this share of the largest gene's energy is lost to rounding.
+_NEGLIGIBLE_ENERGY = 1e-20
+#: Past this, sums of squares leave the range of a double.
+_MAX_MAGNITUDE = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """Items in groups of identical ones."""
+
+    #: The first item of each group, in ascending order.
+    firsts: Array
+    group_of: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, hashes: Array) -> "Copies":
+        _, firsts, groups, sizes = np.unique(
+            hashes, return_index=True, return_inverse=True, return_counts=True
+        )
+        order = np.argsort(firsts)
+        return cls(firsts[order], np.argsort(order)[groups], sizes[order])
+
+    @property
+    def n_repeated(self) -> int:
+        return len(self.group_of) - len(self.firsts)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    survey: Survey
+    preparation: Preparation
+    centre: bool
+    #: Which of the surveyed columns vary, and the copies among those and among the rows.
+    varying: Array
+    column_copies: Copies
+    row_copies: Copies
+    #: What 1 stands for. A power of two, so that dividing by it rounds nothing.
+    unit: float
+    #: Each prepared column's sum of squares.
+    energies: Array
+
+    @property
+    def source(self) -> Source:
+        return self.survey.source
+
+    @property
+    def n_rows(self) -> int:
+        return self.source.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The degrees of freedom."""
+        return len(self.row_copies.firsts) - self.centre, len(self.energies)
+
+    @property
+    def kept(self) -> Array:
+        """Each prepared column's place among the surveyed ones."""
+        return self.varying[self.column_copies.firsts]
+
+    @property
+    def n_stored(self) -> Array:
+        return self.survey.summary.n_stored[self.kept]
+
+    @property
+    def row_weights(self) -> Array | None:
+        """Weights that put all copies of a row into the first, or none if all rows differ."""
+        if not self.row_copies.n_repeated:
+            return None
+        weights = np.zeros(self.n_rows, self.preparation.dtype)
+        weights[self.row_copies.firsts] = np.sqrt(self.row_copies.sizes)
+        return weights
+
+    def in_double_precision(self) -> "Prepared":
+        return replace(self, preparation=replace(self.preparation, dtype=np.dtype(float)))
+
+    def zero_level(self, largest: float) -> float:
+        """Eigenvalues of the Gram matrix below this are rounding error, in the product or in the data."""
+        n, longer = min(self.shape), max(self.shape)
+        mean_eigenvalue = self.energies.sum() / n
+        offset = self.preparation.mean * self.preparation.scale
+        mean_square = np.mean(self.energies / self.n_rows + offset**2)
+        return max(
+            2 * np.sqrt(n) * precision(self.preparation.dtype) * mean_eigenvalue,
+            np.finfo(float).eps * n * largest,
+            precision(self.source.dtype) ** 2 * mean_square * longer,
+        )
+
+    def expand(self, loadings: Array) -> Array:
+        """Loadings for all surveyed columns."""
+        copies, full = self.column_copies, np.zeros((len(self.survey.columns), loadings.shape[1]))
+        full[self.varying] = (loadings / np.sqrt(copies.sizes)[:, None])[copies.group_of]
+        return full
+
+
+def working_type(source: Source, *, centre: bool) -> np.dtype:
+    """Uncentred, a large mean would swamp the bulk in single precision."""
+    return float_type(source.dtype) if centre else np.dtype(float)
+
+
+def prepare(survey: Survey, *, centre: bool) -> Prepared:
+    summary, n_rows = survey.summary, survey.summary.n_rows
+    require_size((n_rows, len(survey.columns)), survey.axes)
+    _require_variation(survey)
+    energies = summary.spread if centre else summary.spread + n_rows * summary.mean**2
+    varying = np.flatnonzero(energies > _NEGLIGIBLE_ENERGY * energies.max())
+    columns, rows = Copies.of(summary.column_hashes[varying]), Copies.of(survey.row_hashes)
+    kept = varying[columns.firsts]
+    require_size((len(rows.firsts), len(kept)), survey.axes, "distinct, varying ")
+
+    unit = float(2 ** np.round(np.log2(energies.max() / n_rows) / 2))
+    preparation = Preparation(
+        columns=survey.columns[kept],
+        mean=summary.mean[kept] * centre,
+        scale=np.sqrt(columns.sizes) / unit,
+        dtype=working_type(survey.source, centre=centre),
+    )
+    energies = energies[kept] * columns.sizes / unit**2
+    return Prepared(survey, preparation, centre, varying, columns, rows, unit, energies)
+
+
+def _require_variation(survey: Survey) -> None:
+    summary = survey.summary
+    if not summary.spread.any():
+        raise ValueError(
+            f"The matrix is constant: none of its {survey.axes[1]} varies. Check that it is the matrix "
+            "you meant."
+        )
+    size = np.max([np.abs(summary.mean).max(), np.sqrt(summary.spread.max())])
+    if not 1 / _MAX_MAGNITUDE < size < _MAX_MAGNITUDE:
+        raise ValueError("The matrix holds values too large or too small to square. Change its units.")

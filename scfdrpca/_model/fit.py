@@ -1,0 +1,73 @@
+"""From a matrix to a model, in the order of docs/method.md."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._matrix.arrays import Source
+from .._matrix.prepared import Prepared, prepare
+from .._matrix.survey import Survey
+from .._noise.estimate import estimate, signal_bound
+from .._noise.signs import doubt_values, notices
+from .._solvers.choice import decompose, require_exact_fits
+from .._solvers.decomposition import Decomposition
+from .._solvers.eigen import with_fixed_signs
+from .._stats.selection import Selection, count_within, select
+from .._types import Array
+from .model import Model
+from .options import Options
+
+#: The loadings that a model holds for a later selection: scanpy's default count, and enough for this alpha.
+_HELD_COMPS = 50
+_HELD_ALPHA = 0.5
+
+
+def fit(survey: Survey, options: Options, n_loadings: int = _HELD_COMPS) -> Model:
+    matrix = prepare(survey, centre=options.zero_center)
+    bound = signal_bound if options.noise == "unequal" else None
+    decomposition = decompose(matrix, options.rule, options.svd_solver, options.min_comps, options.rng, bound)
+    found = estimate(decomposition, options.rule, options.noise).with_doubts(doubt_values(survey))
+    selection = select(found, options.alpha, options.side, options.min_comps)
+    return _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
+
+
+def _model(decomposition: Decomposition, selection: Selection, options: Options, count: int) -> Model:
+    matrix = decomposition.matrix
+    # The truncated solver computes more values if the selection reaches into its estimated bulk.
+    decomposition = decomposition.with_loadings(count)
+    spectrum = decomposition.spectrum.times(matrix.unit)
+    loadings = with_fixed_signs(matrix.expand(decomposition.loadings[:, :count]))
+    variance, total = _variances(matrix, spectrum.values[: spectrum.n_computed], loadings)
+    return Model(
+        options=options,
+        selection=replace(selection, estimate=replace(selection.estimate, spectrum=spectrum)),
+        solver=decomposition.solver,
+        variance=variance,
+        variance_ratio=variance / total,
+        loadings=loadings,
+        mean=matrix.survey.summary.mean * options.zero_center,
+        notices=notices(matrix),
+    )
+
+
+def _count_to_hold(selection: Selection, wanted: int) -> int:
+    outliers, spectrum = selection.estimate.outliers, selection.estimate.spectrum
+    within = (count_within(outliers.fdr(side, len(selection.fdr)), _HELD_ALPHA) for side in outliers.overlaps)
+    return max(min(max(wanted, *within), spectrum.n_computed), selection.n_comps)
+
+
+def _variances(matrix: Prepared, values: Array, loadings: Array) -> tuple[Array, float]:
+    """The variance of the scores for each singular value, and of the whole matrix, as scanpy has them."""
+    summary, n_rows = matrix.survey.summary, matrix.n_rows
+    squares, total = values**2, float(summary.spread.sum())
+    if matrix.centre:
+        return squares / (n_rows - 1), total / (n_rows - 1)
+    # Past the given loadings the scores' means are unknown, and small.
+    squares[: loadings.shape[1]] -= n_rows * (summary.mean @ loadings) ** 2
+    return np.maximum(squares, 0) / n_rows, total / n_rows
+
+
+def require_room(source: Source, n_columns: int, options: Options) -> None:
+    """Refuse a solver that cannot fit, before the matrix is read."""
+    if options.svd_solver == "covariance_eigh":
+        require_exact_fits(source, n_columns)

@@ -1,0 +1,135 @@
+"""A result as the plain entries of ``uns``, and back. docs/slots.md describes them.
+
+Saved results must open in every later release: a change of layout raises ``FORMAT_VERSION`` and adds a
+step to ``_migrated``.
+"""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed
+from .._model.model import Model
+from .._model.options import Options
+from .._stats.selection import Estimate, Outliers, Selection
+from .._stats.spectrum import Spectrum
+from .result import Place, Result
+
+FORMAT_VERSION = 1
+
+
+def as_entry(result: Result) -> dict[str, Any]:
+    model, selection = result.model, result.model.selection
+    estimate, spectrum = selection.estimate, selection.estimate.spectrum
+    return {
+        "format_version": FORMAT_VERSION,
+        "n_comps": selection.n_comps,
+        "alpha_exceeded": selection.alpha_exceeded,
+        "fdr": selection.fdr,
+        **{f"fdr_{side}": estimate.outliers.fdr(side, len(spectrum.values)) for side in ("genes", "cells")},
+        **_outliers_entry(estimate.outliers),
+        "other_gap_factors": {str(i): _outliers_entry(each) for i, each in enumerate(estimate.alternatives)},
+        "singular_values": spectrum.values,
+        "n_computed": spectrum.n_computed,
+        "median_gap": spectrum.median_gap,
+        "effective_shape": np.array(spectrum.shape),
+        "variance": model.variance,
+        "variance_ratio": model.variance_ratio,
+        "verdict": selection.verdict,
+        "solver": model.solver,
+        "params": without_none(vars(model.options) | vars(result.place)),
+        "adata_shape": np.array(result.adata_shape),
+        "basis": without_none(
+            {"loadings": model.loadings, "mask": result.mask, "fingerprint": result.fingerprint}
+        ),
+        **calibration_entry(result.calibration),
+    }
+
+
+def calibration_entry(table: pd.DataFrame | None) -> dict[str, Any]:
+    if table is None:
+        return {}
+    columns = {column: table[column].to_numpy(copy=True) for column in table}
+    return {"calibration": {**columns, "side": str(table["side"].iloc[0])}}
+
+
+def _outliers_entry(outliers: Outliers) -> dict[str, Any]:
+    return {
+        "rank": outliers.rank,
+        "n_outliers": outliers.count,
+        "gap_factor": outliers.gap_factor,
+        "threshold": outliers.threshold,
+        **{f"overlap_{side}": values for side, values in outliers.overlaps.items()},
+    }
+
+
+def without_none(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """anndata before 0.12 cannot read None."""
+    return {name: value for name, value in entry.items() if value is not None}
+
+
+def from_entry(stored: Mapping[str, Any]) -> Result:
+    entry = _migrated(_in_memory(stored))
+    (options, place), basis = _settings_from(entry["params"]), entry["basis"]
+    shape = tuple(entry["effective_shape"].tolist())
+    spectrum = Spectrum(entry["singular_values"], shape, entry["median_gap"], entry["n_computed"])
+    others = tuple(_outliers_from(each) for _, each in sorted(entry["other_gap_factors"].items()))
+    estimate = Estimate(spectrum, _outliers_from(entry), others, basis["doubts"])
+    model = Model(
+        options=options,
+        selection=Selection(
+            estimate, options.alpha, options.side, entry["n_comps"], entry["verdict"]["doubts"]
+        ),
+        solver=entry["solver"],
+        variance=entry["variance"],
+        variance_ratio=entry["variance_ratio"],
+        loadings=basis["loadings"],
+        mean=basis.get("mean"),
+    )
+    return Result(
+        model=model,
+        place=place,
+        mask=basis.get("mask"),
+        fingerprint=basis["fingerprint"],
+        adata_shape=tuple(entry["adata_shape"].tolist()),
+        calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,
+    )
+
+
+def _migrated(entry: dict[str, Any]) -> dict[str, Any]:
+    if entry["format_version"] == 1:
+        # Format 1 has the data's doubts only among those of the selection, which could add this one.
+        doubts = {name: text for name, text in entry["verdict"]["doubts"].items() if name != "unstable"}
+        entry["basis"]["doubts"] = doubts
+    return entry
+
+
+def _in_memory(value: Any) -> Any:
+    """A lazily read ``uns`` can hold Dask arrays, and a saved one NumPy scalars."""
+    if isinstance(value, Mapping):
+        return {name: _in_memory(each) for name, each in value.items()}
+    if hasattr(value, "shape"):
+        return np.asarray(value) if value.shape else np.asarray(value).item()
+    return value
+
+
+def _settings_from(params: dict[str, Any]) -> tuple[Options, Place]:
+    known = {each.name for kind in (Options, Place) for each in fields(kind)}
+    if unknown := [name for name in params if name not in known]:
+        raise ValueError(
+            f"The stored result's params hold {listed(unknown)}, which this release does not know. If you "
+            "added that, delete it; else upgrade scfdrpca, or run scfdrpca.tl.fdr_pca again."
+        )
+
+    def given(kind: type) -> dict[str, Any]:
+        return {f.name: params[f.name] for f in fields(kind) if f.default is MISSING or f.name in params}
+
+    return Options(**given(Options)), Place(**given(Place))
+
+
+def _outliers_from(entry: dict[str, Any]) -> Outliers:
+    overlaps = {side: entry[f"overlap_{side}"] for side in ("genes", "cells")}
+    return Outliers(entry["gap_factor"], entry["threshold"], entry["rank"], overlaps)

@@ -1,0 +1,55 @@
+"""A model with its place in an AnnData."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from .._model.model import Model
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a run found its matrix, and where and how it wrote its scores."""
+
+    dtype: str
+    layer: str | None = None
+    obsm: str | None = None
+    #: The mask's column in ``var``, if it came from one.
+    mask_var: str | None = None
+    key_added: str | None = None
+
+    def __post_init__(self) -> None:
+        key = self.key_added
+        if key is not None and (not isinstance(key, str) or not key or "/" in key):
+            raise ValueError(f"key_added must be a non-empty string without '/', but is {key!r}.")
+
+
+@dataclass(frozen=True)
+class Keys:
+    obsm: str
+    varm: str
+    uns: str
+
+    @classmethod
+    def of(cls, key_added: str | None) -> "Keys":
+        return cls("X_pca", "PCs", "pca") if key_added is None else cls(key_added, key_added, key_added)
+
+    @property
+    def result(self) -> str:
+        return f"fdr_{self.uns}"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    model: Model
+    place: Place
+    mask: Array | None
+    #: Digests of the names and values that the model was fitted to.
+    fingerprint: dict[str, str]
+    adata_shape: tuple[int, int]
+    calibration: pd.DataFrame | None = None
+
+    @property
+    def keys(self) -> Keys:
+        return Keys.of(self.place.key_added)

@@ -1,0 +1,138 @@
+"""Write a result to an AnnData's slots, and read it back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._checks import listed
+from .._scanpy import preset_pca_key
+from .._types import Array
+from . import layout
+from .inputs import require_anndata
+from .result import Keys, Place, Result
+
+#: scanpy 1.12 prefers this key of ``obsm`` to ``"X_pca"``.
+RIVAL_KEY = "pca"
+
+#: New values by slot and key. None deletes the entry.
+Changes = dict[tuple[str, str], Any]
+
+
+def read(adata: AnnData, key: str | None) -> Result:
+    require_anndata(adata)
+    name = Keys.of(key).result
+    entry = adata.uns.get(name)
+    if not isinstance(entry, Mapping) or "format_version" not in entry:
+        others = [each.removeprefix("fdr_") for each in adata.uns if each.startswith("fdr_") and each != name]
+        hint = f", or pass as key one of {listed(others)}" if others else ""
+        raise ValueError(f"adata.uns[{name!r}] holds no result. Run scfdrpca.tl.fdr_pca first{hint}.")
+    if entry["format_version"] > layout.FORMAT_VERSION:
+        raise ValueError(
+            f"adata.uns[{name!r}] has format version {entry['format_version']}, and this release reads up to "
+            f"{layout.FORMAT_VERSION}. Upgrade scfdrpca."
+        )
+    try:
+        return layout.from_entry(entry)
+    except KeyError as error:
+        raise ValueError(
+            f"adata.uns[{name!r}] lacks its entry {error}. Run scfdrpca.tl.fdr_pca again."
+        ) from None
+
+
+def write(adata: AnnData, result: Result, scores: Array) -> None:
+    place, keys = result.place, result.keys
+    loadings = padded(result, result.model.components, 0)
+    on_genes = loadings if place.obsm is None else None
+    changes = score_changes(adata, place, scores, on_genes) | {
+        ("varm", keys.varm): on_genes,
+        ("uns", keys.uns): _scanpy_entry(result, loadings),
+        ("uns", keys.result): layout.as_entry(result),
+    }
+    apply(adata, changes)
+
+
+def write_calibration(adata: AnnData, key: str | None, table: pd.DataFrame) -> None:
+    name = Keys.of(key).result
+    adata.uns[name] = {**adata.uns[name], **layout.calibration_entry(table)}
+
+
+def score_changes(adata: AnnData, place: Place, scores: Array, loadings: Array | None) -> Changes:
+    """Put the scores where scanpy will find them, and no others in their stead."""
+    changes: Changes = {("obsm", Keys.of(place.key_added).obsm): scores}
+    if aside := displaced_key(adata, place):
+        for slot in ("obsm", "varm"):
+            changes |= {(slot, aside): getattr(adata, slot).get(RIVAL_KEY), (slot, RIVAL_KEY): None}
+    # scanpy's 2.0 preset looks in these slots, while parts of it still read the classic ones.
+    wants_mirror = preset_pca_key() == RIVAL_KEY or _is_mirrored(adata)
+    if wants_mirror and place.key_added is None and place.obsm != RIVAL_KEY:
+        changes |= {("obsm", RIVAL_KEY): scores, ("varm", RIVAL_KEY): loadings}
+    return changes
+
+
+def _is_mirrored(adata: AnnData) -> bool:
+    first, second = adata.obsm.get(RIVAL_KEY), adata.obsm.get("X_pca")
+    return isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and np.array_equal(first, second)
+
+
+def has_rival(adata: AnnData, place: Place) -> bool:
+    return place.key_added is None and RIVAL_KEY in adata.obsm and not _is_mirrored(adata)
+
+
+def displaced_key(adata: AnnData, place: Place) -> str | None:
+    """Where an earlier PCA goes that scanpy would use in place of ours."""
+    if not has_rival(adata, place) or place.obsm == RIVAL_KEY:
+        return None
+    key = f"{RIVAL_KEY}_previous"
+    while key in adata.obsm or key in adata.varm:
+        key += "_"
+    return key
+
+
+def apply(adata: AnnData, changes: Changes) -> None:
+    """Make every change or, if interrupted, none."""
+    before = {(slot, key): getattr(adata, slot).get(key) for slot, key in changes}
+    try:
+        _assign(adata, changes)
+    except BaseException:
+        _assign(adata, before)
+        raise
+
+
+def _assign(adata: AnnData, values: Changes) -> None:
+    for (slot, key), value in values.items():
+        if value is not None:
+            getattr(adata, slot)[key] = value
+        elif key in getattr(adata, slot):
+            del getattr(adata, slot)[key]
+
+
+def padded(result: Result, per_gene: Array, fill: float) -> Array:
+    """Values of the fitted genes, spread over all genes."""
+    if result.mask is None:
+        return per_gene.copy()
+    spread = np.full((len(result.mask), *per_gene.shape[1:]), fill, float)
+    spread[result.mask] = per_gene
+    return spread
+
+
+def _scanpy_entry(result: Result, loadings: Array) -> dict[str, Any]:
+    model, place, n_comps = result.model, result.place, result.model.selection.n_comps
+    # scanpy writes None for no mask, which anndata before 0.12 cannot read, and indexes genes with it.
+    mask = np.ones(result.adata_shape[1], bool) if result.mask is None else result.mask.copy()
+    params = {
+        "zero_center": model.options.zero_center,
+        "use_highly_variable": place.mask_var == "highly_variable",
+        "mask_var": place.mask_var or mask,
+        "layer": place.layer,
+        "obsm": place.obsm,
+    }
+    entry = {
+        "params": layout.without_none(params),
+        "variance": model.variance[:n_comps].copy(),
+        "variance_ratio": model.variance_ratio[:n_comps].copy(),
+        "components": None if place.obsm is None else loadings,
+    }
+    return layout.without_none(entry)
