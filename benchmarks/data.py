@@ -12,11 +12,19 @@ import scanpy as sc
 VARIABLE = "SCFDRPCA_DATA"
 FILES = {
     "pbmc3k": "pbmc3k_raw.h5ad",
-    "baron": "baron_pancreas.h5ad",
     "paul": "paul_myeloid.h5ad",
     "tian": "tian_rna_mixture.h5ad",
+    "chen": "chen_cortex.h5ad",
+    "baron": "baron_pancreas.h5ad",
+    "kang_stimulated": "kang_stimulated.h5ad",
+    "kang_donors": "kang_donors.h5ad",
+    "xenium": "xenium_pancreas.h5ad",
+    "klein": "klein_spike_ins.h5ad",
 }
-RECIPES = ("log-normalised", "scaled", "pearson")
+#: Rules and constants are chosen on the first sets, and tested on the second.
+TUNING, HELD_OUT = ("pbmc3k", "paul", "tian", "chen"), ("baron", "kang_stimulated", "kang_donors")
+LABELLED = (*TUNING, *HELD_OUT)
+RECIPES = ("log-normalised", "scaled", "unclipped", "pearson")
 
 
 def folder() -> Path:
@@ -45,13 +53,13 @@ def thinned(adata: ad.AnnData, share: float, rng: np.random.Generator) -> ad.Ann
     return adata
 
 
-def prepare(adata: ad.AnnData, recipe: str, n_genes: int = 1000) -> ad.AnnData:
+def prepare(adata: ad.AnnData, recipe: str, n_genes: int | None = 1000) -> ad.AnnData:
     """The most variable genes after one of ``RECIPES``. ``obs["depth"]`` keeps the total counts."""
     adata = adata.copy()
     sc.pp.filter_genes(adata, min_cells=3)
     sc.pp.filter_cells(adata, min_counts=1)
     adata.obs["depth"] = np.asarray(adata.X.sum(axis=1)).ravel()
-    n_genes = min(n_genes, adata.n_vars)
+    n_genes = min(n_genes or adata.n_vars, adata.n_vars)
     if recipe == "pearson":
         sc.experimental.pp.highly_variable_genes(adata, n_top_genes=n_genes, subset=True)
         adata = adata[np.asarray(adata.X.sum(axis=1)).ravel() > 0].copy()
@@ -61,9 +69,14 @@ def prepare(adata: ad.AnnData, recipe: str, n_genes: int = 1000) -> ad.AnnData:
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata)
     sc.pp.highly_variable_genes(adata, n_top_genes=n_genes, subset=True)
-    if recipe == "scaled":
-        adata.X = sc.pp.scale(adata.X.toarray(), max_value=10)
+    if recipe != "log-normalised":
+        adata.X = sc.pp.scale(adata.X.toarray(), max_value={"scaled": 10, "unclipped": None}[recipe])
     return adata
+
+
+def gene_counts(name: str) -> tuple[int | None, ...]:
+    """500, 2,000 and all genes, as far as a data set has them."""
+    return {"paul": (500,), "pbmc3k": (500, 2000, None), "tian": (500, 2000, None)}.get(name, (500, 2000))
 
 
 def _filtered_pbmc3k() -> ad.AnnData:

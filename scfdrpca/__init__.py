@@ -7,10 +7,12 @@ from ._warnings import FDRWarning
 
 if TYPE_CHECKING:
     from . import get, pl, simulate, tl
+    from ._model.estimator import FDRPCA
     from ._subspace import SubspaceSelection, select_eigenspace, select_subspace
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "FDRPCA",
     "FDRWarning",
     "SubspaceSelection",
     "get",
@@ -26,6 +28,8 @@ def __getattr__(name: str) -> Any:
     # Loading on first use keeps numba, scanpy and matplotlib out of `import scfdrpca`.
     if name in {"get", "pl", "simulate", "tl"}:
         return import_module(f".{name}", __name__)
+    if name == "FDRPCA":
+        return import_module("._model.estimator", __name__).FDRPCA
     if name in __all__:
         return getattr(import_module("._subspace", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

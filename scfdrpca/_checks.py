@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -65,3 +66,11 @@ def listed(names: Iterable[Any], most: int = 10) -> str:
     names = [name for name in names if name is not None]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(repr(str(name)) for name in names[:most]) + rest if names else "none"
+
+
+def seed_from(rng: Seed, random_state: Any) -> Seed:
+    if isinstance(random_state, EllipsisType):
+        return rng
+    if rng != 0:
+        raise ValueError("random_state is another name for rng. Pass only one of them.")
+    return random_state.randint(2**31) if isinstance(random_state, np.random.RandomState) else random_state

@@ -7,7 +7,7 @@ import pytest
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("import scfdrpca", {"numba", "scanpy", "matplotlib", "dask", "anndata"}),
+        ("import scfdrpca", {"numba", "scanpy", "matplotlib", "dask", "anndata", "sklearn"}),
         (
             "import scfdrpca, anndata; from tests.support import fitted; fitted()",
             {"scfdrpca.simulate", "scfdrpca.pl"},

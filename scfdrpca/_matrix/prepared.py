@@ -12,7 +12,7 @@ from .._types import Array
 from .arrays import Source
 from .blocks.base import float_type, precision
 from .preparation import Preparation
-from .survey import Survey, require_size
+from .survey import MIN_SIZE, Survey, require_size
 
 #: A gene with less than this share of the largest gene's energy is lost to rounding.
 _NEGLIGIBLE_ENERGY = 1e-20
@@ -114,15 +114,15 @@ def working_type(source: Source, *, centre: bool) -> np.dtype:
     return float_type(source.dtype) if centre else np.dtype(float)
 
 
-def prepare(survey: Survey, *, centre: bool) -> Prepared:
+def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepared:
     summary, n_rows = survey.summary, survey.summary.n_rows
-    require_size((n_rows, len(survey.columns)), survey.axes)
+    require_size((n_rows, len(survey.columns)), survey.axes, min_size)
     _require_variation(survey)
     energies = summary.spread if centre else summary.spread + n_rows * summary.mean**2
     varying = np.flatnonzero(energies > _NEGLIGIBLE_ENERGY * energies.max())
     columns, rows = Copies.of(summary.column_hashes[varying]), Copies.of(survey.row_hashes)
     kept = varying[columns.firsts]
-    require_size((len(rows.firsts), len(kept)), survey.axes, "distinct, varying ")
+    require_size((len(rows.firsts), len(kept)), survey.axes, min_size, "distinct, varying ")
 
     unit = float(2 ** np.round(np.log2(energies.max() / n_rows) / 2))
     preparation = Preparation(

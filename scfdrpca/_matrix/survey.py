@@ -25,8 +25,10 @@ class NonFiniteError(ValueError):
         self.columns = columns
 
 
-def require_size(shape: tuple[int, int], axes: tuple[str, str], qualifier: str = "") -> None:
-    if min(shape) < MIN_SIZE:
+def require_size(
+    shape: tuple[int, int], axes: tuple[str, str], min_size: int = MIN_SIZE, qualifier: str = ""
+) -> None:
+    if min(shape) < min_size:
         problem = "is empty" if min(shape) == 0 else "is too small to have a bulk of noise"
         raise ValueError(
             f"The matrix {problem}: it has {shape[0]} {qualifier}{axes[0]} and "
@@ -59,6 +61,10 @@ class Survey:
         return hashlib.sha256(self.row_hashes.astype("<u8").tobytes()).hexdigest()
 
     @property
+    def is_signed(self) -> bool:
+        return bool(self.summary.lowest.min() < 0)
+
+    @property
     def looks_like_counts(self) -> bool:
         # Values of only 0 and 1 have equal sums and sums of squares.
         mean, variance = self.summary.mean, self.summary.spread / self.summary.n_rows
@@ -69,8 +75,7 @@ def survey(
     source: Source, columns: Array | None = None, axes: tuple[str, str] = ("cells", "genes")
 ) -> Survey:
     columns = np.arange(source.shape[1]) if columns is None else columns
-    if not source.shape[0] or not len(columns):
-        require_size((source.shape[0], len(columns)), axes)
+    require_size((source.shape[0], len(columns)), axes, min_size=1)
     summary = source.reduce(methodcaller("summarise"), Summary.merge, columns, "reading")
     if not np.isfinite(summary.mean).all():
         raise NonFiniteError(columns[~np.isfinite(summary.mean)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._matrix.arrays import Source
 from .._matrix.prepared import Prepared, prepare
-from .._matrix.survey import Survey
+from .._matrix.survey import MIN_SIZE, Survey
 from .._noise.estimate import estimate, signal_bound
 from .._noise.signs import doubt_values, notices
 from .._solvers.choice import decompose, require_exact_fits
@@ -22,8 +22,10 @@ _HELD_COMPS = 50
 _HELD_ALPHA = 0.5
 
 
-def fit(survey: Survey, options: Options, n_loadings: int = _HELD_COMPS) -> Model:
-    matrix = prepare(survey, centre=options.zero_center)
+def fit(
+    survey: Survey, options: Options, *, n_loadings: int = _HELD_COMPS, min_size: int = MIN_SIZE
+) -> Model:
+    matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
     bound = signal_bound if options.noise == "unequal" else None
     decomposition = decompose(matrix, options.rule, options.svd_solver, options.min_comps, options.rng, bound)
     found = estimate(decomposition, options.rule, options.noise).with_doubts(doubt_values(survey))
@@ -46,6 +48,7 @@ def _model(decomposition: Decomposition, selection: Selection, options: Options,
         variance_ratio=variance / total,
         loadings=loadings,
         mean=matrix.survey.summary.mean * options.zero_center,
+        is_signed=matrix.survey.is_signed,
         notices=notices(matrix),
     )
 

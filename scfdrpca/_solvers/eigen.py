@@ -21,8 +21,8 @@ class SymmetricEigen:
     def vectors(self, count: int) -> Array:
         """Eigenvectors of the ``count`` largest eigenvalues, as columns."""
         n = len(self.values)
-        if count == 0:
-            return np.empty((n, 0))
+        if count == 0 or n == 1:
+            return np.ones((n, count))
         wanted = {"select": "i", "select_range": (n - count, n - 1)}
         try:
             _, vectors = eigh_tridiagonal(self._diagonal, self._off, lapack_driver="stemr", **wanted)

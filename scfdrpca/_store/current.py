@@ -14,7 +14,7 @@ from .._stats.selection import Selection
 from .._subspace import SubspaceSelection
 from .._warnings import warn
 from . import slots
-from .inputs import open_matrix, read_matrix
+from .inputs import names_of, open_matrix, read_matrix
 from .result import Place, Result
 
 
@@ -78,7 +78,7 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
     if not changed:
         survey = read_matrix(adata, result.place, *open_matrix(adata, result.place, result.mask), progress)
         if survey.digest == earlier["values"]:
-            return _completed(result, survey), survey
+            return _completed(adata, result, survey), survey
     what = f"The {' and '.join(changed)}" if changed else "The values in the matrix"
     how = " (subset, reordered or renamed)" if changed else ""
     raise ChangedError(
@@ -87,8 +87,9 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
     )
 
 
-def _completed(result: Result, survey: Survey) -> Result:
+def _completed(adata: AnnData, result: Result, survey: Survey) -> Result:
     if result.model.mean is not None:
         return result
     mean = survey.summary.mean * result.model.options.zero_center
-    return replace(result, model=replace(result.model, mean=mean))
+    model = replace(result.model, mean=mean, is_signed=survey.is_signed)
+    return replace(result, model=model, names=names_of(adata, result.place, survey.columns))

@@ -79,6 +79,11 @@ def column_names(adata: AnnData, place: Place) -> pd.Index | None:
     return adata.var_names if place.obsm is None else getattr(adata.obsm[place.obsm], "columns", None)
 
 
+def names_of(adata: AnnData, place: Place, columns: Array) -> list[str] | None:
+    names = column_names(adata, place)
+    return None if names is None else [str(name) for name in names[columns]]
+
+
 def read_matrix(adata: AnnData, place: Place, source: Source, columns: Array, progress: Progress) -> Survey:
     if source.shape[0] * len(columns) >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
         source.progress = progress

@@ -4,6 +4,7 @@ Saved results must open in every later release: a change of layout raises ``FORM
 step to ``_migrated``.
 """
 
+import json
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from typing import Any
@@ -18,7 +19,7 @@ from .._stats.selection import Estimate, Outliers, Selection
 from .._stats.spectrum import Spectrum
 from .result import Place, Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def as_entry(result: Result) -> dict[str, Any]:
@@ -42,11 +43,24 @@ def as_entry(result: Result) -> dict[str, Any]:
         "solver": model.solver,
         "params": without_none(vars(model.options) | vars(result.place)),
         "adata_shape": np.array(result.adata_shape),
-        "basis": without_none(
-            {"loadings": model.loadings, "mask": result.mask, "fingerprint": result.fingerprint}
-        ),
+        "basis": _basis_entry(result),
         **calibration_entry(result.calibration),
     }
+
+
+def _basis_entry(result: Result) -> dict[str, Any]:
+    model = result.model
+    entry = {
+        "loadings": model.loadings,
+        "mean": model.mean,
+        "is_signed": model.is_signed,
+        "doubts": dict(model.selection.estimate.doubts),
+        "mask": result.mask,
+        # One string is stored alike by every anndata and pandas, unlike an array of them.
+        "names": None if result.names is None else json.dumps(result.names),
+        "fingerprint": result.fingerprint,
+    }
+    return without_none(entry)
 
 
 def calibration_entry(table: pd.DataFrame | None) -> dict[str, Any]:
@@ -88,11 +102,13 @@ def from_entry(stored: Mapping[str, Any]) -> Result:
         variance_ratio=entry["variance_ratio"],
         loadings=basis["loadings"],
         mean=basis.get("mean"),
+        is_signed=basis.get("is_signed"),
     )
     return Result(
         model=model,
         place=place,
         mask=basis.get("mask"),
+        names=json.loads(basis["names"]) if "names" in basis else None,
         fingerprint=basis["fingerprint"],
         adata_shape=tuple(entry["adata_shape"].tolist()),
         calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,

@@ -45,6 +45,8 @@ class Result:
     model: Model
     place: Place
     mask: Array | None
+    #: Of the fitted genes. Format 1 did not store them.
+    names: list[str] | None
     #: Digests of the names and values that the model was fitted to.
     fingerprint: dict[str, str]
     adata_shape: tuple[int, int]

@@ -1,5 +1,6 @@
 """Tables from a stored result."""
 
 from ._components import components
+from ._denoised import denoised
 
-__all__ = ["components"]
+__all__ = ["components", "denoised"]

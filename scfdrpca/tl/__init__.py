@@ -2,6 +2,7 @@
 
 from ._calibrate import calibrate
 from ._fdr_pca import fdr_pca
+from ._project import project
 from ._reselect import reselect
 
-__all__ = ["calibrate", "fdr_pca", "reselect"]
+__all__ = ["calibrate", "fdr_pca", "project", "reselect"]

@@ -8,13 +8,13 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import DTypeLike
 
-from .._checks import check_dtype, check_seed
+from .._checks import check_dtype, check_seed, seed_from
 from .._matrix.threads import thread_budget
 from .._model.fit import fit, require_room
 from .._model.options import Options
 from .._progress import Progress
 from .._store.current import fingerprint
-from .._store.inputs import open_matrix, read_matrix, require_writable, resolve_mask
+from .._store.inputs import names_of, open_matrix, read_matrix, require_writable, resolve_mask
 from .._store.result import Place, Result
 from .._types import Array, Noise, Seed, Side, Solver
 from . import _habits, _run
@@ -135,7 +135,7 @@ def fdr_pca(
         min_comps=min_comps,
         zero_center=zero_center,
         svd_solver=svd_solver,
-        rng=check_seed(_habits.seed_from(rng, random_state)),
+        rng=check_seed(seed_from(rng, random_state)),
     )
     place = Place(check_dtype(dtype), layer, obsm, mask_name, key_added)
     with thread_budget(), Progress("fdr_pca") as progress:
@@ -144,5 +144,6 @@ def fdr_pca(
         survey = read_matrix(adata, place, source, columns, progress)
         model = fit(survey, options)
         scores = model.scores(source, columns, np.dtype(place.dtype))
-    result = Result(model, place, mask, fingerprint(adata, place, survey), adata.shape)
+    names = names_of(adata, place, columns)
+    result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape)
     return _run.store(adata, result, scores, copy=copy)

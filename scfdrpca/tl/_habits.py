@@ -3,10 +3,6 @@
 from types import EllipsisType
 from typing import Any
 
-import numpy as np
-
-from .._types import Seed
-
 _IN_BLOCKS = "Leave it out: backed and Dask matrices are always read in blocks."
 _NOT_TAKEN = {
     "n_comps": "It chooses the number of components itself. Pass alpha, the share of them that may be noise "
@@ -30,11 +26,3 @@ def mask_from(mask_var: Any, use_highly_variable: bool | None) -> Any:
     if not isinstance(mask_var, EllipsisType):
         raise ValueError("use_highly_variable and mask_var each choose the genes. Pass only one of them.")
     return "highly_variable" if use_highly_variable else None
-
-
-def seed_from(rng: Seed, random_state: Any) -> Seed:
-    if isinstance(random_state, EllipsisType):
-        return rng
-    if rng != 0:
-        raise ValueError("random_state is another name for rng. Pass only one of them.")
-    return random_state.randint(2**31) if isinstance(random_state, np.random.RandomState) else random_state

@@ -6,7 +6,7 @@ from anndata import AnnData
 
 from .._stats.selection import Selection
 from .._store import slots
-from .._store.result import Result
+from .._store.result import Place, Result
 
 #: scanpy's plots and t-SNE need up to this many components.
 _FEW_COMPS = 3
@@ -26,13 +26,15 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
             f"With {_FEW_GENES} genes or fewer, sc.pp.neighbors uses adata.X and ignores the PCA. "
             "Pass it use_rep='X_pca'."
         )
-    if slots.has_rival(adata, place):
-        aside = slots.displaced_key(adata, place)
-        cure = f"It is now obsm[{aside!r}]." if aside else "Pass use_rep='X_pca' to sc.pp.neighbors."
-        notices.append(
-            f"scanpy would use obsm[{slots.RIVAL_KEY!r}] in place of the new obsm['X_pca']. {cure}"
-        )
-    return notices
+    return [*notices, *about_rival(adata, place)]
+
+
+def about_rival(adata: AnnData, place: Place) -> list[str]:
+    if not slots.has_rival(adata, place):
+        return []
+    aside = slots.displaced_key(adata, place)
+    cure = f"It is now obsm[{aside!r}]." if aside else "Pass use_rep='X_pca' to sc.pp.neighbors."
+    return [f"scanpy would use obsm[{slots.RIVAL_KEY!r}] in place of the new obsm['X_pca']. {cure}"]
 
 
 def _few_components(selection: Selection) -> str:

@@ -23,7 +23,8 @@ class DenseBlock(Block):
     def summarise(self) -> Summary:
         n_rows, n_columns = self.shape
         # Sums about the first row lose nothing to a large mean.
-        shift, sums = self.values[0].astype(float), np.zeros((2, n_columns))
+        shift = self.values[0].astype(float)
+        sums = np.array([np.zeros(n_columns), np.zeros(n_columns), shift, shift])
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
         keys = hash_keys(self.start, n_rows), hash_keys(0, n_columns)
         kernels.summarise_dense(self.values, shift, *keys, sums, *hashes)

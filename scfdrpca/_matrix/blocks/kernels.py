@@ -55,13 +55,17 @@ def _hash(value: float) -> np.uint64:
 def summarise_dense(
     values: Array, shift: Array, row_keys: Array, keys: Array, sums: Array, row_hashes: Array, hashes: Array
 ) -> None:
-    totals, squares = sums[0], sums[1]
+    totals, squares, lowest, highest = sums[0], sums[1], sums[2], sums[3]
     for a in range(values.shape[0]):
         row, row_key, row_hash = values[a], row_keys[a], np.uint64(0)
         for j in range(len(row)):
             deviation = row[j] - shift[j]
             totals[j] += deviation
             squares[j] += deviation * deviation
+        for j in range(len(row)):
+            value = np.float64(row[j])
+            lowest[j] = value if value < lowest[j] else lowest[j]
+            highest[j] = value if value > highest[j] else highest[j]
         for j in range(len(row)):
             hashed = _hash(np.float64(row[j]))
             hashes[j] += hashed * row_key
@@ -85,9 +89,11 @@ def summarise_sparse(
         for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
             j, value = np.uint32(indices[p]), np.float64(data[p])
             deviation, hashed = value - shift[j], _hash(value)
-            sums[0, j] += deviation
-            sums[1, j] += deviation * deviation
-            sums[2, j] += 1
+            sums[j, 0] += deviation
+            sums[j, 1] += deviation * deviation
+            sums[j, 2] = min(sums[j, 2], value)
+            sums[j, 3] = max(sums[j, 3], value)
+            sums[j, 4] += 1
             hashes[j] += hashed * row_key
             row_hash += hashed * keys[j]
         row_hashes[a] = row_hash

@@ -23,12 +23,15 @@ class SparseBlock(Block):
 
     def summarise(self) -> Summary:
         n_rows, n_columns = self.shape
-        first, shift, sums = self.rows.between(0, 1), np.zeros(n_columns), np.zeros((3, n_columns))
+        first, shift, sums = self.rows.between(0, 1), np.zeros(n_columns), np.zeros((n_columns, 5))
         shift[first.indices] = first.data
+        sums[:, 2:4] = shift[:, None]
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
         keys = hash_keys(self.start, n_rows), hash_keys(0, n_columns)
         kernels.summarise_sparse(self.rows.arrays, shift, *keys, sums, *hashes)
-        n_stored = sums[2].astype(np.int64)
+        sums, n_stored = sums.T[:4].copy(), sums[:, 4].astype(np.int64)
+        has_zero = n_stored < n_rows
+        sums[2:, has_zero] = np.minimum(sums[2, has_zero], 0), np.maximum(sums[3, has_zero], 0)
         with np.errstate(all="ignore"):
             sums[:2] += (n_rows - n_stored) * np.array([-shift, shift**2])
         return Summary.from_shifted_sums(shift, sums, n_stored, hashes, self.rows.data)

@@ -15,6 +15,8 @@ class Summary:
     mean: Array
     #: Per column, the sum of squares about the mean. Exactly 0 for a constant column.
     spread: Array
+    lowest: Array
+    highest: Array
     n_stored: Array
     column_hashes: Array
     row_hashes: list[Array]
@@ -24,13 +26,13 @@ class Summary:
     def from_shifted_sums(
         cls, shift: Array, sums: Array, n_stored: Array, hashes: tuple[Array, Array], values: Array
     ) -> "Summary":
-        """``sums`` holds each column's sum and sum of squares, about ``shift``."""
+        """``sums`` holds each column's sum and sum of squares about ``shift``, then its range."""
         row_hashes, column_hashes = hashes
         n_rows = len(row_hashes)
         with np.errstate(all="ignore"):
             mean, spread = shift + sums[0] / n_rows, np.maximum(sums[1] - sums[0] ** 2 / n_rows, 0)
         is_counts = _are_counts(values[:1000]) and _are_counts(values)
-        return cls(n_rows, mean, spread, n_stored, column_hashes, [row_hashes], is_counts)
+        return cls(n_rows, mean, spread, sums[2], sums[3], n_stored, column_hashes, [row_hashes], is_counts)
 
     def merge(self, below: "Summary") -> "Summary":
         n_rows = self.n_rows + below.n_rows
@@ -39,6 +41,10 @@ class Summary:
             self.spread += below.spread + step**2 * (self.n_rows * below.n_rows / n_rows)
             self.mean += step * (below.n_rows / n_rows)
         self.n_rows = n_rows
+        self.lowest, self.highest = (
+            np.minimum(self.lowest, below.lowest),
+            np.maximum(self.highest, below.highest),
+        )
         self.n_stored += below.n_stored
         self.column_hashes += below.column_hashes
         self.row_hashes += below.row_hashes

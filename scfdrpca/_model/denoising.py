@@ -1,0 +1,36 @@
+"""A model's estimate of the signal in some genes."""
+
+import numpy as np
+
+from .._matrix.survey import Survey
+from .._stats.rank import last_true
+from .._stats.shrinkage import shrinkage
+from .._types import Array
+from .model import Model
+
+
+def _overlaps(model: Model, side: str, count: int) -> Array:
+    selection = model.selection
+    return selection.estimate.outliers.padded_overlaps(side, len(selection.fdr))[:count]
+
+
+def signal_count(model: Model) -> int:
+    """How many of the top components have a part in the estimate."""
+    return last_true(_overlaps(model, "genes", model.loadings.shape[1]) > 0)
+
+
+def fitted_genes(model: Model, scores: Array, rows: Array) -> Array:
+    """``rows`` are the genes' places among the fitted ones, and ``scores`` those of the top components."""
+    count = scores.shape[1]
+    factors = shrinkage(_overlaps(model, "genes", count), _overlaps(model, "cells", count))
+    values = scores @ (model.loadings[rows, :count] * factors).T.astype(scores.dtype)
+    values += model.require_mean()[rows]
+    return values
+
+
+def other_genes(model: Model, scores: Array, survey: Survey) -> Array:
+    """These genes' noise had no part in the scores, so only their coefficients need shrinking."""
+    count, mean = scores.shape[1], survey.summary.mean * model.options.zero_center
+    products = survey.source.load(survey.columns).T @ scores - np.outer(mean, scores.sum(axis=0, dtype=float))
+    coefficients = products / model.selection.estimate.spectrum.values[:count] ** 2
+    return scores @ (coefficients * _overlaps(model, "genes", count)).T + mean

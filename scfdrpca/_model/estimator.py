@@ -1,0 +1,159 @@
+"""The fit as a scikit-learn transformer."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from .._checks import check_seed, seed_from
+from .._matrix.arrays import as_source
+from .._matrix.projection import project
+from .._matrix.survey import MIN_SIZE, survey
+from .._matrix.threads import thread_budget
+from .._types import Array, Noise, Seed, Side, Solver
+from .._warnings import warn
+from .fit import fit, require_room
+from .model import Model
+from .options import Options
+
+_INPUT = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+
+
+class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """:func:`scfdrpca.tl.fdr_pca` as a scikit-learn transformer, for a dense or sparse matrix.
+
+    Samples take the place of cells, and features that of genes. It needs 10 samples. With fewer than 10
+    features there is no bulk to measure the noise from, so it warns and keeps only ``min_comps``.
+
+    Parameters
+    ----------
+    alpha, side, noise, rank, max_rank, gap_factor, min_comps, zero_center, svd_solver, rng
+        As in :func:`scfdrpca.tl.fdr_pca`.
+    random_state
+        scikit-learn's name for ``rng``, used unless it is ``None``.
+
+    Attributes
+    ----------
+    n_components_ : int
+        The number of components kept, k.
+    components_ : numpy.ndarray
+        k by features. ``transform`` gives ``(X - mean_) @ components_.T``.
+    mean_ : numpy.ndarray
+        Per feature; zeros with ``zero_center=False``.
+    explained_variance_, explained_variance_ratio_, singular_values_ : numpy.ndarray
+        Per kept component.
+    noise_variance_ : float
+        The mean variance of the other components.
+    fdr_ : numpy.ndarray
+        The estimated FDR of the top 1, 2, ... components.
+    rank_ : int
+        How many components hold a signal that can be seen.
+    doubts_ : dict
+        The assumptions that seem not to hold, as messages by name.
+    n_samples_, n_features_in_, feature_names_in_
+        As in scikit-learn's PCA.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> x = sc.datasets.pbmc68k_reduced().X
+    >>> pca = scfdrpca.FDRPCA(alpha=0.2).fit(x[:600])
+    >>> pca.transform(x[600:]).shape == (100, pca.n_components_)
+    True
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        *,
+        side: Side = "genes",
+        noise: Noise = "unequal",
+        rank: int | None = None,
+        max_rank: int | None = None,
+        gap_factor: float = 1.0,
+        min_comps: int = 0,
+        zero_center: bool = True,
+        svd_solver: Solver = "auto",
+        rng: Seed = 0,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.side = side
+        self.noise = noise
+        self.rank = rank
+        self.max_rank = max_rank
+        self.gap_factor = gap_factor
+        self.min_comps = min_comps
+        self.zero_center = zero_center
+        self.svd_solver = svd_solver
+        self.rng = rng
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of ``X``, samples by features. ``y`` is ignored."""
+        arguments = self.get_params()
+        state = arguments.pop("random_state")
+        options = Options(
+            **arguments | {"rng": check_seed(seed_from(self.rng, ... if state is None else state))}
+        )
+        source = as_source(check_array(X, ensure_min_samples=MIN_SIZE, estimator=self, **_INPUT))
+        with thread_budget():
+            require_room(source, source.shape[1], options)
+            surveyed = survey(source, axes=("samples", "features"))
+            if source.shape[1] >= MIN_SIZE:
+                model = fit(surveyed, options)
+            else:
+                model = fit(surveyed, replace(options, rank=0, noise="equal"), min_size=1)
+                warn(f"With fewer than {MIN_SIZE} features no component can be told from noise.")
+        selection = model.selection
+        warn(*model.notices, *selection.doubts.values(), *selection.excess_notice())
+        if not selection.n_comps:
+            warn(f"No component passes at alpha={options.alpha:g}. Raise it, or pass min_comps.")
+        # Only now, so that a failed fit leaves an earlier one whole.
+        validate_data(self, X, skip_check_array=True)
+        self._keep(model, source.shape)
+        return self
+
+    def _keep(self, model: Model, shape: tuple[int, int]) -> None:
+        """As plain arrays, so that a pickle depends on nothing private."""
+        k, estimate = model.selection.n_comps, model.selection.estimate
+        self.n_samples_, self.n_components_ = shape[0], k
+        self.components_, self.mean_ = model.components.T.copy(), model.require_mean()
+        self.explained_variance_ = model.variance[:k]
+        self.explained_variance_ratio_ = model.variance_ratio[:k]
+        self.singular_values_ = estimate.spectrum.values[:k]
+        self.noise_variance_ = max(model.total_variance - model.variance[:k].sum(), 0) / max(
+            min(shape) - k, 1
+        )
+        self.fdr_, self.rank_ = model.selection.fdr, estimate.outliers.rank
+        self.doubts_ = dict(model.selection.doubts)
+
+    def transform(self, X: Any) -> Array:
+        """The scores, samples by ``n_components_``, in the float type of ``X``."""
+        check_is_fitted(self)
+        source = as_source(validate_data(self, X, reset=False, **_INPUT))
+        with thread_budget():
+            return project(source, np.arange(source.shape[1]), self.mean_, self.components_.T, source.dtype)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The dense matrix that has the scores ``X``, and nothing outside the kept components."""
+        check_is_fitted(self)
+        scores = check_array(X, dtype=_INPUT["dtype"], ensure_min_features=0)
+        if scores.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {scores.shape[1]} columns, but {self.n_components_} components were kept. Pass "
+                "scores as transform gives them."
+            )
+        return (scores @ self.components_ + self.mean_).astype(scores.dtype, copy=False)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,126 @@
+"""New cells in a reference's components."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from types import EllipsisType
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._checks import listed
+from .._matrix.threads import thread_budget
+from .._model.comparison import compare_preparation
+from .._progress import Progress
+from .._store import slots
+from .._store.current import REPLACED, is_replaced, reread
+from .._store.genes import fitted_names, has_same_genes, positions
+from .._store.inputs import column_names, open_matrix, read_matrix, require_writable
+from .._store.result import Result
+from .._types import Array
+from .._warnings import warn
+from . import _notices
+
+#: Scores shrink by about the share of the loadings that is lost. Past this, cell types change places.
+_MAX_LOST_SHARE = 0.3
+
+
+def project(
+    query: AnnData,
+    reference: AnnData,
+    *,
+    layer: str | EllipsisType | None = ...,
+    key: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Map new cells into the components of a reference, with the reference's means.
+
+    Genes are matched by name, in any order. One that the query lacks takes the reference's mean, with a
+    warning; if the missing genes hold over 30% of the squared loadings, it is an error. No batch effect
+    between the two is removed.
+
+    Parameters
+    ----------
+    query
+        Normalised as the reference was: dense or sparse, in memory, backed or in a Dask array.
+    reference
+        Holds a result of :func:`fdr_pca`. Its matrix is not needed, unless release 0.1 made the result.
+    layer
+        The query's layer, or ``None`` for ``X``. By default the same as in the reference's run.
+    key
+        The ``key_added`` of the reference's run.
+    copy
+        Return a copy, and leave ``query`` as it is.
+
+    Returns
+    -------
+    ``None``, or the copy if ``copy`` is true. ``obsm["X_pca"]``, or ``obsm[key]``, holds the scores.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> reference, query = adata[:600].copy(), sc.AnnData(adata[600:].to_df())
+    >>> scfdrpca.tl.fdr_pca(reference, alpha=0.2)
+    >>> scfdrpca.tl.project(query, reference)
+    >>> query.obsm["X_pca"].shape[1] == reference.obsm["X_pca"].shape[1]
+    True
+    """
+    require_writable(query, copy=copy)
+    result = slots.read(reference, key)
+    place = result.place if isinstance(layer, EllipsisType) else replace(result.place, layer=layer)
+    with thread_budget(), Progress("project") as progress:
+        if result.model.mean is None:
+            result, _ = reread(reference, result, progress)
+        source, _ = open_matrix(query, place, None)
+        columns = _match(column_names(query, place), source.shape[1], reference, result)
+        is_found = columns >= 0
+        model = result.model.of_genes(is_found)
+        survey = read_matrix(query, place, source, columns[is_found], progress)
+        warn(*compare_preparation(model, survey))
+        scores = model.scores(source, survey.columns, np.dtype(place.dtype))
+    warn(*_about_slots(query, reference, result), *_notices.about_rival(query, place))
+    target = query.copy() if copy else query
+    slots.apply(target, slots.score_changes(target, place, scores, target.varm.get(result.keys.varm)))
+    return target if copy else None
+
+
+def _match(names: pd.Index | None, n_columns: int, reference: AnnData, result: Result) -> Array:
+    """The query's column for each fitted gene, or -1."""
+    wanted, n_fitted = fitted_names(reference, result), len(result.model.loadings)
+    if wanted is None or names is None:
+        if n_columns != n_fitted:
+            raise ValueError(
+                f"obsm[{result.place.obsm!r}] has {n_columns} columns in the query and had {n_fitted} in the "
+                "reference. Without names they must be the same."
+            )
+        return np.arange(n_fitted)
+    if has_same_genes(reference, result) and names.equals(column_names(reference, result.place)):
+        return np.arange(n_columns) if result.mask is None else np.flatnonzero(result.mask)
+    positions(wanted, wanted, "The reference")
+    columns = positions(names, wanted, "The query")
+    if (is_missing := columns < 0).any():
+        lost = result.model.loading_share(is_missing)
+        sign = (
+            f"The query lacks {is_missing.sum()} of the reference's {n_fitted} genes, such as "
+            f"{listed(wanted[is_missing][:3])}, which hold {lost:.1%} of the loadings."
+        )
+        if lost > _MAX_LOST_SHARE or is_missing.all():
+            raise ValueError(
+                f"{sign} Too many are missing to project. Check that both name genes alike (the query has "
+                f"{listed(names[:3])}), or run fdr_pca on the genes that they share, with mask_var."
+            )
+        warn(f"{sign} The missing genes take the reference's mean, which draws cells towards its centre.")
+    return columns
+
+
+def _about_slots(query: AnnData, reference: AnnData, result: Result) -> list[str]:
+    notices, keys = [REPLACED] * is_replaced(reference, result), result.keys
+    own = query.uns.get(keys.uns)
+    variance = result.model.variance[: result.model.selection.n_comps]
+    if isinstance(own, Mapping) and not np.array_equal(own.get("variance", variance), variance):
+        notices.append(
+            f"The query had a PCA of its own. Its scores are replaced, so its varm[{keys.varm!r}] and "
+            f"uns[{keys.uns!r}] no longer describe obsm[{keys.obsm!r}]."
+        )
+    return notices
