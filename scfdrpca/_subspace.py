@@ -12,7 +12,7 @@ from ._matrix.prepared import prepare
 from ._matrix.projection import project
 from ._matrix.survey import survey
 from ._noise.estimate import estimate, estimate_symmetric
-from ._solvers.choice import decompose
+from ._solvers.choice import choose_solver, decompose, products_for
 from ._solvers.eigen import with_fixed_signs
 from ._solvers.symmetric import symmetric_spectrum
 from ._stats.selection import Selection, select
@@ -95,7 +95,8 @@ def select_subspace(
     check_choice("side", side, ("left", "right", "both"))
     rule = check_rule(rank, max_rank, gap_factor)
     matrix = prepare(survey(as_source(_as_matrix(x)), axes=("rows", "columns")), centre=False)
-    decomposition = decompose(matrix, rule, "auto", min_comps, 0, None)
+    solver = choose_solver(matrix, "auto", max(min_comps, rule.rank or 0))
+    decomposition = decompose(products_for(matrix, solver), solver, rule)
     found = estimate(decomposition, rule, "equal").with_side_names({"cells": "left", "genes": "right"})
     selection = select(found, alpha, side, min_comps)
     loadings = decomposition.with_loadings(selection.n_comps).loadings[:, : selection.n_comps]

@@ -1,8 +1,10 @@
 """The Gram matrices of a prepared matrix: ``XᵀX`` in one pass, and ``XXᵀ`` from memory."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from .blocks import Block, SparseBlock, kernels
@@ -10,6 +12,7 @@ from .blocks.base import SLAB_ENTRIES, add_into, frozen
 from .blocks.csr import Rows
 from .preparation import Preparation
 from .prepared import Prepared
+from .selected import Selected, Selector
 
 #: From this density on, BLAS on a densified column beats the sparse kernel.
 _FREQUENT_DENSITY = 0.15
@@ -19,20 +22,34 @@ _SPARSE_ROWS = 4096
 _STRIP = 128
 
 
-def column_gram(matrix: Prepared) -> Array:
-    preparation, n_columns = matrix.preparation, matrix.shape[1]
+def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
+    """The pass also picks the rows that the noise model needs."""
+    preparation, n_columns = matrix.preparation.without_covariates(), matrix.shape[1]
     frequent, rare = _by_density(matrix)
     is_sparse = matrix.source.is_sparse
-    task = (
+    term = (
         partial(_sparse_term, preparation, frequent, rare) if is_sparse else partial(_dense_term, preparation)
     )
-    total = matrix.source.reduce(task, add_into, preparation.columns, "covariance", 2 * 8 * n_columns**2)
-    if not is_sparse:
-        return total.astype(float, copy=False)
-    preparation.take(rare).centre_gram(total[len(frequent) :, len(frequent) :], matrix.n_rows)
-    _mirror_lower(total)
-    order = np.argsort(np.concatenate([frequent, rare]))
-    return np.take(total[order], order, axis=1, out=total, mode="clip")
+    task = partial(_term_and_rows, term, Selector(matrix))
+    total, selected = matrix.source.reduce(
+        task, _merge, preparation.columns, "covariance", 2 * 8 * n_columns**2
+    )
+    if is_sparse:
+        preparation.take(rare).centre_gram(total[len(frequent) :, len(frequent) :], matrix.n_rows)
+        _mirror_lower(total)
+        order = np.argsort(np.concatenate([frequent, rare]))
+        np.take(total[order], order, axis=1, out=total, mode="clip")
+    total = total.astype(float, copy=False)
+    matrix.preparation.regress_gram(total)
+    return total, selected
+
+
+def _term_and_rows(term: Callable[[Block], Array], select: Selector, block: Block) -> tuple[Array, Selected]:
+    return term(block), select(block)
+
+
+def _merge(first: tuple[Array, Selected], second: tuple[Array, Selected]) -> tuple[Array, Selected]:
+    return add_into(first[0], second[0]), first[1].merge(second[1])
 
 
 def _by_density(matrix: Prepared) -> tuple[Array, Array]:
@@ -54,7 +71,7 @@ def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: 
     gram = np.zeros((block.shape[1], block.shape[1]))
     for first in range(0, block.shape[0], _SPARSE_ROWS):
         rows = all_rows.between(first, first + _SPARSE_ROWS)
-        dense = preparation.take(frequent).dense(SparseBlock(rows, block.start + first, frequent))
+        dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))
         gram[:n_frequent, :n_frequent] += dense.T @ dense
         by_column = rows.take(rare).scaled(preparation.scale[rare]).transposed().arrays
         kernels.times_dense(by_column, frozen(dense, dense.dtype), gram[n_frequent:])
@@ -67,8 +84,9 @@ def dense_row_gram(values: Array) -> Array:
     return reduce(add_into, (slab @ slab.T for slab in slabs)).astype(float, copy=False)
 
 
-def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
+def sparse_row_gram(matrix: Prepared, blocks: list[Block]) -> Array:
     preparation, (frequent, rare) = matrix.preparation, _by_density(matrix)
+    rows = Rows.of(sparse.vstack([block.as_array() for block in blocks], format="csr"))
     gram = np.zeros((matrix.n_rows, matrix.n_rows))
     kernels.add_lower_products(rows.take(rare).scaled(preparation.scale[rare]).arrays, len(rare), gram)
     _mirror_lower(gram)

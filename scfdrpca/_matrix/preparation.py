@@ -2,82 +2,170 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from .blocks import Block
+from .blocks import Block, SparseBlock
+from .design import Design
 
 #: Entries in a tile, which should stay in the cache.
-_TILE_ENTRIES = 2**18
+_TILE_ENTRIES = 2**17
 #: With fewer rows, a product with a tile is bound by reading its other factor.
 _MIN_TILE_ROWS = 64
+#: Up to this many columns, BLAS on a dense design beats a sparse product.
+_DENSE_DESIGN = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """``(x[:, columns] - mean) * scale``, held as ``dtype``. Only a tile of it is ever dense."""
+    """``(x[:, columns] - mean - design @ effects) * scale``, held as ``dtype``. Only a tile is ever dense."""
 
     columns: Array
     mean: Array
     scale: Array
     dtype: np.dtype
+    design: Design | None = None
+    effects: Array | None = None
 
     def take(self, positions: Array) -> "Preparation":
         """The same for some of the prepared columns."""
-        return replace(
-            self, columns=self.columns[positions], mean=self.mean[positions], scale=self.scale[positions]
+        effects = None if self.effects is None else self.effects[:, positions]
+        columns, mean, scale = self.columns[positions], self.mean[positions], self.scale[positions]
+        return replace(self, columns=columns, mean=mean, scale=scale, effects=effects)
+
+    def without_covariates(self) -> "Preparation":
+        """For a Gram matrix, from which they are cheaper to remove afterwards."""
+        return replace(self, design=None, effects=None)
+
+    def _shifts(self, rows: Array) -> tuple[Any, Array]:
+        """Two factors whose product is what the covariates add to these rows, before scaling."""
+        if self.design is None or self.effects is None:
+            return np.empty((len(rows), 0)), np.empty((0, len(self.mean)))
+        design = self.design.matrix[rows]
+        return design.toarray() if design.shape[1] <= _DENSE_DESIGN else design, self.effects
+
+    def basis(self, rows: Array) -> Array:
+        """These rows of an orthonormal basis of the covariates."""
+        return (
+            np.empty((len(rows), 0))
+            if self.design is None
+            else self.design.matrix[rows] @ self.design.whitening
         )
 
-    def write(self, block: Block, out: Array, first: int = 0) -> Array:
-        """Fill ``out`` with prepared rows, from the block's row ``first`` on."""
-        block.write(first, self.mean, self.scale, out)
-        return out
-
-    def dense(self, block: Block) -> Array:
-        return self.write(block, np.empty(block.shape, self.dtype))
-
-    def tiles(self, block: Block, entries: int = _TILE_ENTRIES) -> Iterator[tuple[int, Array]]:
-        """Prepared rows with the position of the first, a few at a time in one reused buffer."""
+    def _centred_tiles(self, block: Block, entries: int) -> Iterator[tuple[slice, Array]]:
         n_rows, n_columns = block.shape
         height = max(entries // n_columns, _MIN_TILE_ROWS)
         buffer = np.empty((min(height, n_rows), n_columns), self.dtype)
         for first in range(0, n_rows, height):
-            yield first, self.write(block, buffer[: n_rows - first], first)
+            block.write(first, self.mean, self.scale, tile := buffer[: n_rows - first])
+            yield slice(first, first + len(tile)), tile
 
-    def projected_tiles(self, block: Block, directions: Array) -> Iterator[tuple[int, Array, Array]]:
-        """As ``tiles``, each followed by its product with ``directions``."""
-        if block.is_sparse:
-            projected = self.times(block, directions)
-            return ((first, tile, projected[first : first + len(tile)]) for first, tile in self.tiles(block))
-        directions = directions.astype(self.dtype)
-        return ((first, tile, tile @ directions) for first, tile in self.tiles(block))
+    def tiles(
+        self, block: Block, entries: int = _TILE_ENTRIES, less: tuple[Array, Array] | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """Prepared rows with their place in the block, a few at a time in one reused buffer.
 
-    def times(self, block: Block, directions: Array) -> Array:
-        """The prepared rows times ``directions``."""
-        if not block.is_sparse:
-            return np.concatenate([projected for *_, projected in self.projected_tiles(block, directions)])
-        scaled = self.scaled(directions)
-        return block.times(scaled) - self.offset_times(scaled)
+        ``less`` holds scores and loadings, whose product is subtracted as well.
+        """
+        design, effects = self._shifts(block.positions)
+        factors = [(design, effects * self.scale)] if len(effects) else []
+        if less is not None and factors and isinstance(design, np.ndarray):
+            factors = [(np.hstack([design, less[0]]), np.vstack([factors[0][1], less[1].T]))]
+        elif less is not None:
+            factors.append((less[0], less[1].T))
+        factors = [
+            (left.astype(self.dtype), np.ascontiguousarray(right, self.dtype)) for left, right in factors
+        ]
+        for rows, tile in self._centred_tiles(block, entries):
+            for left, right in factors:
+                tile -= left[rows] @ right
+            yield rows, tile
 
-    def scaled(self, directions: Array) -> Array:
-        return (directions.T * self.scale).T
+    def dense(self, block: Block) -> Array:
+        if 0 in block.shape:
+            return np.empty(block.shape, self.dtype)
+        return next(self.tiles(block, block.shape[0] * block.shape[1]))[1]
 
-    def offset_times(self, vectors: Array) -> Array:
-        """What is subtracted from the rows, times vectors over the columns."""
-        return self.mean @ vectors
+    def _sum_type(self, vectors: Array) -> np.dtype:
+        """A sparse product is centred afterwards, so it is summed as precisely as the vectors are given."""
+        return np.promote_types(self.dtype, vectors.dtype)
 
-    def offset_transposed_times(self, vectors: Array) -> Array:
-        """The transpose of what is subtracted, times vectors over all rows."""
-        return np.multiply.outer(self.mean, vectors.sum(axis=0))
+    def times(self, block: Block, vectors: Array) -> Array:
+        """The prepared rows times vectors over the columns."""
+        scaled = vectors * self.scale[:, None]
+        if isinstance(block, SparseBlock):
+            product = block.times(scaled.astype(self._sum_type(vectors), copy=False))
+            product -= self.mean @ scaled
+        else:
+            vectors = vectors.astype(self.dtype)
+            product = np.concatenate(
+                [tile @ vectors for _, tile in self._centred_tiles(block, 4 * _TILE_ENTRIES)]
+            )
+        if self.design is not None:
+            design, effects = self._shifts(block.positions)
+            product -= design @ (effects @ scaled)
+        return product
+
+    def transposed_times(self, block: Block, vectors: Array) -> Array:
+        """The prepared rows' transpose times vectors over those rows."""
+        if isinstance(block, SparseBlock):
+            product = block.transposed_times(vectors.astype(self._sum_type(vectors), copy=False))
+            product -= np.outer(self.mean, vectors.sum(axis=0, dtype=float)).astype(product.dtype)
+            product *= self.scale[:, None].astype(product.dtype)
+        else:
+            tiles, typed = self._centred_tiles(block, 16 * _TILE_ENTRIES), vectors.astype(self.dtype)
+            product = np.sum([tile.T @ typed[rows] for rows, tile in tiles], axis=0, dtype=float)
+        if self.design is not None:
+            design, effects = self._shifts(block.positions)
+            product -= (effects * self.scale).T @ (design.T @ vectors)
+        return product
+
+    def row_squares(self, block: Block, weights: Array) -> Array:
+        """Each prepared row's sum of squares, with a weight per column."""
+        if not isinstance(block, SparseBlock):
+            weights = weights.astype(self.dtype)
+            return np.concatenate([np.square(t, out=t) @ weights for _, t in self.tiles(block)], dtype=float)
+        weights = weights * self.scale**2
+        squares = block.row_squares(self.mean, weights)
+        if self.design is not None:
+            design, effects = self._shifts(block.positions)
+            weighted = (effects * weights).T
+            along = block.times(weighted) - self.mean @ weighted
+            squares += (design * (design @ (effects @ weighted) - 2 * along)).sum(axis=1)
+        return np.maximum(squares, 0)
+
+    def column_squares(self, block: Block, weights: Array) -> Array:
+        """Each prepared column's sum of squares, with a weight per row."""
+        weights = weights.astype(self.dtype)
+        return sum(
+            (weights[rows] @ np.square(t, out=t) for rows, t in self.tiles(block)), np.zeros(block.shape[1])
+        )
 
     def centre_gram(self, gram: Array, n_rows: int) -> None:
-        """Turn ``XᵀX`` of the columns that are only scaled into that of the prepared ones."""
-        offset = self.mean * self.scale
-        gram -= np.outer(n_rows * offset, offset)
+        """Turn ``XᵀX`` of columns that are only scaled into that of centred ones."""
+        offset = (self.mean * self.scale)[None]
+        _subtract_product(gram, n_rows * offset, offset)
+
+    def regress_gram(self, gram: Array) -> None:
+        """Turn ``XᵀX`` of centred columns into that of their residuals."""
+        if self.design is not None and self.effects is not None:
+            effects = self.effects * self.scale
+            _subtract_product(gram, (self.design.matrix.T @ self.design.matrix) @ effects, effects)
 
     def centre_row_gram(self, gram: Array) -> None:
-        """The same for ``XXᵀ``."""
+        """Turn ``XXᵀ`` of columns that are only scaled into that of the prepared ones."""
         if self.mean.any():
             gram -= gram.mean(axis=0)
             gram -= gram.mean(axis=1, keepdims=True)
+        if (basis := self.basis(np.arange(len(gram)))).size:
+            _subtract_product(gram, basis.T, basis.T @ gram)
+            _subtract_product(gram, (gram @ basis).T, basis.T)
+
+
+def _subtract_product(square: Array, left: Array, right: Array) -> None:
+    """``square -= left.T @ right``, without a second array of that size."""
+    for start in range(0, len(square), _MIN_TILE_ROWS):
+        rows = slice(start, start + _MIN_TILE_ROWS)
+        square[rows] -= left[:, rows].T @ right

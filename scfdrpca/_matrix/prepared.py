@@ -18,6 +18,11 @@ from .survey import MIN_SIZE, Survey, require_size
 _NEGLIGIBLE_ENERGY = 1e-20
 #: Past this, sums of squares leave the range of a double.
 _MAX_MAGNITUDE = 1e100
+#: With means up to this many times the variance in squares, single precision keeps six digits.
+_MAX_OFFSET = 10
+#: Shares of a gene's variance that covariates leave. The first is rounding; the second needs double
+#: precision.
+_EXPLAINED_FULLY, _EXPLAINED_MOSTLY = 1e-10, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +72,7 @@ class Prepared:
     @property
     def shape(self) -> tuple[int, int]:
         """The degrees of freedom."""
-        return len(self.row_copies.firsts) - self.centre, len(self.energies)
+        return len(self.row_copies.firsts) - self.centre - len(self.survey.explained), len(self.energies)
 
     @property
     def kept(self) -> Array:
@@ -86,6 +91,20 @@ class Prepared:
         weights = np.zeros(self.n_rows, self.preparation.dtype)
         weights[self.row_copies.firsts] = np.sqrt(self.row_copies.sizes)
         return weights
+
+    @property
+    def product_type(self) -> np.dtype:
+        """The least precision for products.
+
+        A sparse one is centred afterwards, which cancels a large mean.
+        """
+        offsets = (self.preparation.mean * self.preparation.scale) ** 2 * self.n_rows
+        is_off_centre = self.source.is_sparse and offsets.sum() > _MAX_OFFSET * self.energies.sum()
+        return np.dtype(float) if is_off_centre else self.preparation.dtype
+
+    def rescaled(self, factors: Array) -> "Prepared":
+        preparation = replace(self.preparation, scale=self.preparation.scale * factors)
+        return replace(self, preparation=preparation, energies=self.energies * factors**2)
 
     def in_double_precision(self) -> "Prepared":
         return replace(self, preparation=replace(self.preparation, dtype=np.dtype(float)))
@@ -118,21 +137,39 @@ def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepar
     summary, n_rows = survey.summary, survey.summary.n_rows
     require_size((n_rows, len(survey.columns)), survey.axes, min_size)
     _require_variation(survey)
-    energies = summary.spread if centre else summary.spread + n_rows * summary.mean**2
-    varying = np.flatnonzero(energies > _NEGLIGIBLE_ENERGY * energies.max())
-    columns, rows = Copies.of(summary.column_hashes[varying]), Copies.of(survey.row_hashes)
+    totals = summary.spread if centre else summary.spread + n_rows * summary.mean**2
+    energies = totals - (survey.explained**2).sum(axis=0)
+    varying = np.flatnonzero(
+        energies > np.maximum(_NEGLIGIBLE_ENERGY * totals.max(), _EXPLAINED_FULLY * totals)
+    )
+    row_hashes = survey.row_hashes if survey.design is None else survey.row_hashes + survey.design.row_hashes
+    columns, rows = Copies.of(summary.column_hashes[varying]), Copies.of(row_hashes)
     kept = varying[columns.firsts]
+    _require_freedom(len(rows.firsts), len(survey.explained))
     require_size((len(rows.firsts), len(kept)), survey.axes, min_size, "distinct, varying ")
 
     unit = float(2 ** np.round(np.log2(energies.max() / n_rows) / 2))
+    needs_double = (energies < _EXPLAINED_MOSTLY * totals)[kept].any()
     preparation = Preparation(
-        columns=survey.columns[kept],
-        mean=summary.mean[kept] * centre,
-        scale=np.sqrt(columns.sizes) / unit,
-        dtype=working_type(survey.source, centre=centre),
+        columns=survey.columns,
+        mean=summary.mean * centre,
+        scale=np.full(len(energies), 1 / unit),
+        dtype=np.dtype(float) if needs_double else working_type(survey.source, centre=centre),
+        design=survey.design,
+        effects=survey.effects,
     )
-    energies = energies[kept] * columns.sizes / unit**2
-    return Prepared(survey, preparation, centre, varying, columns, rows, unit, energies)
+    matrix = Prepared(
+        survey, preparation.take(kept), centre, varying, columns, rows, unit, energies[kept] / unit**2
+    )
+    return matrix.rescaled(np.sqrt(columns.sizes))
+
+
+def _require_freedom(n_rows: int, n_covariates: int) -> None:
+    if n_covariates and n_rows - n_covariates < MIN_SIZE:
+        raise ValueError(
+            f"The covariates take {n_covariates} degrees of freedom from {n_rows} cells, and {MIN_SIZE} must "
+            f"be left to measure the noise. Pass fewer covariates, or merge their levels."
+        )
 
 
 def _require_variation(survey: Survey) -> None:

@@ -2,18 +2,21 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
-from operator import methodcaller
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from .arrays import Source
-from .blocks import Summary
+from .blocks import Block, Summary
 from .blocks.base import float_type
+from .design import Design
 
 #: The rank rule may call half of the values outliers, and the bulk needs five.
 MIN_SIZE = 10
+#: Enough to hold a few dozen genes that are seen in a few dozen cells.
+_SAMPLE_SHAPE = (1000, 600)
 
 
 class NonFiniteError(ValueError):
@@ -43,6 +46,11 @@ class Survey:
     #: What messages call the rows and the columns.
     axes: tuple[str, str]
     summary: Summary
+    #: Evenly spaced rows and columns, as they are.
+    sample: Array
+    design: Design | None
+    #: The design's transpose times the chosen columns.
+    design_sums: Array
 
     @cached_property
     def row_hashes(self) -> Array:
@@ -60,6 +68,18 @@ class Survey:
         """Changes when any value does, or the order of rows or columns."""
         return hashlib.sha256(self.row_hashes.astype("<u8").tobytes()).hexdigest()
 
+    @cached_property
+    def explained(self) -> Array:
+        """The columns' coordinates in an orthonormal basis of the covariates."""
+        if self.design is None:
+            return np.empty((0, len(self.columns)))
+        return self.design.whitening.T @ self.design_sums
+
+    @property
+    def effects(self) -> Array | None:
+        """The least-squares coefficients of the centred columns on the design."""
+        return None if self.design is None else self.design.whitening @ self.explained
+
     @property
     def is_signed(self) -> bool:
         return bool(self.summary.lowest.min() < 0)
@@ -71,12 +91,38 @@ class Survey:
         return self.summary.is_counts and not np.allclose(variance + mean**2, mean, rtol=1e-9, atol=0)
 
 
+def evenly_spaced(length: int, count: int) -> Array:
+    return np.unique(np.linspace(0, length - 1, count).astype(int))
+
+
 def survey(
-    source: Source, columns: Array | None = None, axes: tuple[str, str] = ("cells", "genes")
+    source: Source,
+    columns: Array | None = None,
+    axes: tuple[str, str] = ("cells", "genes"),
+    design: Design | None = None,
 ) -> Survey:
     columns = np.arange(source.shape[1]) if columns is None else columns
-    require_size((source.shape[0], len(columns)), axes, min_size=1)
-    summary = source.reduce(methodcaller("summarise"), Summary.merge, columns, "reading")
+    shape = source.shape[0], len(columns)
+    require_size(shape, axes, min_size=1)
+    sampled_rows, sampled_columns = map(evenly_spaced, shape, _SAMPLE_SHAPE)
+    task = partial(_look, sampled_rows, sampled_columns, design)
+    summary, sample, design_sums = source.reduce(task, _merge, columns, "reading")
     if not np.isfinite(summary.mean).all():
         raise NonFiniteError(columns[~np.isfinite(summary.mean)])
-    return Survey(source, columns, axes, summary)
+    return Survey(source, columns, axes, summary, np.concatenate(sample), design, design_sums)
+
+
+_Findings = tuple[Summary, list[Array], Array]
+
+
+def _look(rows: Array, columns: Array, design: Design | None, block: Block) -> _Findings:
+    first, stop = block.positions[0], block.positions[-1] + 1
+    sample = block.as_array()[rows[(rows >= first) & (rows < stop)] - first][:, columns]
+    with np.errstate(all="ignore"):
+        sums = np.empty(0) if design is None else block.weighted_sums(design.matrix[first:stop])
+    return block.summarise(), [sample.toarray() if sparse.issparse(sample) else sample], sums
+
+
+def _merge(first: _Findings, second: _Findings) -> _Findings:
+    with np.errstate(all="ignore"):
+        return first[0].merge(second[0]), first[1] + second[1], first[2] + second[2]

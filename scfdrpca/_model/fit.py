@@ -7,9 +7,9 @@ import numpy as np
 from .._matrix.arrays import Source
 from .._matrix.prepared import Prepared, prepare
 from .._matrix.survey import MIN_SIZE, Survey
-from .._noise.estimate import estimate, signal_bound
+from .._noise.estimate import estimate
 from .._noise.signs import doubt_values, notices
-from .._solvers.choice import decompose, require_exact_fits
+from .._solvers.choice import choose_solver, decompose, products_for, require_exact_fits
 from .._solvers.decomposition import Decomposition
 from .._solvers.eigen import with_fixed_signs
 from .._stats.selection import Selection, count_within, select
@@ -26,15 +26,16 @@ def fit(
     survey: Survey, options: Options, *, n_loadings: int = _HELD_COMPS, min_size: int = MIN_SIZE
 ) -> Model:
     matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
-    bound = signal_bound if options.noise == "unequal" else None
-    decomposition = decompose(matrix, options.rule, options.svd_solver, options.min_comps, options.rng, bound)
+    solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
+    products = products_for(matrix, solver)
+    decomposition = decompose(products, solver, options.rule, options.rng)
     found = estimate(decomposition, options.rule, options.noise).with_doubts(doubt_values(survey))
     selection = select(found, options.alpha, options.side, options.min_comps)
     return _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
 
 
 def _model(decomposition: Decomposition, selection: Selection, options: Options, count: int) -> Model:
-    matrix = decomposition.matrix
+    matrix = decomposition.products.matrix
     # The truncated solver computes more values if the selection reaches into its estimated bulk.
     decomposition = decomposition.with_loadings(count)
     spectrum = decomposition.spectrum.times(matrix.unit)

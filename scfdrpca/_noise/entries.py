@@ -1,56 +1,75 @@
-"""The pass that gives each entry its own noise variance."""
+"""The pass that gives each entry its own noise variance: its squared residual under the factor model."""
 
-from functools import partial, reduce
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._matrix.blocks import Block
-from .._matrix.preparation import Preparation
-from .._matrix.prepared import Prepared
+from .._matrix.products import Products
 from .._stats.factors import FactorModel
-from .._stats.per_entry import EntryNoise, EntrySums
-from .._stats.per_gene import GeneLevel
-from .._stats.selection import count_within, false_share
+from .._stats.per_entry import LineNoise, side_sums
 from .._types import Array
-
-#: The pass covers the components that an alpha up to this could select.
-_CHECKED_ALPHA = 0.5
+from .neighbours import Neighbours, Probes
 
 
-def entry_overlaps(
-    matrix: Prepared, model: FactorModel, sigma: Array, loadings: Array, levels: list[GeneLevel]
-) -> dict[str, Array]:
-    """One pass serves all gap factors. Components that are not worth its cost count as noise."""
-    resolvent, best = np.empty((matrix.shape[1], 0)), np.empty(0)
-    for level in levels:
-        resolvent = np.hstack([resolvent, level.resolvent[:, len(best) :]])
-        best = np.concatenate([best, np.maximum(*level.overlaps.values())[len(best) :]])
-    within_reach = np.arange(count_within(false_share(best), _CHECKED_ALPHA))
-    chosen = np.union1d(within_reach, np.argsort(-best, kind="stable")[: model.rank])
-    caps = {side: np.zeros(len(best)) for side in ("genes", "cells")}
-    if (chosen := chosen[best[chosen] > 0]).size:
-        preparation = matrix.preparation
-        noise = EntryNoise(model, sigma[chosen], loadings[:, chosen], resolvent[:, chosen], preparation.dtype)
-        task = partial(_entry_sums, noise, preparation, matrix.row_weights)
-        total = matrix.source.reduce(task, _add, preparation.columns, "noise")
-        for side, values in noise.overlaps(total).items():
-            caps[side][chosen] = values
-    return caps
+@dataclass(frozen=True, eq=False)
+class EntrySums:
+    #: The rows of a ``LineNoise`` for the genes, before their leverage is corrected for.
+    genes: Array
+    #: The cells' ``side_sums``.
+    cells: Array
+    neighbours: Neighbours
+
+    def merge(self, other: "EntrySums") -> "EntrySums":
+        return EntrySums(
+            self.genes + other.genes, self.cells + other.cells, self.neighbours.merge(other.neighbours)
+        )
 
 
-def _entry_sums(
-    noise: EntryNoise, preparation: Preparation, row_weights: Array | None, block: Block
-) -> EntrySums:
-    def tile_sums(first: int, tile: Array, projected: Array) -> EntrySums:
-        if row_weights is not None:
-            weights = row_weights[block.start + first :][: len(tile), None]
-            tile, projected = tile * weights, projected * weights
-        return noise.sums(tile, projected.astype(float, copy=False))
-
-    return reduce(_add, (tile_sums(*each) for each in preparation.projected_tiles(block, noise.directions)))
+def entry_pass(
+    products: Products, model: FactorModel, sigma: Array, loadings: Array
+) -> tuple[LineNoise, dict[str, Array], Neighbours]:
+    """The genes' noise, each side's sums for the given components, and the probes' neighbours."""
+    matrix, task = products.matrix, _Task(products, model, sigma, loadings)
+    total = matrix.source.reduce(task, EntrySums.merge, matrix.preparation.columns, "noise")
+    genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
+    return genes, {"genes": side_sums(genes, loadings, sigma), "cells": total.cells}, total.neighbours
 
 
-def _add(total: EntrySums, term: EntrySums) -> EntrySums:
-    for sums, addend in zip(total, term, strict=True):
-        sums += addend
-    return total
+class _Task:
+    def __init__(self, products: Products, model: FactorModel, sigma: Array, loadings: Array) -> None:
+        matrix, factors = products.matrix, model.factors
+        self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
+        self._sigma, self._probes, dtype = sigma, Probes(products, factors), matrix.preparation.dtype
+        directions = np.hstack([factors.weights, loadings / sigma, self._probes.directions])
+        self._directions, self._cuts = (
+            directions.astype(matrix.product_type),
+            np.cumsum([factors.rank, len(sigma)]),
+        )
+        self.gene_correction = correction = 1 / (1 - factors.gene_leverage)
+        by_gene = [correction, correction * model.gene_noise(matrix.energies), self._probes.gene_weights]
+        self._by_gene, self._by_gene_squared = np.array(by_gene, dtype).T, (correction**2).astype(dtype)
+
+    def __call__(self, block: Block) -> EntrySums:
+        n_rows, dtype = block.shape[0], self._preparation.dtype
+        scores, vectors, along_probes = np.split(
+            self._preparation.times(block, self._directions), self._cuts, axis=1
+        )
+        copies = np.ones(n_rows) if self._row_weights is None else self._row_weights[block.positions] ** 2.0
+        leverage = self._model.cell_leverage(block.positions, scores * np.sqrt(copies)[:, None])
+        correction = (copies / (1 - leverage)).astype(dtype)
+
+        genes, cells, cell_squares = np.zeros((3, block.shape[1])), np.empty((n_rows, 3)), np.empty(n_rows)
+        for rows, tile in self._preparation.tiles(block, less=(scores, self._model.factors.loadings)):
+            variances, weight = np.square(tile, out=tile), correction[rows]
+            cells[rows] = sums = variances @ self._by_gene
+            genes[::2] += np.array([weight, weight**2 * sums[:, 0]]) @ variances
+            squares = np.square(tile, out=tile)
+            cell_squares[rows] = squares @ self._by_gene_squared
+            genes[1] += weight**2 @ squares
+        noise = LineNoise(cells[:, 0] * correction, cell_squares * correction**2, cells[:, 1] * correction)
+        return EntrySums(
+            genes,
+            side_sums(noise, vectors * np.sqrt(copies)[:, None], self._sigma),
+            self._probes.nearest(block.positions, scores, along_probes, cells[:, 2] * (copies > 0)),
+        )

@@ -1,25 +1,47 @@
-"""Feed the statistics with what they need from a decomposition and from one more pass."""
+"""From a decomposition to the overlaps, at the rule's gap factor and at the paper's others."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from .._solvers.decomposition import Decomposition
+from .._stats import per_entry
 from .._stats.equal import rectangular_overlaps, symmetric_overlaps
-from .._stats.per_gene import gene_level_overlaps
 from .._stats.rank import SPARE_DIRECTIONS, RankRule
-from .._stats.selection import Estimate, Outliers
+from .._stats.selection import Estimate, Outliers, count_within, false_share
 from .._stats.spectrum import Spectrum
-from .._stats.verdict import bulk_spread, doubt_bulk
+from .._stats.verdict import bulk_spread, doubt_bulk, doubt_cap, doubt_independence
 from .._types import Array, Noise
-from .entries import entry_overlaps
+from .entries import entry_pass
 from .factors import factor_model
 
+#: The pass covers the components that an alpha up to this could select.
+_CHECKED_ALPHA = 0.5
 
-def signal_bound(decomposition: Decomposition, n_outliers: int) -> int:
-    """Noisy genes can make outliers by the hundred, and no more than the factors are signal."""
-    return factor_model(decomposition, n_outliers).rank
+
+def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Estimate:
+    """In the data's units."""
+    matrix, spectrum, rules = decomposition.products.matrix, decomposition.spectrum, rule.variants()
+    counts = [each.count_outliers(spectrum) for each in rules]
+    # Outliers that the user's rule leaves in the bulk are safe there, and no cause for doubt.
+    n_apart = max(counts[0], RankRule().count_outliers(spectrum))
+    decomposition = decomposition.with_loadings(
+        min(max(*counts, n_apart) + SPARE_DIRECTIONS, spectrum.n_computed)
+    )
+    found = [
+        Outliers(
+            each.gap_factor, each.threshold(spectrum) * matrix.unit, r, rectangular_overlaps(spectrum, r)
+        )
+        for each, r in zip(rules, counts, strict=True)
+    ]
+    doubts: dict[str, str] = {}
+    if noise == "unequal" and max(counts):
+        found, doubts = _under_unequal_noise(decomposition, found, keep_rank=rule.rank is not None)
+    spread = bulk_spread(spectrum, decomposition.loadings[:, :n_apart], matrix.energies)
+    doubts |= doubt_bulk(spectrum, found[0].rank, spread if noise == "equal" or found[0].rank else 1)
+    if decomposition.is_capped:
+        doubts |= doubt_cap(spectrum.n_computed, found[0].rank)
+    return Estimate(spectrum.times(matrix.unit), found[0], tuple(found[1:]), doubts)
 
 
 def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
@@ -31,53 +53,39 @@ def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
     return Estimate(spectrum, found[0], tuple(found[1:]), doubt_bulk(spectrum, found[0].count))
 
 
-def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Estimate:
-    """The overlaps at the rule's gap factor and at the paper's others, in the data's units."""
-    matrix, spectrum, rules = decomposition.matrix, decomposition.spectrum, rule.variants()
-    counts = [each.count_outliers(spectrum) for each in rules]
-    # Outliers that the user's rule leaves in the bulk are safe there, and no cause for doubt.
-    n_apart = max(counts[0], RankRule().count_outliers(spectrum))
-    decomposition = decomposition.with_loadings(
-        min(max(*counts, n_apart) + SPARE_DIRECTIONS, spectrum.n_computed)
-    )
-    loadings = decomposition.loadings
-    found = [
-        Outliers(
-            each.gap_factor, each.threshold(spectrum) * matrix.unit, r, rectangular_overlaps(spectrum, r)
-        )
-        for each, r in zip(rules, counts, strict=True)
-    ]
-    if noise == "unequal" and max(counts):
-        found = _discount_noise(decomposition, loadings, found, keep_rank=rule.rank is not None)
-    spread = bulk_spread(spectrum, loadings[:, :n_apart], matrix.energies)
-    doubts = {**doubt_bulk(spectrum, counts[0], spread), **decomposition.doubts}
-    return Estimate(spectrum.times(matrix.unit), found[0], tuple(found[1:]), doubts)
-
-
-def _discount_noise(
-    decomposition: Decomposition, loadings: Array, found: list[Outliers], *, keep_rank: bool
-) -> list[Outliers]:
-    """Lower the paper's overlaps to those under a variance per gene and under a variance per entry."""
-    matrix, spectrum = decomposition.matrix, decomposition.spectrum
+def _under_unequal_noise(
+    decomposition: Decomposition, found: list[Outliers], *, keep_rank: bool
+) -> tuple[list[Outliers], dict[str, str]]:
+    """One pass serves all gap factors. Components that are not worth its cost count as noise."""
+    spectrum, most = decomposition.spectrum, max(each.count for each in found)
+    sigma, loadings = spectrum.values[:most], decomposition.loadings[:, :most]
     model = factor_model(decomposition, found[0].count)
-    levels = [
-        gene_level_overlaps(spectrum, loadings[:, : each.count], matrix.energies, model) for each in found
-    ]
-    per_entry = entry_overlaps(matrix, model, spectrum.values, loadings, levels)
+    bounds = model.bounds(sigma, loadings)
+    chosen = _worth_checking(np.maximum(*bounds.values()), model.factors.rank)
+    gene_noise, sums, neighbours = entry_pass(
+        decomposition.products, model, sigma[chosen], loadings[:, chosen]
+    )
+    # What the squared signal of a component of pure noise stays below.
+    two_standard_errors = 2 * np.sqrt(2 * (gene_noise.total**2).sum()) / model.factors.n_cells
+
     discounted = []
-    for each, level in zip(found, levels, strict=True):
-        overlaps = _smallest(each.overlaps, level.overlaps, per_entry)
-        # A noisy gene's component holds a trace of signal, but vanishes when genes are weighted by noise.
-        rank = min(int((level.is_signal & (overlaps["genes"] > 0)).sum()), model.rank)
-        rank = each.count if keep_rank else rank
-        overlaps = {side: values * (rank > 0) for side, values in overlaps.items()}
+    for each in found:
+        own = chosen[chosen < each.count]
+        beta = per_entry.bulk_response(
+            spectrum, np.maximum(1 - bounds["genes"][: each.count], 0), gene_noise.total.sum()
+        )[own]
+        shares, signal = per_entry.overlaps(
+            sigma[own], beta, {side: s[:, : len(own)] for side, s in sums.items()}
+        )
+        # A noisy gene's component holds a trace of signal, but is no factor.
+        rank = each.count if keep_rank else min(int((signal > two_standard_errors).sum()), model.factors.rank)
+        overlaps = {side: np.zeros(each.count) for side in shares}
+        for side, values in overlaps.items():
+            values[own] = np.minimum(shares[side], bounds[side][own]) * (rank > 0)
         discounted.append(replace(each, rank=rank, overlaps=overlaps))
-    return discounted
+    return discounted, doubt_independence(neighbours.per_probe)
 
 
-def _smallest(first: Mapping[str, Array], *others: Mapping[str, Array]) -> dict[str, Array]:
-    """Per side, the least estimate for each of the components in ``first``."""
-    return {
-        side: np.min([values, *(other[side][: len(values)] for other in others)], axis=0)
-        for side, values in first.items()
-    }
+def _worth_checking(bounds: Array, n_factors: int) -> Array:
+    within_reach = np.arange(count_within(false_share(bounds), _CHECKED_ALPHA))
+    return np.union1d(within_reach, np.argsort(-bounds, kind="stable")[:n_factors])

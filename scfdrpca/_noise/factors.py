@@ -1,64 +1,55 @@
-"""Each gene's noise variance, from a factor model.
+"""The factor model: what genes share, found with genes and cells weighted by their noise.
 
-The leading principal components cannot serve as the signal here: a noisy gene makes a component of
-its own, and would then seem to have no noise. Weighting genes by their noise removes such components.
+The leading principal components cannot serve as the signal here: a noisy gene or cell makes a component of
+its own, and would then seem to have no noise. The weights remove such components.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from .._solvers.decomposition import Decomposition
-from .._stats.factors import FactorModel
-from .._stats.rank import SPARE_DIRECTIONS, last_true
-from .._types import Array
+from .._stats.factors import MAX_LEVERAGE, FactorModel, factor_round
+from .._stats.rank import SPARE_DIRECTIONS
+from .cells import QuietedCells
 
-#: Each round removes most of what single genes still hold of the factors.
+#: Each round removes most of what single genes and cells still hold of the factors.
 _ROUNDS = 4
-#: Keeps the correction for a gene that is a factor by itself finite.
-_MAX_LEVERAGE = 0.99
-#: Below this share of a gene's variance, a residual is the rounding error of single precision.
-_MIN_NOISE_SHARE = 1e-6
+#: Rounds on the variances alone, after which no cell dominates them.
+_BALANCING_ROUNDS = 2
+#: A cell that supplies over half of its own prediction cannot be told from noise.
+_OWN_FACTOR_LEVERAGE = 0.5
 
 
 def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
-    spectrum = decomposition.spectrum
+    spectrum, products = decomposition.spectrum, decomposition.products
     count = min(n_outliers + SPARE_DIRECTIONS, spectrum.n_computed, len(spectrum.values) - 1)
-    start, n_cells = decomposition.with_loadings(count).loadings[:, :count], spectrum.degrees_of_freedom[0]
-    return fit_factors(decomposition.gram_times, decomposition.matrix.energies, start, n_cells)
+    images, cells = decomposition.loadings[:, :count], QuietedCells(products)
+    for _ in range(_BALANCING_ROUNDS):
+        cells.quieten(*cells.totals(cells.guarded_variances))
 
-
-def fit_factors(
-    gram_times: Callable[[Array], Array], gene_energies: Array, start: Array, n_cells: int
-) -> FactorModel:
-    """Alternate between the factors of the noise-weighted genes and the noise that they leave.
-
-    ``gram_times(b)`` is ``XᵀX @ b``, ``gene_energies`` the diagonal of ``XᵀX``, and the columns of
-    ``start`` span the first guess of the signal.
-    """
-    variances = gene_energies / n_cells
-    noise, images = variances, start
+    # The share of each gene's and cell's energy that is noise. At first, all of it.
+    gene_shares, cell_shares, other_share = np.ones(len(images)), np.ones(len(cells.weights)), 1.0
     for _ in range(_ROUNDS):
-        weight = 1 / np.sqrt(noise)[:, None]
-        basis = np.linalg.qr(images * weight)[0]
-        images = gram_times(basis * weight) / n_cells
-        strengths, rotation = np.linalg.eigh(basis.T @ (images * weight))
-        strengths, rotation = strengths[::-1], rotation[:, ::-1]
-        k = _count_factors(strengths, n_cells, len(variances))
+        gene_noise = cells.guarded_variances * gene_shares
+        totals, other_total = cells.totals(gene_noise)
+        cells.quieten(totals * cell_shares, other_total * other_share)
+        factors = factor_round(cells.covariance_times, images, gene_noise, cells.n_cells)
+        images = factors.images
 
-        strengths, rotation = strengths[:k], rotation[:, :k]
-        weights, loadings = (basis @ rotation) * weight, images @ rotation / strengths
-        residual = np.maximum(variances - loadings**2 @ strengths, 0)
-        # A gene helps to predict itself, which shrinks its residual by its leverage.
-        leverage = np.clip((loadings * weights).sum(axis=1), 0, _MAX_LEVERAGE)
-        unbiased = residual / (1 - leverage) * n_cells / (n_cells - k)
-        noise = np.clip(unbiased, _MIN_NOISE_SHARE * variances, variances)
-    return FactorModel(weights, loadings, strengths * n_cells, leverage, noise)
+        guard = cells.guarded_variances - cells.variances
+        gene_shares = factors.noise_shares(cells.variances, guard)
+        squares = cells.scores(factors.weights) ** 2
+        explained, energies = squares.sum(axis=1), factors.strengths * cells.n_cells
+        leverage = np.minimum(cells.weights * (squares @ (1 / energies)), MAX_LEVERAGE)
+        cell_shares = (1 - explained / np.maximum(totals, np.finfo(float).tiny)) / (1 - leverage)
+        cell_shares = np.where(leverage > _OWN_FACTOR_LEVERAGE, 1, np.clip(cell_shares, 1 - MAX_LEVERAGE, 1))
+        other_share = (
+            max(1 - (energies.sum() - cells.weights @ explained) / other_total, 0) if other_total else 1
+        )
 
-
-def _count_factors(strengths: Array, n_cells: int, n_genes: int) -> int:
-    """Count down to the last eigenvalue that is past the edge of unit noise and above a wide gap."""
-    edge = (1 + np.sqrt(n_genes / n_cells)) ** 2
-    # The edge alone lets in noise that sits in a few cells, whose values trail off without a gap.
-    gaps = -np.diff(np.sqrt(np.maximum(strengths, 0)))
-    return last_true((strengths[:-1] > edge) & (gaps > 1 / np.sqrt(n_cells)))
+    is_loud = cells.weights < 1
+    return FactorModel(
+        factors=factors,
+        gram_weights=products.gram_times(factors.weights),
+        loud_cells=products.selected.positions[is_loud],
+        loud_weights=cells.weights[is_loud],
+    )

@@ -1,21 +1,70 @@
 """What the values themselves tell about how a matrix was prepared."""
 
+import numpy as np
+
 from .._matrix.prepared import Prepared
 from .._matrix.survey import Survey
+from .._stats import lattice
+from .._types import Array
 
 #: Below these shares, copies arise by chance: among shallow cells, and among genes seen in one cell.
 _REPEATED_CELL_SHARE = 0.01
 _REPEATED_GENE_SHARE = 0.1
 
-RAW_COUNTS = {
+# Each limit lies between what well and ill prepared real data give (docs/calibration.md).
+#: Counts of 1 are a third or more of the values that are not 0. After normalising, they hardly ever tie.
+_TIED_SHARE = 0.15
+#: Without a logarithm, a quarter or more of unequal counts stand as 2 to 1. Square roots give up to a tenth.
+_DOUBLED_SHARE = 0.16
+#: Regressed counts give 0.88 or more, and other regressed data or residuals 0.25 at most.
+_WHOLE_STEP_SHARE = 0.6
+#: Unequal depth gives 8 or more, and cell types alone about 2.
+_DEPTH_INFLATION = 4
+#: No logarithm of a count reaches the first, nor lies the second times above the typical one.
+_HIGHEST_LOG, _HIGHEST_LOG_RATIO = 30, 50
+
+_NORMALISE = "sc.pp.normalize_total and sc.pp.log1p"
+_DOUBTS = {
     "raw_counts": "The matrix looks like raw counts (non-negative integers), so the top components will "
-    "follow sequencing depth and a few large genes. Normalise and log-transform it first, for example with "
-    "sc.pp.normalize_total and sc.pp.log1p."
+    f"follow sequencing depth and a few large genes. Normalise and log-transform it first, for example with "
+    f"{_NORMALISE}.",
+    "scaled_counts": "The matrix looks like raw counts that were only scaled or regressed: each gene's "
+    "values lie in even steps. The components will follow sequencing depth and single large counts. Start "
+    f"again from the counts, and normalise and log-transform them first, for example with {_NORMALISE}.",
+    "not_normalised": "The matrix looks log-transformed but never normalised: equal counts have equal values "
+    "in all cells, and the genes rise and fall together. The top component will be sequencing depth. Start "
+    "again from the counts, with sc.pp.normalize_total before sc.pp.log1p.",
+    "not_logged": "The matrix looks normalised but never log-transformed, so a few large genes or counts "
+    "will make the top components. Apply sc.pp.log1p after normalising, and before any scaling.",
 }
 
 
 def doubt_values(survey: Survey) -> dict[str, str]:
-    return RAW_COUNTS if survey.looks_like_counts else {}
+    name = "raw_counts" if survey.looks_like_counts else _missed_step(survey.sample)
+    return {} if name is None else {name: _DOUBTS[name]}
+
+
+def _missed_step(sample: Array) -> str | None:
+    lowest, highest = sample.min(axis=0), sample.max(axis=0)
+    if not (varies := highest > lowest).any():
+        return None
+    # In units near 1, so that no power of a value overflows.
+    x = (sample[:, varies] - lowest[varies]) / (highest - lowest)[varies]
+    if not lattice.has_zeros(x):
+        return "scaled_counts" if lattice.share_in_whole_steps(x) > _WHOLE_STEP_SHARE else None
+    heights = lattice.above_zero(x)
+    if lattice.share_at_first_level(heights) > _TIED_SHARE:
+        if lattice.share_evenly_spaced(heights) > 0.5:
+            return "scaled_counts"
+        # Values of only two levels, such as peaks that are open or not, have no step to miss.
+        is_binary = np.isin(heights, (0, 1)).all()
+        return "not_normalised" if not is_binary and lattice.depth_inflation(x) > _DEPTH_INFLATION else None
+    if lattice.share_in_whole_ratios(heights) > _DOUBLED_SHARE:
+        return "not_logged"
+    # Estimated counts and TPM have no steps to go by.
+    if lowest.min() == 0 and highest.max() > _HIGHEST_LOG:
+        return "not_logged" if highest.max() > _HIGHEST_LOG_RATIO * np.median(sample[sample > 0]) else None
+    return None
 
 
 def notices(matrix: Prepared) -> tuple[str, ...]:

@@ -1,16 +1,18 @@
 """Which solver to run."""
 
+from typing import cast
+
 import numpy as np
 
 from .._matrix.arrays import Source
 from .._matrix.memory import available_bytes, require_memory
-from .._matrix.operator import operator_bytes
 from .._matrix.prepared import Prepared
+from .._matrix.products import Loaded, Products, load, loaded_bytes
 from .._stats.rank import RankRule
 from .._types import Solver
 from .decomposition import FIRST_BATCH, Decomposition
-from .exact import exact, exact_bytes
-from .truncated import RankBound, truncated
+from .exact import exact, exact_bytes, exact_products
+from .truncated import truncated
 
 #: Up to this shorter side, the whole spectrum takes a few seconds.
 _ALWAYS_EXACT = 4000
@@ -28,16 +30,24 @@ def require_exact_fits(source: Source, n_columns: int) -> None:
     )
 
 
-def decompose(
-    matrix: Prepared, rule: RankRule, solver: Solver, min_comps: int, seed: int, bound: RankBound | None
-) -> Decomposition:
-    if solver == "auto":
-        solver = _cheaper_solver(matrix)
+def choose_solver(matrix: Prepared, solver: Solver, n_needed: int = 0) -> Solver:
+    """``n_needed`` is a number of components that the user has fixed."""
+    solver = _cheaper_solver(matrix) if solver == "auto" else solver
     # ARPACK keeps twice as many vectors as it finds. If they span the whole space, nothing is truncated.
-    if solver == "arpack" and min(matrix.shape) > 2 * max(FIRST_BATCH, min_comps, rule.rank or 0):
-        return truncated(matrix, rule, bound, np.random.default_rng(seed))
+    return solver if min(matrix.shape) > 2 * max(FIRST_BATCH, n_needed) else "covariance_eigh"
+
+
+def products_for(matrix: Prepared, solver: Solver) -> Products:
+    if solver != "covariance_eigh":
+        return load(matrix)
     require_exact_fits(matrix.source, matrix.shape[1])
-    return exact(matrix)
+    return exact_products(matrix)
+
+
+def decompose(products: Products, solver: Solver, rule: RankRule, seed: int = 0) -> Decomposition:
+    if solver == "covariance_eigh":
+        return exact(products)
+    return truncated(cast(Loaded, products), rule, np.random.default_rng(seed))
 
 
 def _cheaper_solver(matrix: Prepared) -> Solver:
@@ -46,7 +56,7 @@ def _cheaper_solver(matrix: Prepared) -> Solver:
     if exact_bytes(matrix.source, matrix.shape[1]) > available:
         return "arpack"
     # Only the exact solver leaves a matrix on disk.
-    if short <= _ALWAYS_EXACT or not matrix.source.in_memory or operator_bytes(matrix) > available:
+    if short <= _ALWAYS_EXACT or not matrix.source.in_memory or loaded_bytes(matrix) > available:
         return "covariance_eigh"
     density = matrix.n_stored.sum() / (short * long)
     exact_cost = _REDUCTION_COST * short**3 + long * short**2 / 2 * min(1, 10 * density)

@@ -1,9 +1,9 @@
 """What every solver delivers."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from .._matrix.prepared import Prepared
+from .._matrix.products import Products
 from .._stats.spectrum import Spectrum
 from .._types import Array
 
@@ -16,15 +16,13 @@ class Decomposition:
     """The singular values and the top right singular vectors of a prepared matrix, in its units."""
 
     solver: str
-    matrix: Prepared
+    products: Products
     spectrum: Spectrum
     loadings: Array
-    #: ``XᵀX @ vectors``.
-    gram_times: Callable[[Array], Array]
     #: The solver's way to the same decomposition with more loadings.
     extend: Callable[["Decomposition", int], "Decomposition"]
-    #: Limits that the solver met, as messages by name.
-    doubts: Mapping[str, str] = field(default_factory=dict)
+    #: Whether the solver stopped with outliers still coming.
+    is_capped: bool = False
 
     def with_loadings(self, count: int) -> "Decomposition":
         """One that has at least this many."""

@@ -6,17 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, svds
 
-from .._matrix.operator import load_operator
-from .._matrix.prepared import Prepared
+from .._matrix.products import Loaded
 from .._stats.rank import SPARE_DIRECTIONS, RankRule, last_true
 from .._stats.spectrum import Spectrum
 from .._types import Array
 from .decomposition import FIRST_BATCH, Decomposition
 from .eigen import SymmetricEigen
 from .quadrature import N_STEPS, bulk_quantiles, median_gap, probe_count
-
-#: Of a number of outliers, how many are worth following.
-RankBound = Callable[[Decomposition, int], int]
 
 MAX_TRIPLETS = 500
 #: The rank is taken as found once this many more values are known, or half the rank if that is more.
@@ -30,32 +26,24 @@ _BATCH = 64
 _CLIFF = 3
 
 
-def truncated(
-    matrix: Prepared, rule: RankRule, bound: RankBound | None, rng: np.random.Generator
-) -> Decomposition:
-    search = _Search(matrix, rng)
-    search.grow(rule, bound)
+def truncated(products: Loaded, rule: RankRule, rng: np.random.Generator) -> Decomposition:
+    search = _Search(products, rng)
+    search.grow(rule)
     return search.found()
 
 
 class _Search:
-    def __init__(self, matrix: Prepared, rng: np.random.Generator) -> None:
-        self.matrix, self._rng, self._operator = matrix, rng, load_operator(matrix)
-        self._values, self._loadings = np.empty(0), np.empty((matrix.shape[1], 0))
-        self.doubts: dict[str, str] = {}
+    def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
+        self.matrix, self._rng, self._operator = products.matrix, rng, products
+        self._values, self._loadings = np.empty(0), np.empty((products.shape[1], 0))
+        self._is_capped = False
 
     def found(self) -> Decomposition:
         return Decomposition(
-            "arpack",
-            self.matrix,
-            self.spectrum,
-            self._loadings,
-            self._operator.gram_times,
-            self._more,
-            self.doubts,
+            "arpack", self._operator, self.spectrum, self._loadings, self._more, self._is_capped
         )
 
-    def grow(self, rule: RankRule, bound: RankBound | None) -> None:
+    def grow(self, rule: RankRule) -> None:
         """Add triplets until they reach well past the rank."""
         n = min(self.matrix.shape)
         rule.require_bulk(n)
@@ -66,18 +54,12 @@ class _Search:
             self._extend(wanted)
             self.spectrum = self._estimate_spectrum(rule)
             rank = rule.count_outliers(self.spectrum)
-            if bound is not None and rank and rule.rank is None:
-                rank = min(rank, bound(self.found(), rank))
             reach = max(rank + max(_MARGIN, rank // 2), _last_cliff(self.spectrum, rule) + _MARGIN)
             needed = min(reach, enough)
             if wanted >= needed or self.spectrum.n_computed == len(self.spectrum.values):
                 break
             if wanted >= cap:
-                self.doubts["rank_capped"] = (
-                    f"The truncated solver stopped at its cap of {wanted} singular values with outliers "
-                    f"still coming, so the rank ({rank}) may be too low and too few components kept. Use "
-                    "svd_solver='covariance_eigh' on fewer genes, or pass rank or max_rank."
-                )
+                self._is_capped = True
                 break
             wanted = min(max(needed + _MARGIN, wanted * 3 // 2), cap)
 
@@ -94,10 +76,10 @@ class _Search:
     def _times(self, vectors: Array) -> Array:
         """Multiply by what is left of the matrix without the known triplets."""
         self.matrix.source.progress.advance()
-        return self._operator.times(self._deflate(vectors))
+        return self._operator.times(self._deflate(vectors.reshape(len(vectors), -1)))
 
     def _transposed_times(self, vectors: Array) -> Array:
-        return self._deflate(self._operator.transposed_times(vectors))
+        return self._deflate(self._operator.transposed_times(vectors.reshape(len(vectors), -1)))
 
     def _extend(self, count: int) -> None:
         shape, forth, back = self._operator.shape, self._times, self._transposed_times
@@ -141,6 +123,7 @@ class _Search:
                 n_columns - len(self._values),
             )
         left = self._operator.times(self._loadings) / self._values
+        left = np.hstack([left, self.matrix.preparation.basis(np.arange(n_rows))])
         if self.matrix.centre:
             left = np.column_stack([left, np.full(n_rows, n_rows**-0.5)])
         n_left = n_rows - left.shape[1]

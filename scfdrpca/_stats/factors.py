@@ -1,33 +1,98 @@
 """The factor model: signal that genes share, and the noise that each is left with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
+from .rank import last_true
+
+#: Keeps the correction for a gene or cell that is a factor by itself finite.
+MAX_LEVERAGE = 0.99
+#: Below this share of a gene's variance, a residual is the rounding error of single precision.
+_MIN_NOISE_SHARE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The signal in prepared cells ``x`` is predicted as ``(x @ weights) @ loadings.T``."""
+
+    weights: Array
+    loadings: Array
+    #: The variance of each factor's scores.
+    strengths: Array
+    n_cells: int
+    #: The next round's start: more directions than are factors.
+    images: Array
+
+    @property
+    def rank(self) -> int:
+        return len(self.strengths)
+
+    @property
+    def gene_leverage(self) -> Array:
+        return np.clip((self.loadings * self.weights).sum(axis=1), 0, MAX_LEVERAGE)
+
+    def noise_shares(self, variances: Array, added_noise: Array | float = 0) -> Array:
+        """The share of each gene's variance that the factors leave."""
+        residual = np.maximum(variances - self.loadings**2 @ self.strengths, 0)
+        # A gene helps to predict itself, which shrinks its residual by its leverage.
+        unbiased = residual / (1 - self.gene_leverage) * self.n_cells / (self.n_cells - self.rank)
+        return np.clip((unbiased + added_noise) / (variances + added_noise), _MIN_NOISE_SHARE, 1)
+
+
+def factor_round(
+    covariance_times: Callable[[Array], Array], start: Array, noise: Array, n_cells: int
+) -> Factors:
+    """One step from the span of ``start`` towards the top directions of the genes divided by their noise."""
+    weight = 1 / np.sqrt(noise)[:, None]
+    basis = np.linalg.qr(start * weight)[0] * weight
+    images = covariance_times(basis)
+    strengths, rotation = np.linalg.eigh(basis.T @ images)
+    strengths, rotation = strengths[::-1], rotation[:, ::-1]
+    k, images = _count_factors(strengths, n_cells, len(noise)), images @ rotation
+    return Factors(basis @ rotation[:, :k], images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
+
+
+def _count_factors(strengths: Array, n_cells: int, n_genes: int) -> int:
+    """Count down to the last eigenvalue that is past the edge of unit noise and above a wide gap."""
+    edge = (1 + np.sqrt(n_genes / n_cells)) ** 2
+    # The edge alone lets in noise that sits in a few cells, whose values trail off without a gap.
+    gaps = -np.diff(np.sqrt(np.maximum(strengths, 0)))
+    return last_true((strengths[:-1] > edge) & (gaps > 1 / np.sqrt(n_cells)))
 
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
-    """The signal in centred cells ``x`` is predicted as ``(x @ weights) @ loadings.T``."""
+    factors: Factors
+    #: ``XᵀX @ weights``, with every cell at its full weight.
+    gram_weights: Array
+    #: The cells that had a weight below 1 in the fit, in ascending order.
+    loud_cells: Array
+    loud_weights: Array
 
-    weights: Array
-    loadings: Array
-    #: Per factor, the sum of its squared scores.
-    energies: Array
-    gene_leverage: Array
-    noise_variances: Array
+    def cell_leverage(self, positions: Array, scores: Array) -> Array:
+        leverage = scores**2 @ (1 / (self.factors.strengths * self.factors.n_cells))
+        _, here, there = np.intersect1d(positions, self.loud_cells, assume_unique=True, return_indices=True)
+        leverage[here] *= self.loud_weights[there]
+        return np.minimum(leverage, MAX_LEVERAGE)
 
-    @property
-    def rank(self) -> int:
-        return len(self.energies)
+    def gene_noise(self, energies: Array) -> Array:
+        """Each gene's sum of squared residuals, corrected for leverage."""
+        factors = self.factors
+        fitted = factors.loadings @ (factors.weights.T @ self.gram_weights)
+        residual = np.maximum(energies + ((fitted - 2 * self.gram_weights) * factors.loadings).sum(axis=1), 0)
+        return residual / (1 - factors.gene_leverage) * factors.n_cells / (factors.n_cells - factors.rank)
 
-    def overlaps(self, sigma: Array, loadings: Array) -> dict[str, Array]:
+    def bounds(self, sigma: Array, loadings: Array) -> dict[str, Array]:
         """The share of each principal component that lies in the factors' subspace, on each side.
 
-        The factors hold noise too, so this is an upper bound. It catches what the formulas for a lone
-        outlier miss: a group of noisy genes whose values form a second bulk above the first.
+        The factors hold noise too, so this is an upper bound. It catches what the formula for a lone
+        outlier misses: a group of noisy genes or cells whose values form a second bulk above the first.
         """
-        genes = ((np.linalg.qr(self.loadings)[0].T @ loadings) ** 2).sum(axis=0)
-        cells = sigma**2 * ((loadings.T @ self.weights) ** 2 @ (1 / self.energies))
+        factors = self.factors
+        genes = ((np.linalg.qr(factors.loadings)[0].T @ loadings) ** 2).sum(axis=0)
+        along = sigma * (factors.weights.T @ loadings)
+        cells = (along * np.linalg.solve(factors.weights.T @ self.gram_weights, along)).sum(axis=0)
         return {"genes": genes, "cells": cells}

@@ -1,7 +1,6 @@
-"""Overlaps when each entry has its own noise variance, from sums over tiles of cells.
+"""Overlaps when each entry has its own noise variance ``S_aj``. docs/method.md derives the formulas.
 
-This catches noise that sits in a block, some genes in some cells, which a variance per gene takes
-for signal. An entry's variance ``S_aj`` is its squared residual under the factor model.
+Genes and cells enter alike, so a *line* here is either: a column or a row of the matrix.
 """
 
 from typing import NamedTuple
@@ -9,66 +8,60 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from .factors import FactorModel
+from .equal import inverse_distances
+from .spectrum import Spectrum
 
-# Floors for a cell that is a component by itself: they keep its terms large but finite.
-_MIN_FREE_SHARE = 1e-3
-_MIN_DISTANCE = 0.05
-
-
-class EntrySums(NamedTuple):
-    """Sums over cells ``a``, with a column per component."""
-
-    #: ``s_j = Σ_a S_aj m_a``, and in a last column ``Σ_a S_aj``; before the genes' leverage correction.
-    gene_terms: Array
-    #: ``Σ_a s_a u_a²``, ``Σ_a (σ - s_a)² u_a²`` and ``Σ_a u_a² Σ_j S_aj``.
-    cell_terms: Array
+_TINY = 1e-300
 
 
-class EntryNoise:
-    """The sums for components with singular values ``sigma``, and the overlaps that follow from them."""
+class LineNoise(NamedTuple):
+    """Sums over the entries of each line."""
 
-    def __init__(
-        self, model: FactorModel, sigma: Array, loadings: Array, resolvent: Array, dtype: np.dtype
-    ) -> None:
-        self._sigma, self._loadings, self._energies = sigma, loadings, model.energies
-        self._gene_correction = 1 / (1 - model.gene_leverage)[:, None]
-        self._factor_loadings = np.ascontiguousarray(model.loadings.T, dtype)
-        self._m_genes = (_with_ones(resolvent * sigma) * self._gene_correction).astype(dtype)
-        #: Cells times this give the factor scores, then the unit left singular vectors.
-        self.directions = np.hstack([model.weights, loadings / sigma])
-
-    def sums(self, tile: Array, projected: Array) -> EntrySums:
-        """Sum over centred cells, given ``tile @ directions``. Overwrites the tile."""
-        n_factors = len(self._energies)
-        scores, u_squared = projected[:, :n_factors], projected[:, n_factors:] ** 2
-        cell_correction = 1 / np.maximum(1 - scores**2 @ (1 / self._energies), _MIN_FREE_SHARE)[:, None]
-        tile -= scores.astype(tile.dtype) @ self._factor_loadings
-        squares = np.square(tile, out=tile)
-
-        products = squares @ self._m_genes * cell_correction
-        s_cells, cell_noise = products[:, :-1], products[:, -1:]
-        distance = self._sigma - s_cells
-        m_cells = 1 / np.maximum(distance, _MIN_DISTANCE * self._sigma)
-        gene_terms = (_with_ones(m_cells) * cell_correction).astype(tile.dtype).T @ squares
-        cell_terms = [(term * u_squared).sum(axis=0) for term in (s_cells, distance**2, cell_noise)]
-        return EntrySums(gene_terms.T.astype(float), np.array(cell_terms))
-
-    def overlaps(self, total: EntrySums) -> dict[str, Array]:
-        gene_terms = total.gene_terms * self._gene_correction
-        s_genes, gene_noise = gene_terms[:, :-1], gene_terms[:, -1]
-        cell_shift, cell_energy, noise_along_u = total.cell_terms
-        v_squared = self._loadings**2
-
-        signal = np.maximum(self._sigma - (s_genes * v_squared).sum(axis=0) - cell_shift, 0) ** 2
-        energies = {
-            "genes": ((self._sigma - s_genes) ** 2 * v_squared).sum(axis=0) - noise_along_u,
-            "cells": cell_energy - gene_noise @ v_squared,
-        }
-        floor = np.maximum(signal, np.finfo(float).tiny)
-        return {side: signal / np.maximum(energy, floor) for side, energy in energies.items()}
+    #: ``Σ S``.
+    total: Array
+    #: ``Σ S²``, which is large beside ``total²`` if a few entries hold the noise.
+    squares: Array
+    #: ``Σ S e``, where e is the total of the line that crosses at that entry.
+    crossed: Array
 
 
-def _with_ones(columns: Array) -> Array:
-    """Add a column of ones, so that one product also gives the plain sums."""
-    return np.hstack([columns, np.ones((len(columns), 1))])
+def side_sums(noise: LineNoise, vectors: Array, sigma: Array) -> Array:
+    """What ``overlaps`` needs of some lines, given their part of the unit singular vectors. Parts add up.
+
+    Noise feeds a line's own entry of the vector back to it, by ``s = (direct + β indirect) / σ``.
+    """
+    # An entry cannot feed back through itself, and one that rivals σ saturates.
+    crossed = np.maximum(noise.crossed - noise.squares, 0)
+    damping = 1 / (1 + np.outer(noise.squares / np.maximum(noise.total, _TINY), sigma**-2.0))
+    weights = np.square(vectors, dtype=float)
+    once = np.array([noise.total, crossed]) @ (weights * damping)
+    twice = np.array([noise.total**2, noise.total * crossed, crossed**2]) @ (weights * damping**2)
+    return np.vstack([once, twice, noise.total @ weights])
+
+
+def bulk_response(spectrum: Spectrum, noise_shares: Array, total_noise: float) -> Array:
+    """β for each outlier: how much the smaller values amplify a unit of noise.
+
+    The bulk counts in full, and each smaller outlier by its entry in ``noise_shares``.
+    """
+    squares, rank = spectrum.values**2, len(noise_shares)
+    energies = squares * np.pad(noise_shares, (0, len(squares) - rank), constant_values=1)
+    return np.triu(inverse_distances(squares[:rank], squares), 1) @ energies / max(total_noise, _TINY)
+
+
+def overlaps(sigma: Array, beta: Array, sums: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+    """The overlaps on each side, and ``(uᵀAv)²``, the squared signal in each component."""
+    feedback = {side: (each[0] + beta * each[1]) / sigma for side, each in sums.items()}
+    signal = np.maximum(sigma - sum(feedback.values()), 0) ** 2
+    found = {}
+    for side, other in (("genes", "cells"), ("cells", "genes")):
+        own, noise = sums[side], sums[other][5]
+        # Without its feedback, a vector is signal plus independent noise, whose energy is known.
+        energy = (
+            sigma**2 - 2 * sigma * feedback[side] + (own[2] + 2 * beta * own[3] + beta**2 * own[4]) / sigma**2
+        )
+        # That difference is 0/0 for pure noise. The energy is at least what this signal takes under even
+        # noise.
+        least = (signal + np.sqrt(signal**2 + 4 * signal * noise)) / 2
+        found[side] = signal / np.maximum(np.maximum(energy - noise, least), _TINY)
+    return found, signal

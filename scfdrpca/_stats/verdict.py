@@ -2,12 +2,22 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from .._types import Array
-from .per_gene import bulk_energies
 from .spectrum import Spectrum
 
+#: The rank rule stops at a half, and is unreliable well before that.
 _MAX_OUTLIER_SHARE = 0.25
+#: Well-prepared real data reach 1.35, and smoothing over 15 neighbours mostly passes 1.5.
 _MAX_BULK_SPREAD = 1.5
+#: With fewer cells than this, a rough bulk needs no other explanation.
+_FEW_SAMPLES = 100
+#: Neighbours' residuals correlate by up to 0.023 in real data, and from 0.09 after the lightest smoothing.
+_MAX_CORRELATION = 0.05
+#: So many standard errors arise by chance once in 30,000 runs.
+_STANDARD_ERRORS = 4
+#: Weak components come and go with the gap factor. A swing counts from this share, and this number, on.
 _MAX_SWING_SHARE = 0.25
 _MAX_SWING = 2
 
@@ -15,7 +25,7 @@ _MAX_SWING = 2
 def bulk_spread(spectrum: Spectrum, loadings: Array, gene_energies: Array) -> float:
     """The bulk's ``Σλ²`` over what independent noise with the same gene variances would give."""
     rank = loadings.shape[1]
-    energies = bulk_energies(spectrum, loadings, gene_energies)
+    energies = np.maximum(gene_energies - loadings**2 @ spectrum.values[:rank] ** 2, 0)
     expected = (energies**2).sum() + energies.sum() ** 2 / (spectrum.degrees_of_freedom[0] - rank)
     return float((spectrum.values[rank:] ** 4).sum() / expected) if expected > 0 else float("inf")
 
@@ -34,9 +44,40 @@ def doubt_bulk(spectrum: Spectrum, n_outliers: int, spread: float = 1.0) -> dict
         sign = "most values in the spectrum are tied"
     else:
         return {}
+    if not spectrum.symmetric and spectrum.shape[0] < _FEW_SAMPLES:
+        return {
+            "few_samples": f"With few samples ({spectrum.shape[0]} degrees of freedom) too little is left to "
+            f"measure the noise from: {sign}. Take the stated FDR as a rough guide. Bring more samples, "
+            f"remove known groups with covariates, or bound the rank with max_rank."
+        }
     return {
         "no_bulk": f"No clear bulk of noise: {sign}, so the stated FDR may not hold. Imputed, smoothed and "
         "low-rank data look like this. Use the matrix from before such a step."
+    }
+
+
+def doubt_independence(correlations: Array) -> dict[str, str]:
+    """``correlations`` are those between some cells' residuals and their neighbours'."""
+    if len(correlations) < 2:
+        return {}
+    mean, error = correlations.mean(), correlations.std(ddof=1) / np.sqrt(len(correlations))
+    if mean <= max(_MAX_CORRELATION, _STANDARD_ERRORS * error):
+        return {}
+    return {
+        "smoothed": f"Neighbouring cells share their noise (correlation {mean:.2f}), which then passes for "
+        "signal, so too many components are kept. Smoothed and imputed data, and metacells that overlap, "
+        "look like this. Use the matrix from before such a step."
+    }
+
+
+def doubt_cap(n_computed: int, rank: int) -> dict[str, str]:
+    """For a solver that stopped early. If most of its outliers were noise, so are those that it left."""
+    if 2 * rank < n_computed:
+        return {}
+    return {
+        "rank_capped": f"The truncated solver stopped at its cap of {n_computed} singular values with "
+        f"outliers still coming, so the rank ({rank}) may be too low and too few components kept. Use "
+        "svd_solver='covariance_eigh' on fewer genes, or pass rank or max_rank."
     }
 
 

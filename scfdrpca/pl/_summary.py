@@ -15,6 +15,11 @@ from ._spectrum import draw_histogram
 
 _HEADLINES = {
     "raw_counts": "raw counts",
+    "scaled_counts": "counts that were only scaled",
+    "not_normalised": "not normalised",
+    "not_logged": "not log-transformed",
+    "smoothed": "smoothed",
+    "few_samples": "few samples",
     "no_bulk": "no clear bulk",
     "unstable": "swings with gap_factor",
     "rank_capped": "rank capped by the solver",

@@ -1,7 +1,7 @@
 """Real data rebuilt gene by gene, so that the signal is known and the noise is real."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,10 +42,18 @@ class PlantedDraw:
     groups: Array
     #: Orthonormal columns that span the true gene subspace.
     gene_basis: Array
+    #: Groups by genes: the signal.
+    means: Array
 
     @property
     def rank(self) -> int:
         return self.gene_basis.shape[1]
+
+    def scaled(self, scale: Array) -> "PlantedDraw":
+        """The truth for the genes divided by ``scale``."""
+        return replace(
+            self, gene_basis=np.linalg.qr(self.gene_basis / scale[:, None])[0], means=self.means / scale
+        )
 
     def true_fdr(self, loadings: Array, scores: Array, side: str) -> Array:
         """The true cell subspace holds the vectors that are constant within each group."""
@@ -63,7 +71,7 @@ class PlantedTruth:
     def __init__(self, x: Any, groups: Array, *, centre: bool = True) -> None:
         self._x, self._groups = x.tocsc() if sparse.issparse(x) else x, groups
         self._members, self._sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-        means = _group_means(x, groups)
+        self._means = means = _group_means(x, groups)
         spanning = (means[1:] - means[0] if centre else means).T
         self._gene_basis = orth(spanning) if spanning.size else spanning
 
@@ -78,7 +86,7 @@ class PlantedTruth:
             donors = firsts + (rng.random((len(groups), slab.shape[1])) * sizes).astype(int)
             return np.take_along_axis(slab[self._members], donors, axis=0)
 
-        return PlantedDraw(_by_slabs(self._x, len(groups), resample), groups, self._gene_basis)
+        return PlantedDraw(_by_slabs(self._x, len(groups), resample), groups, self._gene_basis, self._means)
 
 
 def _group_means(x: Any, groups: Array) -> Array:

@@ -45,12 +45,11 @@ def test_k_never_falls_as_alpha_grows(x, alphas, options):
 
 
 @given(matrices())
-def test_the_default_is_never_bolder_than_the_paper(x):
-    default, paper = result(x), result(x, noise="equal")
+def test_curves_are_shares_and_the_rank_is_within_the_outliers(x):
+    found = result(x)
+    assert found["rank"] <= found["n_outliers"] == result(x, noise="equal")["rank"]
     for side in ("fdr_genes", "fdr_cells"):
-        assert (paper[side] >= 0).all()
-        assert (paper[side] <= default[side] + 1e-12).all()
-        assert (default[side] <= 1).all()
+        assert 0 <= found[side].min() <= found[side].max() <= 1
 
 
 @settings(max_examples=200)

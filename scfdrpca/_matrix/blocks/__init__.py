@@ -13,7 +13,7 @@ from .summary import Summary
 __all__ = ["Block", "DenseBlock", "SparseBlock", "Summary", "as_block"]
 
 
-def as_block(rows: Any, start: int, columns: Array) -> Block:
-    """Wrap the chosen columns of a NumPy array or of CSR rows, which begin at row ``start``."""
+def as_block(rows: Any, positions: int | Array, columns: Array) -> Block:
+    """Wrap the chosen columns of a NumPy array or of CSR rows. ``positions`` may name just the first."""
     kind = DenseBlock if isinstance(rows, np.ndarray) else SparseBlock
-    return kind(rows, start, columns)
+    return kind(rows, positions, columns)

@@ -30,11 +30,14 @@ def frozen(values: Array, dtype: np.dtype | type) -> Array:
 
 
 class Block(ABC):
-    """The chosen columns of some rows, which begin at the matrix's row ``start``."""
+    """The chosen columns of some rows."""
 
-    is_sparse: bool
-    start: int
-    shape: tuple[int, int]
+    def __init__(self, shape: tuple[int, int], positions: int | Array) -> None:
+        self.shape = shape
+        #: Where the rows are in the matrix, in ascending order.
+        self.positions: Array = (
+            positions if isinstance(positions, np.ndarray) else positions + np.arange(shape[0])
+        )
 
     @abstractmethod
     def as_array(self) -> Any:
@@ -48,7 +51,8 @@ class Block(ABC):
         """Fill ``out`` with ``(values - shift) * factor``, from the block's row ``first`` on."""
 
     @abstractmethod
-    def times(self, vectors: Array) -> Array: ...
+    def weighted_sums(self, weights: Any) -> Array:
+        """``weights.T @ values`` in double precision, for weights in CSR form."""
 
 
 def add_into(total: Array, term: Array) -> Array:

@@ -68,10 +68,7 @@ class Rows(NamedTuple):
         return Rows.of(self.to_scipy().T)
 
     def times(self, dense: Array) -> Array:
-        """The product with a vector or a matrix, in double precision."""
-        out = np.zeros((self.n_rows, *dense.shape[1:]))
-        kernel = {(): kernels.times_vector, (4,): kernels.times_four}.get(
-            dense.shape[1:], kernels.times_dense
-        )
-        kernel(self.arrays, frozen(dense, float), out)
+        """The product with a matrix, in that matrix's precision."""
+        out = np.zeros((self.n_rows, dense.shape[1]), dense.dtype)
+        kernels.times_dense(self.arrays, frozen(dense, dense.dtype), out)
         return out

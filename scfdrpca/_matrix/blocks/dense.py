@@ -1,21 +1,24 @@
 """A block of dense rows."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
 
 from ..._types import Array
 from . import kernels
-from .base import Block, float_type, frozen
+from .base import Block, add_into, float_type, frozen
 from .summary import Summary, hash_keys
+
+_SUM_ROWS = 512
 
 
 class DenseBlock(Block):
-    is_sparse = False
-
-    def __init__(self, rows: Array, start: int, columns: Array) -> None:
+    def __init__(self, rows: Array, positions: int | Array, columns: Array) -> None:
         if not np.array_equal(columns, np.arange(rows.shape[1])):
             rows = np.take(rows, columns, axis=1)
         self.values = frozen(rows, float_type(rows.dtype))
-        self.start, self.shape = start, (len(rows), len(columns))
+        super().__init__((len(rows), len(columns)), positions)
 
     def as_array(self) -> Array:
         return self.values
@@ -26,12 +29,14 @@ class DenseBlock(Block):
         shift = self.values[0].astype(float)
         sums = np.array([np.zeros(n_columns), np.zeros(n_columns), shift, shift])
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
-        keys = hash_keys(self.start, n_rows), hash_keys(0, n_columns)
+        keys = hash_keys(int(self.positions[0]), n_rows), hash_keys(0, n_columns)
         kernels.summarise_dense(self.values, shift, *keys, sums, *hashes)
         return Summary.from_shifted_sums(shift, sums, np.full(n_columns, n_rows), hashes, self.values.ravel())
 
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
         kernels.centre_dense(self.values[first:], shift, factor, out)
 
-    def times(self, vectors: Array) -> Array:
-        return self.values @ vectors
+    def weighted_sums(self, weights: Any) -> Array:
+        # SciPy converts the values to doubles first, so they go a few rows at a time.
+        pieces = (slice(first, first + _SUM_ROWS) for first in range(0, self.shape[0], _SUM_ROWS))
+        return reduce(add_into, (weights[rows].T @ self.values[rows] for rows in pieces))

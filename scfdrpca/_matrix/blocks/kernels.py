@@ -212,27 +212,37 @@ def times_dense(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> N
 
 
 @_kernel
-def times_vector(rows: tuple[Array, Array, Array], vector: Array, out: Array) -> None:
-    """``out += rows @ vector``."""
+def transposed_times_dense(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> None:
+    """``out += rows.T @ dense``."""
+    indptr, indices, data = rows
+    for a in range(len(indptr) - 1):
+        source = dense[a]
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            target, value = out[np.uint32(indices[p])], data[p]
+            for i in range(len(source)):
+                target[i] += value * source[i]
+
+
+@_kernel
+def add_row_squares(rows: tuple[Array, Array, Array], shift: Array, weights: Array, out: Array) -> None:
+    """Add what the stored entries change in ``(rows - shift)² @ weights``."""
     indptr, indices, data = rows
     for a in range(len(indptr) - 1):
         total = 0.0
         for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-            total += data[p] * vector[np.uint32(indices[p])]
+            j, value = np.uint32(indices[p]), np.float64(data[p])
+            total += weights[j] * value * (value - 2 * shift[j])
         out[a] += total
 
 
 @_kernel
-def times_four(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> None:
-    """``times_dense`` for four columns, whose sums stay in registers."""
+def add_weighted_rows(
+    rows: tuple[Array, Array, Array], weights: tuple[Array, Array, Array], out: Array
+) -> None:
+    """``out += weights.T @ rows``."""
     indptr, indices, data = rows
     for a in range(len(indptr) - 1):
-        w = x = y = z = 0.0
-        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-            j, value = np.uint32(indices[p]), data[p]
-            w += value * dense[j, 0]
-            x += value * dense[j, 1]
-            y += value * dense[j, 2]
-            z += value * dense[j, 3]
-        for i, total in enumerate((w, x, y, z)):
-            out[a, i] += total
+        for q in range(weights[0][a], weights[0][a + 1]):
+            target, weight = out[weights[1][q]], weights[2][q]
+            for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+                target[np.uint32(indices[p])] += weight * data[p]

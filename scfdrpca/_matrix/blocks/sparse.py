@@ -6,17 +6,15 @@ import numpy as np
 
 from ..._types import Array
 from . import kernels
-from .base import Block
+from .base import Block, frozen
 from .csr import Rows
 from .summary import Summary, hash_keys
 
 
 class SparseBlock(Block):
-    is_sparse = True
-
-    def __init__(self, rows: Any, start: int, columns: Array) -> None:
+    def __init__(self, rows: Any, positions: int | Array, columns: Array) -> None:
         self.rows = Rows.of(rows).take(columns)
-        self.start, self.shape = start, (self.rows.n_rows, len(columns))
+        super().__init__((self.rows.n_rows, len(columns)), positions)
 
     def as_array(self) -> Any:
         return self.rows.to_scipy()
@@ -27,7 +25,7 @@ class SparseBlock(Block):
         shift[first.indices] = first.data
         sums[:, 2:4] = shift[:, None]
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
-        keys = hash_keys(self.start, n_rows), hash_keys(0, n_columns)
+        keys = hash_keys(int(self.positions[0]), n_rows), hash_keys(0, n_columns)
         kernels.summarise_sparse(self.rows.arrays, shift, *keys, sums, *hashes)
         sums, n_stored = sums.T[:4].copy(), sums[:, 4].astype(np.int64)
         has_zero = n_stored < n_rows
@@ -41,3 +39,30 @@ class SparseBlock(Block):
 
     def times(self, vectors: Array) -> Array:
         return self.rows.times(vectors)
+
+    def transposed_times(self, vectors: Array) -> Array:
+        out = np.zeros((self.shape[1], vectors.shape[1]), vectors.dtype)
+        kernels.transposed_times_dense(self.rows.arrays, frozen(vectors, vectors.dtype), out)
+        return out
+
+    def row_squares(self, shift: Array, weights: Array) -> Array:
+        """``(values - shift)² @ weights``."""
+        out = np.full(self.shape[0], shift**2 @ weights)
+        kernels.add_row_squares(self.rows.arrays, frozen(shift, float), frozen(weights, float), out)
+        return out
+
+    def weighted_sums(self, weights: Any) -> Array:
+        out = np.zeros((weights.shape[1], self.shape[1]))
+        kernels.add_weighted_rows(self.rows.arrays, Rows.of(weights).arrays, out)
+        return out
+
+    def compact(self) -> "SparseBlock":
+        """Give up the room of the columns that were not chosen, to be kept for long."""
+        self.rows = self.rows._replace(indices=_trimmed(self.rows.indices), data=_trimmed(self.rows.data))
+        return self
+
+
+def _trimmed(array: Array) -> Array:
+    return (
+        array.copy() if isinstance(array.base, np.ndarray) and array.base.size > 1.1 * array.size else array
+    )

@@ -1,0 +1,126 @@
+"""Covariates as a sparse design matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._checks import listed
+from .._types import Array
+from .blocks.summary import hash_keys
+
+#: Among standardised columns, a direction with less than this share of the variance is a repeat.
+_COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True)
+class Term:
+    """How one covariate becomes columns: one per level, or one of standardised numbers."""
+
+    name: str
+    #: Each column's mean, before it is standardised.
+    means: list[float]
+    levels: list[str] | None = None
+    deviation: float = 1.0
+
+    @classmethod
+    def of(cls, name: str, values: pd.Series) -> "Term":
+        _require_complete(name, values)
+        if values.dtype.kind in "iuf":
+            numbers = _numbers(name, values)
+            return cls(name, [float(numbers.mean())], deviation=float(numbers.std()) or 1.0)
+        codes, levels = _factorise(values)
+        if 2 * len(levels) > len(values):
+            raise ValueError(
+                f"The covariate {name!r} has {len(levels)} levels for {len(values)} cells, so removing it "
+                f"would leave next to nothing. Pass a batch or a donor; if it holds numbers, convert it with "
+                "pd.to_numeric."
+            )
+        return cls(name, (np.bincount(codes) / len(codes)).tolist(), levels.tolist())
+
+    def columns(self, values: pd.Series) -> tuple[Any, list[str]]:
+        """Also gives the levels that are new. They count as the mean of the known ones."""
+        _require_complete(self.name, values)
+        if self.levels is None:
+            return sparse.csr_array((_numbers(self.name, values)[:, None] - self.means) / self.deviation), []
+        codes, levels = _factorise(values)
+        places = pd.Index(self.levels).get_indexer(levels)
+        rows = sparse.vstack(
+            [sparse.eye_array(len(self.levels)), sparse.csr_array([self.means])], format="csr"
+        )
+        return rows[places[codes]], levels[places < 0].tolist()
+
+
+def _factorise(values: pd.Series) -> tuple[Array, pd.Index]:
+    codes, levels = pd.factorize(values)
+    merged, names = pd.factorize(np.array([str(level) for level in levels], object), sort=True)
+    return merged[codes], pd.Index(names)
+
+
+def _require_complete(name: str, values: pd.Series) -> None:
+    if n_missing := int(values.isna().sum()):
+        raise ValueError(
+            f"The covariate {name!r} has missing values, in {n_missing} of {len(values)} cells. Fill them, "
+            f"or drop those cells."
+        )
+
+
+def _numbers(name: str, values: pd.Series) -> Array:
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"The covariate {name!r} must hold a finite number for every cell. Mend or drop it.")
+    return numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    terms: tuple[Term, ...]
+    #: Cells by the terms' columns, and a last column of ones.
+    matrix: Any
+    #: What to tell the user about levels that the terms do not know.
+    notices: tuple[str, ...]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, terms: Sequence[Term] | None = None) -> "Design":
+        """``terms`` are those of an earlier fit, in the order of the table's columns."""
+        series = [values for _, values in table.items()]
+        terms = terms or [Term.of(str(values.name), values) for values in series]
+        parts, notices = [], []
+        for term, values in zip(terms, series, strict=True):
+            columns, unseen = term.columns(values)
+            parts.append(columns)
+            if unseen:
+                notices.append(
+                    f"The fit saw no cell with {term.name!r} equal to {listed(unseen)}. Those cells keep "
+                    f"their batch effect: they get the mean shift of the known levels."
+                )
+        matrix = sparse.hstack([*parts, sparse.csr_array(np.ones((len(table), 1)))], format="csr")
+        return cls(tuple(terms), sparse.csr_array(matrix), tuple(notices))
+
+    @cached_property
+    def whitening(self) -> Array:
+        """``matrix @ whitening`` is an orthonormal basis of the centred covariates."""
+        products = (self.matrix.T @ self.matrix).toarray()
+        means = products[-1, :-1] / products[-1, -1]
+        centred = products[:-1, :-1] - np.outer(means, products[-1, :-1])
+        lengths = np.sqrt(np.maximum(np.diag(products)[:-1], 1))
+        values, vectors = np.linalg.eigh(centred / lengths / lengths[:, None])
+        whitening = (vectors / lengths[:, None])[:, values > _COLLINEAR] / np.sqrt(
+            values[values > _COLLINEAR]
+        )
+        return np.vstack([whitening, -means @ whitening])
+
+    @property
+    def rank(self) -> int:
+        return self.whitening.shape[1]
+
+    @property
+    def row_hashes(self) -> Array:
+        matrix = self.matrix
+        entries = matrix.data.view(np.uint64)
+        entries = (entries ^ (entries >> np.uint64(32))) * hash_keys(0, matrix.shape[1])[matrix.indices]
+        return np.add.reduceat(entries, matrix.indptr[:-1])

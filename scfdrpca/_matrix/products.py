@@ -1,0 +1,151 @@
+"""What the solvers and the noise model multiply by: a Gram matrix, or the matrix itself in memory."""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial, reduce
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .blocks import Block
+from .blocks.base import add_into, float_type
+from .gram import column_gram, dense_row_gram, sparse_row_gram
+from .memory import require_memory
+from .prepared import Prepared
+from .selected import Selected, Selector
+from .threads import limit_blas, ordered_map, thread_count
+
+
+class Products(ABC):
+    """Vectors are columns. Those in single precision allow a product in single precision."""
+
+    matrix: Prepared
+    selected: Selected
+
+    @abstractmethod
+    def gram_times(self, vectors: Array) -> Array:
+        """``XᵀX @ vectors``."""
+
+    @abstractmethod
+    def rescale(self, factors: Array) -> None:
+        """Multiply each column by a factor, with no new pass."""
+
+
+class Gram(Products):
+    """Takes one pass, and leaves the matrix where it is."""
+
+    def __init__(self, matrix: Prepared) -> None:
+        self.matrix = matrix
+        self.values, self.selected = column_gram(matrix)
+
+    def gram_times(self, vectors: Array) -> Array:
+        return self.values @ vectors
+
+    def rescale(self, factors: Array) -> None:
+        self.matrix = self.matrix.rescaled(factors)
+        self.values *= factors
+        self.values *= factors[:, None]
+
+
+class Loaded(Products):
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.n_rows, self.matrix.shape[1]
+
+    @abstractmethod
+    def times(self, vectors: Array) -> Array: ...
+
+    @abstractmethod
+    def transposed_times(self, vectors: Array) -> Array: ...
+
+    @abstractmethod
+    def row_gram(self) -> Array:
+        """``XXᵀ``."""
+
+    def gram_times(self, vectors: Array) -> Array:
+        return self.transposed_times(self.times(vectors))
+
+    def sharing_cores(self) -> AbstractContextManager[Any]:
+        """A context for alternating between products and other linear algebra."""
+        return nullcontext()
+
+
+def loaded_bytes(matrix: Prepared) -> int:
+    if matrix.source.is_sparse:
+        return int(matrix.n_stored.sum()) * (4 + float_type(matrix.source.dtype).itemsize)
+    return matrix.n_rows * matrix.shape[1] * matrix.preparation.dtype.itemsize
+
+
+def load(matrix: Prepared) -> Loaded:
+    require_memory(
+        loaded_bytes(matrix),
+        "Holding the matrix in memory, as the truncated solvers and a matrix with more genes than cells "
+        "require,",
+        "Choose fewer genes with mask_var and use svd_solver='covariance_eigh', which reads in blocks.",
+    )
+    return _LoadedSparse(matrix) if matrix.source.is_sparse else _LoadedDense(matrix)
+
+
+class _LoadedDense(Loaded):
+    def __init__(self, matrix: Prepared) -> None:
+        self.matrix, preparation = matrix, matrix.preparation
+        self._values, start = np.empty(self.shape, preparation.dtype), 0
+        task = partial(_prepared_rows, preparation.dense, Selector(matrix))
+        for rows, selected in matrix.source.map(task, preparation.columns, "centring"):
+            self.selected = self.selected.merge(selected) if start else selected
+            self._values[start : start + len(rows)] = rows
+            start += len(rows)
+
+    def times(self, vectors: Array) -> Array:
+        return (self._values @ vectors.astype(self._values.dtype)).astype(vectors.dtype)
+
+    def transposed_times(self, vectors: Array) -> Array:
+        return (vectors.T.astype(self._values.dtype) @ self._values).T.astype(vectors.dtype)
+
+    def row_gram(self) -> Array:
+        return dense_row_gram(self._values)
+
+    def rescale(self, factors: Array) -> None:
+        self.matrix = self.matrix.rescaled(factors)
+        self._values *= factors.astype(self._values.dtype)
+
+
+def _prepared_rows(dense: Any, select: Selector, block: Block) -> tuple[Array, Selected]:
+    return dense(block), select(block)
+
+
+class _LoadedSparse(Loaded):
+    def __init__(self, matrix: Prepared) -> None:
+        self.matrix, self._n_threads = matrix, thread_count()
+        self._blocks: list[Any] = list(
+            matrix.source.map(methodcaller("compact"), matrix.preparation.columns, "loading")
+        )
+
+    @cached_property
+    def selected(self) -> Selected:  # type: ignore[override]
+        return reduce(Selected.merge, self._map(Selector(self.matrix)))
+
+    def _map(self, task: Any) -> Any:
+        return ordered_map(task, zip(self._blocks), min(self._n_threads, len(self._blocks)))
+
+    def sharing_cores(self) -> AbstractContextManager[Any]:
+        # BLAS's threads spin while idle, and would take the cores from ours.
+        return limit_blas(1)
+
+    def times(self, vectors: Array) -> Array:
+        times = self.matrix.preparation.times
+        return np.concatenate(list(self._map(lambda block: times(block, vectors))))
+
+    def transposed_times(self, vectors: Array) -> Array:
+        times = self.matrix.preparation.transposed_times
+        return reduce(add_into, self._map(lambda block: times(block, vectors[block.positions]))).astype(
+            vectors.dtype
+        )
+
+    def row_gram(self) -> Array:
+        return sparse_row_gram(self.matrix, self._blocks)
+
+    def rescale(self, factors: Array) -> None:
+        self.matrix = self.matrix.rescaled(factors)

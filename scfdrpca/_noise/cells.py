@@ -1,0 +1,80 @@
+"""Weights that keep a noisy cell from becoming a factor by itself."""
+
+import numpy as np
+
+from .._matrix.products import Products
+from .._types import Array
+
+#: Each step takes the level most of the way to its fixed point.
+_LEVEL_STEPS = 50
+
+
+class QuietedCells:
+    """The matrix with a weight of at most 1 on each of its loudest cells, and centred again under those.
+
+    Only these cells are read: every sum is the whole matrix's, less what their weights take away.
+    """
+
+    def __init__(self, products: Products) -> None:
+        matrix, selected = products.matrix, products.selected
+        self._products, self._preparation, self.block = products, matrix.preparation, selected.block()
+        self.n_cells, n_genes = matrix.shape
+        #: What makes the first of identical cells stand for them all.
+        self.copies = (
+            np.ones(len(selected.positions))
+            if matrix.row_weights is None
+            else matrix.row_weights[selected.positions] ** 2.0
+        )
+        self._n_distinct = len(matrix.row_copies.firsts)
+        self._basis = self._preparation.basis(selected.positions)
+        if matrix.centre:
+            self._basis = np.column_stack([self._basis, np.full(len(self._basis), matrix.n_rows**-0.5)])
+        # A cell with more than this times the noise of the others leaves the bulk (the BBP threshold).
+        self._cap = 1 + np.sqrt(self.n_cells / n_genes)
+        self.weights = np.ones(len(self.copies))
+        self._set_weights(self.weights)
+
+    def totals(self, gene_noise: Array) -> tuple[Array, float]:
+        """In units of each gene's noise, the energy of each selected cell and that of all others."""
+        totals = self._preparation.row_squares(self.block, 1 / gene_noise) * self.copies
+        has_others = np.count_nonzero(self.copies) < self._n_distinct
+        return totals, max((self._products.matrix.energies / gene_noise).sum() - totals.sum(), 0) * has_others
+
+    def quieten(self, noise: Array, other_noise: float) -> None:
+        """Bring each cell's noise down to the cap, which is a multiple of the mean after doing so."""
+        limit = np.inf
+        for _ in range(_LEVEL_STEPS):
+            limit = self._cap * (np.minimum(noise, limit).sum() + other_noise) / self._n_distinct
+        self._set_weights(np.divide(limit, noise, out=np.ones_like(noise), where=noise > limit))
+
+    def _set_weights(self, weights: Array) -> None:
+        self.weights, self._loud = weights, np.flatnonzero(weights < 1)
+        energies = raw = self._products.matrix.energies
+        if len(self._loud):
+            self._loud_block = self._products.selected.block(self._loud)
+            self._removed = ((1 - weights) * self.copies)[self._loud]
+            # The weighted regression on the basis Q moves by (QᵀWQ)⁻¹ QᵀWX, where QᵀX is 0.
+            basis = self._basis[self._loud]
+            weighted = basis * self._removed[:, None]
+            values, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - basis.T @ weighted)
+            self._shifts = self._preparation.transposed_times(self._loud_block, weighted @ vectors)
+            self._shifts /= np.sqrt(np.maximum(values, weights.min()))
+            energies = raw - self._preparation.column_squares(self._loud_block, self._removed)
+            energies = np.maximum(energies - (self._shifts**2).sum(axis=1), raw * weights.min())
+        self.variances = energies / self.n_cells
+        #: A gene seen only in loud cells would gain the weight that they lose, and make them louder still.
+        self.guarded_variances = np.maximum(energies, np.median(energies / raw) * raw) / self.n_cells
+
+    def covariance_times(self, vectors: Array) -> Array:
+        typed = vectors.astype(self._products.matrix.product_type)
+        product = self._products.gram_times(typed).astype(float, copy=False)
+        if len(self._loud):
+            scores = self._preparation.times(self._loud_block, typed)
+            scores *= self._removed[:, None]
+            product -= self._preparation.transposed_times(self._loud_block, scores)
+            product -= self._shifts @ (self._shifts.T @ vectors)
+        return product / self.n_cells
+
+    def scores(self, directions: Array) -> Array:
+        """Of the selected cells, before their weights."""
+        return self._preparation.times(self.block, directions) * np.sqrt(self.copies)[:, None]

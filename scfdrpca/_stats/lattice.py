@@ -1,0 +1,102 @@
+"""Counts are whole numbers, and each step of a preparation leaves its mark on their spacing.
+
+Scaling shifts and stretches a gene's levels. Normalising smears them by each cell's depth, and a logarithm
+bends them. All functions take a sample of cells by genes.
+"""
+
+import numpy as np
+
+from .._types import Array
+
+#: Single precision, through a few steps of preparation.
+_ROUNDING = 1e-3
+#: Fewer values than this tie by chance.
+_MIN_VALUES = 10
+#: Genes or pairs of them that are looked at. Each is a test of its own, so a few are enough.
+_N_GENES = 60
+#: Cells that are given a partner of the same depth.
+_N_PAIRS = 150
+#: In standard deviations: differences below the first are ties, and those above the second are counts.
+_TIE, _STEP = 0.01, 0.25
+#: How far from a whole number of steps a difference may lie, since partners are not quite alike.
+_SLACK = 0.05
+
+
+def has_zeros(x: Array) -> bool:
+    """Whether genes' lowest values recur, as zeros do until something is regressed out."""
+    return bool(np.mean((x == x.min(axis=0)).sum(axis=0) >= _MIN_VALUES) > 0.25)
+
+
+def above_zero(x: Array) -> Array:
+    """The genes that are nearest to being seen in half of the cells, less their lowest value."""
+    heights = x - x.min(axis=0)
+    seen = (heights > 0).sum(axis=0)
+    usable = np.flatnonzero(np.minimum(seen, len(x) - seen) >= _MIN_VALUES)
+    return heights[:, usable[np.argsort(np.abs(seen[usable] - len(x) / 2), kind="stable")[:_N_GENES]]]
+
+
+def _next_level(heights: Array, level: Array | float) -> Array:
+    return np.where(heights > level, heights, np.inf).min(axis=0)
+
+
+def share_at_first_level(heights: Array) -> float:
+    """Without normalising, every count of 1 in a gene has the same value."""
+    return float((heights == _next_level(heights, 0)).sum() / max((heights > 0).sum(), 1))
+
+
+def share_evenly_spaced(heights: Array) -> float:
+    """Of genes with tied levels, those in which a count of 2 lies twice as high as a count of 1."""
+    first = _next_level(heights, 0)
+    second = _next_level(heights, first)
+    ratios = (second / first)[second < heights.max(axis=0)]  # The top level may have been clipped.
+    return float(np.mean(np.abs(ratios - 2) < _ROUNDING)) if len(ratios) else 0.0
+
+
+def share_in_whole_ratios(heights: Array) -> float:
+    """A cell's depth cancels between two genes. Without a logarithm, counts of 2 and 1 then give just 2."""
+    n_double = n_unequal = 0
+    for one, other in zip(heights.T[:-1], heights.T[1:], strict=True):
+        both = (one > 0) & (other > 0)
+        if both.sum() >= _MIN_VALUES:
+            octaves = np.sort(np.log2(one[both] / other[both]))
+            equal_counts = octaves[
+                np.argmax(np.searchsorted(octaves, octaves + _ROUNDING) - np.arange(len(octaves)))
+            ]
+            distance = np.abs(octaves - equal_counts)
+            n_unequal += int((distance > _ROUNDING).sum())
+            n_double += int((np.abs(distance - 1) < _ROUNDING).sum())
+    return n_double / n_unequal if n_unequal >= _MIN_VALUES else 0.0
+
+
+def share_in_whole_steps(x: Array) -> float:
+    """Regression shifts the levels by each cell's covariates, which cancel between cells that share them.
+
+    Gives the share of differences that are one step, or of the larger ones that are two, whichever is less.
+    """
+    z = ((x - x.mean(axis=0)) / x.std(axis=0)).astype(np.float32)
+    # Genes with small counts are skewed, and those with hardly any give no differences.
+    n_high = (z > 1).sum(axis=0)
+    usable = np.flatnonzero(n_high >= max(len(z) / 20, _MIN_VALUES))
+    z = z[:, usable[np.argsort(-(z[:, usable] ** 3).mean(axis=0))[:_N_GENES]]]
+    if z.shape[1] < _MIN_VALUES:
+        return 0.0
+    cells = np.arange(min(_N_PAIRS, len(z)))
+    likeness = sum(1 / (np.abs(gene[cells, None] - gene) + np.float32(_TIE)) for gene in z.T)
+    likeness[cells, cells] = 0  # type: ignore[index]
+    steps = []
+    for differences in np.abs(z[cells] - z[np.argmax(likeness, axis=1)]).T:
+        if len(counted := np.sort(differences[differences > _STEP])) >= _MIN_VALUES / 2:
+            steps.append(counted / counted[len(counted) // 4])
+    ratios = np.concatenate([[], *steps])
+    ones, twos = ratios[ratios < 1.3], ratios[(ratios >= 1.3) & (ratios < 2.5)]
+    if len(twos) < _MIN_VALUES:
+        return 0.0
+    return float(min(np.mean(np.abs(ones - 1) < _SLACK), np.mean(np.abs(twos - 2) < 2 * _SLACK)))
+
+
+def depth_inflation(x: Array) -> float:
+    """The variance of cells' totals over that under independent genes.
+
+    Unequal depth makes all genes rise together.
+    """
+    return float(((x - x.mean(axis=0)) / x.std(axis=0)).sum(axis=1).var() / x.shape[1])
