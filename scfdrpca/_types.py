@@ -8,5 +8,6 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Side: TypeAlias = Literal["genes", "cells", "both"]
 Noise: TypeAlias = Literal["unequal", "equal"]
+Scale: TypeAlias = Literal["noise"] | None
 Solver: TypeAlias = Literal["auto", "covariance_eigh", "arpack"]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None

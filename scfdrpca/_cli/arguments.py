@@ -46,6 +46,10 @@ def _add_tool_options(run: ArgumentParser) -> None:
     """A flag that is left out is not passed on, so the tool's defaults hold."""
     tool = run.add_argument_group("options of scfdrpca.tl.fdr_pca", argument_default=SUPPRESS)
     tool.add_argument("--alpha", type=float, help="the share that may be noise (default: 0.05)")
+    tool.add_argument("--scale", choices=["noise"], help="divide each gene by its noise")
+    tool.add_argument(
+        "--covariates", nargs="+", action="extend", metavar="COLUMN", help="columns of obs to regress out"
+    )
     tool.add_argument("--side", choices=get_args(Side), help="whose FDR to hold (default: genes)")
     tool.add_argument("--noise", choices=get_args(Noise), help="the noise model (default: unequal)")
     tool.add_argument("--rank", type=int, help="the signal's rank, if known")

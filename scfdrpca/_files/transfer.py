@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import anndata as ad
+import pandas as pd
 
 from . import atomic, formats, links, reading, writing
 from .access import tree
@@ -84,11 +85,17 @@ def _state(root: Path) -> dict[Path, tuple[int, int]]:
 
 def _entries(adata: ad.AnnData) -> dict[tuple[str, str], Any]:
     return {
-        (slot, key): value for slot in ("obsm", "varm", "uns") for key, value in getattr(adata, slot).items()
+        (slot, key): value.copy() if slot == "var" else value
+        for slot in ("obsm", "varm", "var", "uns")
+        for key, value in getattr(adata, slot).items()
     }
 
 
 def _changes(before: writing.Changes, after: writing.Changes) -> writing.Changes:
-    return {
-        place: after.get(place) for place in {**before, **after} if before.get(place) is not after.get(place)
-    }
+    changes = {}
+    for place in {**before, **after}:
+        old, new = before.get(place), after.get(place)
+        # A table hands out a new object for a column each time.
+        if not (old is new or (isinstance(old, pd.Series) and old.equals(new))):
+            changes[place] = new.to_numpy() if isinstance(new, pd.Series) else new
+    return changes

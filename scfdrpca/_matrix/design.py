@@ -1,5 +1,6 @@
 """Covariates as a sparse design matrix."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -117,6 +118,10 @@ class Design:
     @property
     def rank(self) -> int:
         return self.whitening.shape[1]
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.row_hashes.astype("<u8").tobytes()).hexdigest()
 
     @property
     def row_hashes(self) -> Array:

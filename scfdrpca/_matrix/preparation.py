@@ -143,6 +143,12 @@ class Preparation:
             (weights[rows] @ np.square(t, out=t) for rows, t in self.tiles(block)), np.zeros(block.shape[1])
         )
 
+    def column_peaks(self, block: Block) -> Array:
+        """Each prepared column's largest absolute value, in the source's units."""
+        if not isinstance(block, SparseBlock) or self.design is None or self.effects is None:
+            return np.max([np.abs(t, out=t).max(axis=0) for _, t in self.tiles(block)], axis=0) / self.scale
+        return block.column_peaks(self.mean, self.design.matrix[block.positions], self.effects)
+
     def centre_gram(self, gram: Array, n_rows: int) -> None:
         """Turn ``XᵀX`` of columns that are only scaled into that of centred ones."""
         offset = (self.mean * self.scale)[None]

@@ -106,6 +106,21 @@ class Prepared:
         preparation = replace(self.preparation, scale=self.preparation.scale * factors)
         return replace(self, preparation=preparation, energies=self.energies * factors**2)
 
+    def standardised(self, deviations: Array) -> tuple["Prepared", Array]:
+        """With each gene divided by a deviation, given per prepared column.
+
+        Also gives the columns' factors.
+        """
+        factors = np.sqrt(self.column_copies.sizes) / deviations
+        return replace(self.rescaled(factors), unit=1.0), factors
+
+    @property
+    def divisors(self) -> Array:
+        """What each surveyed column is divided by, in the result's units. 1 if it does not vary."""
+        copies, divisors = self.column_copies, np.ones(len(self.survey.columns))
+        divisors[self.varying] = (np.sqrt(copies.sizes) / self.preparation.scale / self.unit)[copies.group_of]
+        return divisors
+
     def in_double_precision(self) -> "Prepared":
         return replace(self, preparation=replace(self.preparation, dtype=np.dtype(float)))
 
@@ -136,12 +151,18 @@ def working_type(source: Source, *, centre: bool) -> np.dtype:
 def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepared:
     summary, n_rows = survey.summary, survey.summary.n_rows
     require_size((n_rows, len(survey.columns)), survey.axes, min_size)
+    if survey.design is not None and not centre:
+        raise ValueError(
+            "Removing covariates centres the genes. Leave out zero_center=False, or the covariates."
+        )
     _require_variation(survey)
     totals = summary.spread if centre else summary.spread + n_rows * summary.mean**2
     energies = totals - (survey.explained**2).sum(axis=0)
     varying = np.flatnonzero(
         energies > np.maximum(_NEGLIGIBLE_ENERGY * totals.max(), _EXPLAINED_FULLY * totals)
     )
+    if not len(varying):
+        raise ValueError("The covariates explain the whole matrix. Pass fewer of them.")
     row_hashes = survey.row_hashes if survey.design is None else survey.row_hashes + survey.design.row_hashes
     columns, rows = Copies.of(summary.column_hashes[varying]), Copies.of(row_hashes)
     kept = varying[columns.firsts]

@@ -28,9 +28,13 @@ class Products(ABC):
     def gram_times(self, vectors: Array) -> Array:
         """``XᵀX @ vectors``."""
 
+    def standardise(self, deviations: Array) -> None:
+        """Divide each column by its deviation, with no new pass."""
+        self.matrix, factors = self.matrix.standardised(deviations)
+        self._rescale(factors)
+
     @abstractmethod
-    def rescale(self, factors: Array) -> None:
-        """Multiply each column by a factor, with no new pass."""
+    def _rescale(self, factors: Array) -> None: ...
 
 
 class Gram(Products):
@@ -43,8 +47,7 @@ class Gram(Products):
     def gram_times(self, vectors: Array) -> Array:
         return self.values @ vectors
 
-    def rescale(self, factors: Array) -> None:
-        self.matrix = self.matrix.rescaled(factors)
+    def _rescale(self, factors: Array) -> None:
         self.values *= factors
         self.values *= factors[:, None]
 
@@ -107,8 +110,7 @@ class _LoadedDense(Loaded):
     def row_gram(self) -> Array:
         return dense_row_gram(self._values)
 
-    def rescale(self, factors: Array) -> None:
-        self.matrix = self.matrix.rescaled(factors)
+    def _rescale(self, factors: Array) -> None:
         self._values *= factors.astype(self._values.dtype)
 
 
@@ -147,5 +149,5 @@ class _LoadedSparse(Loaded):
     def row_gram(self) -> Array:
         return sparse_row_gram(self.matrix, self._blocks)
 
-    def rescale(self, factors: Array) -> None:
-        self.matrix = self.matrix.rescaled(factors)
+    def _rescale(self, factors: Array) -> None:
+        """The blocks hold the source's values, which each product prepares anew."""

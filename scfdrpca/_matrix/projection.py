@@ -7,18 +7,26 @@ import numpy as np
 from .._types import Array
 from .arrays import Source
 from .blocks import Block
+from .design import Design
 from .preparation import Preparation
 from .prepared import working_type
 
 
-def project(source: Source, columns: Array, mean: Array, directions: Array, dtype: np.dtype) -> Array:
-    """``(x[:, columns] - mean) @ directions``."""
+def project(
+    source: Source,
+    columns: Array,
+    mean: Array,
+    directions: Array,
+    dtype: np.dtype,
+    design: Design | None = None,
+    effects: Array | None = None,
+) -> Array:
+    """``(x[:, columns] - mean - design @ effects) @ directions``."""
     scores = np.empty((source.shape[0], directions.shape[1]), dtype)
     if scores.size == 0:
         return scores
-    preparation = Preparation(
-        columns, mean, np.ones(len(columns)), working_type(source, centre=bool(mean.any()))
-    )
+    working = working_type(source, centre=bool(mean.any()))
+    preparation = Preparation(columns, mean, np.ones(len(columns)), working, design, effects)
     return source.stack(partial(_scores, preparation, directions, dtype), columns, "scores", scores)
 
 

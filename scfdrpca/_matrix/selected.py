@@ -27,18 +27,23 @@ class Selected:
     loudness: Array
     #: As they are in the source, dense or sparse.
     values: Any
+    #: Over all rows that were seen, each column's largest prepared value, in the source's units.
+    peaks: Array
 
     def _loudest(self) -> "Selected":
         if len(self.positions) <= _N_LOUD:
             return self
         kept = np.sort(np.argsort(-self.loudness, kind="stable")[:_N_LOUD])
-        return Selected(self.positions[kept], self.loudness[kept], self.values[kept])
+        return Selected(self.positions[kept], self.loudness[kept], self.values[kept], self.peaks)
 
     def merge(self, below: "Selected") -> "Selected":
         parts = [self.values, below.values]
         values = sparse.vstack(parts, format="csr") if sparse.issparse(self.values) else np.concatenate(parts)
         return Selected(
-            np.r_[self.positions, below.positions], np.r_[self.loudness, below.loudness], values
+            np.r_[self.positions, below.positions],
+            np.r_[self.loudness, below.loudness],
+            values,
+            np.maximum(self.peaks, below.peaks),
         )._loudest()
 
     def block(self, rows: Array | slice = slice(None)) -> Block:
@@ -54,10 +59,15 @@ class Selector:
     def __init__(self, matrix: Prepared) -> None:
         self._preparation, self._weights = matrix.preparation, 1 / matrix.energies
         self._row_weights, self._probes = matrix.row_weights, probe_positions(matrix.n_rows)
+        summary, mean = matrix.survey.summary, matrix.preparation.mean
+        self._range = np.maximum(summary.highest[matrix.kept] - mean, mean - summary.lowest[matrix.kept])
+
+    def _peaks(self, block: Block) -> Array:
+        return self._range if self._preparation.design is None else self._preparation.column_peaks(block)
 
     def __call__(self, block: Block) -> Selected:
         loudness = self._preparation.row_squares(block, self._weights)
         if self._row_weights is not None:
             loudness *= self._row_weights[block.positions] ** 2
         loudness[np.isin(block.positions, self._probes)] = np.inf
-        return Selected(block.positions, loudness, block.as_array())._loudest()
+        return Selected(block.positions, loudness, block.as_array(), self._peaks(block))._loudest()

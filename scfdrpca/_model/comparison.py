@@ -20,9 +20,12 @@ def compare_preparation(model: Model, survey: Survey) -> list[str]:
     if model.is_signed is not None and model.is_signed != survey.is_signed:
         signed, other = ("reference", "query") if model.is_signed else ("query", "reference")
         return [f"The {signed} has negative values, as after scaling, and the {other} has none. {cure}"]
-    spread = np.sum(summary.spread / summary.n_rows + (summary.mean - model.require_mean()) ** 2)
+    spread = (
+        summary.spread / summary.n_rows + (summary.mean - model.require_mean()) ** 2
+    ) @ model.divisors**-2.0
     if (
         model.options.zero_center
+        and model.covariates is None
         and not 1 / _MAX_SPREAD_RATIO < (ratio := spread / model.total_variance) < _MAX_SPREAD_RATIO
     ):
         return [

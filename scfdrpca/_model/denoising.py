@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._matrix.design import Design
 from .._matrix.survey import Survey
 from .._stats.rank import last_true
 from .._stats.shrinkage import shrinkage
@@ -19,12 +20,16 @@ def signal_count(model: Model) -> int:
     return last_true(_overlaps(model, "genes", model.loadings.shape[1]) > 0)
 
 
-def fitted_genes(model: Model, scores: Array, rows: Array) -> Array:
+def fitted_genes(model: Model, scores: Array, rows: Array, design: Design | None) -> Array:
     """``rows`` are the genes' places among the fitted ones, and ``scores`` those of the top components."""
     count = scores.shape[1]
     factors = shrinkage(_overlaps(model, "genes", count), _overlaps(model, "cells", count))
-    values = scores @ (model.loadings[rows, :count] * factors).T.astype(scores.dtype)
+    values = scores @ (model.loadings[rows, :count] * factors * model.divisors[rows, None]).T.astype(
+        scores.dtype
+    )
     values += model.require_mean()[rows]
+    if design is not None and model.effects is not None:
+        values += design.matrix @ model.effects[:, rows]
     return values
 
 
@@ -33,4 +38,5 @@ def other_genes(model: Model, scores: Array, survey: Survey) -> Array:
     count, mean = scores.shape[1], survey.summary.mean * model.options.zero_center
     products = survey.source.load(survey.columns).T @ scores - np.outer(mean, scores.sum(axis=0, dtype=float))
     coefficients = products / model.selection.estimate.spectrum.values[:count] ** 2
-    return scores @ (coefficients * _overlaps(model, "genes", count)).T + mean
+    values = scores @ (coefficients * _overlaps(model, "genes", count)).T + mean
+    return values if survey.design is None else values + survey.design.matrix @ survey.effects

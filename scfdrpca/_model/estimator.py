@@ -4,15 +4,17 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._checks import check_seed, seed_from
 from .._matrix.arrays import as_source
+from .._matrix.design import Design, Term
 from .._matrix.projection import project
 from .._matrix.survey import MIN_SIZE, survey
 from .._matrix.threads import thread_budget
-from .._types import Array, Noise, Seed, Side, Solver
+from .._types import Array, Noise, Scale, Seed, Side, Solver
 from .._warnings import warn
 from .fit import fit, require_room
 from .model import Model
@@ -29,7 +31,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    alpha, side, noise, rank, max_rank, gap_factor, min_comps, zero_center, svd_solver, rng
+    alpha, scale, side, noise, rank, max_rank, gap_factor, min_comps, zero_center, svd_solver, rng
         As in :func:`scfdrpca.tl.fdr_pca`.
     random_state
         scikit-learn's name for ``rng``, used unless it is ``None``.
@@ -42,6 +44,10 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         k by features. ``transform`` gives ``(X - mean_) @ components_.T``.
     mean_ : numpy.ndarray
         Per feature; zeros with ``zero_center=False``.
+    scale_ : numpy.ndarray
+        What each feature was divided by; ones without ``scale``. ``components_ * scale_`` is orthonormal.
+    effects_ : numpy.ndarray or None
+        With covariates, their coefficients: a row per level or number, and a last one that centres them.
     explained_variance_, explained_variance_ratio_, singular_values_ : numpy.ndarray
         Per kept component.
     noise_variance_ : float
@@ -68,6 +74,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self,
         alpha: float = 0.05,
         *,
+        scale: Scale = None,
         side: Side = "genes",
         noise: Noise = "unequal",
         rank: int | None = None,
@@ -80,6 +87,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.alpha = alpha
+        self.scale = scale
         self.side = side
         self.noise = noise
         self.rank = rank
@@ -91,8 +99,11 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.rng = rng
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of ``X``, samples by features. ``y`` is ignored."""
+    def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> Self:
+        """Find the components of ``X``, samples by features. ``y`` is ignored.
+
+        ``covariates`` are regressed out: a DataFrame, a Series or an array, with a row per sample.
+        """
         arguments = self.get_params()
         state = arguments.pop("random_state")
         options = Options(
@@ -101,11 +112,13 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         source = as_source(check_array(X, ensure_min_samples=MIN_SIZE, estimator=self, **_INPUT))
         with thread_budget():
             require_room(source, source.shape[1], options)
-            surveyed = survey(source, axes=("samples", "features"))
+            surveyed = survey(
+                source, axes=("samples", "features"), design=_design(covariates, source.shape[0])
+            )
             if source.shape[1] >= MIN_SIZE:
                 model = fit(surveyed, options)
             else:
-                model = fit(surveyed, replace(options, rank=0, noise="equal"), min_size=1)
+                model = fit(surveyed, replace(options, rank=0, noise="equal", scale=None), min_size=1)
                 warn(f"With fewer than {MIN_SIZE} features no component can be told from noise.")
         selection = model.selection
         warn(*model.notices, *selection.doubts.values(), *selection.excess_notice())
@@ -121,6 +134,8 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         k, estimate = model.selection.n_comps, model.selection.estimate
         self.n_samples_, self.n_components_ = shape[0], k
         self.components_, self.mean_ = model.components.T.copy(), model.require_mean()
+        self.scale_, self.effects_ = model.divisors, model.effects
+        self._terms = model.covariates and [vars(term) for term in model.covariates.terms]
         self.explained_variance_ = model.variance[:k]
         self.explained_variance_ratio_ = model.variance_ratio[:k]
         self.singular_values_ = estimate.spectrum.values[:k]
@@ -130,15 +145,30 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.fdr_, self.rank_ = model.selection.fdr, estimate.outliers.rank
         self.doubts_ = dict(model.selection.doubts)
 
-    def transform(self, X: Any) -> Array:
-        """The scores, samples by ``n_components_``, in the float type of ``X``."""
+    def fit_transform(self, X: Any, y: Any = None, *, covariates: Any = None) -> Array:
+        """``fit``, then ``transform``."""
+        return self.fit(X, covariates=covariates)._scores(X, covariates)
+
+    def transform(self, X: Any, *, covariates: Any = None) -> Array:
+        """The scores, samples by ``n_components_``, in the float type of ``X``.
+
+        After a fit with ``covariates`` it needs those of these samples. An unseen level gets a warning.
+        """
+        return self._scores(X, covariates)
+
+    def _scores(self, X: Any, covariates: Any) -> Array:
         check_is_fitted(self)
         source = as_source(validate_data(self, X, reset=False, **_INPUT))
+        if (covariates is None) != (self._terms is None):
+            raise ValueError("Pass covariates to both fit and transform, or to neither.")
+        design = _design(covariates, source.shape[0], [Term(**each) for each in self._terms or ()])
+        warn(*(design.notices if design else ()))
+        columns, directions = np.arange(source.shape[1]), self.components_.T
         with thread_budget():
-            return project(source, np.arange(source.shape[1]), self.mean_, self.components_.T, source.dtype)
+            return project(source, columns, self.mean_, directions, source.dtype, design, self.effects_)
 
     def inverse_transform(self, X: Any) -> Array:
-        """The dense matrix that has the scores ``X``, and nothing outside the kept components."""
+        """The dense matrix with the scores ``X``, and nothing from other components or from covariates."""
         check_is_fitted(self)
         scores = check_array(X, dtype=_INPUT["dtype"], ensure_min_features=0)
         if scores.shape[1] != self.n_components_:
@@ -146,7 +176,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 f"X has {scores.shape[1]} columns, but {self.n_components_} components were kept. Pass "
                 "scores as transform gives them."
             )
-        return (scores @ self.components_ + self.mean_).astype(scores.dtype, copy=False)
+        return (scores @ (self.components_ * self.scale_**2) + self.mean_).astype(scores.dtype, copy=False)
 
     @property
     def _n_features_out(self) -> int:
@@ -157,3 +187,16 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _design(covariates: Any, n_rows: int, terms: list[Term] | None = None) -> Design | None:
+    if covariates is None:
+        return None
+    table = pd.DataFrame(covariates).infer_objects()
+    if terms and {term.name for term in terms} <= set(table.columns):
+        table = table[[term.name for term in terms]]
+    if table.shape != (expected := (n_rows, len(terms) if terms else max(table.shape[1], 1))):
+        raise ValueError(
+            f"covariates must have a row per sample and shape {expected}, but has {table.shape}."
+        )
+    return Design.of(table, terms)

@@ -9,12 +9,13 @@ from .._matrix.prepared import Prepared, prepare
 from .._matrix.survey import MIN_SIZE, Survey
 from .._noise.estimate import estimate
 from .._noise.signs import doubt_values, notices
+from .._noise.weights import noise_deviations
 from .._solvers.choice import choose_solver, decompose, products_for, require_exact_fits
 from .._solvers.decomposition import Decomposition
 from .._solvers.eigen import with_fixed_signs
 from .._stats.selection import Selection, count_within, select
 from .._types import Array
-from .model import Model
+from .model import Covariates, Model
 from .options import Options
 
 #: The loadings that a model holds for a later selection: scanpy's default count, and enough for this alpha.
@@ -28,6 +29,8 @@ def fit(
     matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
     solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
     products = products_for(matrix, solver)
+    if options.scale == "noise":
+        products.standardise(noise_deviations(products))
     decomposition = decompose(products, solver, options.rule, options.rng)
     found = estimate(decomposition, options.rule, options.noise).with_doubts(doubt_values(survey))
     selection = select(found, options.alpha, options.side, options.min_comps)
@@ -49,6 +52,8 @@ def _model(decomposition: Decomposition, selection: Selection, options: Options,
         variance_ratio=variance / total,
         loadings=loadings,
         mean=matrix.survey.summary.mean * options.zero_center,
+        scale=matrix.divisors if options.scale else None,
+        covariates=Covariates.of(matrix.survey),
         is_signed=matrix.survey.is_signed,
         notices=notices(matrix),
     )
@@ -63,12 +68,12 @@ def _count_to_hold(selection: Selection, wanted: int) -> int:
 def _variances(matrix: Prepared, values: Array, loadings: Array) -> tuple[Array, float]:
     """The variance of the scores for each singular value, and of the whole matrix, as scanpy has them."""
     summary, n_rows = matrix.survey.summary, matrix.n_rows
-    squares, total = values**2, float(summary.spread.sum())
+    squares, divisors = values**2, matrix.divisors
     if matrix.centre:
-        return squares / (n_rows - 1), total / (n_rows - 1)
+        return squares / (n_rows - 1), float(matrix.energies.sum()) * matrix.unit**2 / (n_rows - 1)
     # Past the given loadings the scores' means are unknown, and small.
-    squares[: loadings.shape[1]] -= n_rows * (summary.mean @ loadings) ** 2
-    return np.maximum(squares, 0) / n_rows, total / n_rows
+    squares[: loadings.shape[1]] -= n_rows * (summary.mean / divisors @ loadings) ** 2
+    return np.maximum(squares, 0) / n_rows, float((summary.spread / divisors**2).sum()) / n_rows
 
 
 def require_room(source: Source, n_columns: int, options: Options) -> None:

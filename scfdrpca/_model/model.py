@@ -4,11 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._matrix.arrays import Source
+from .._matrix.design import Term
 from .._matrix.projection import project
+from .._matrix.survey import Survey
 from .._stats.selection import Selection, select
 from .._types import Array
 from .options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    terms: tuple[Term, ...]
+    #: The design's columns by the fitted genes.
+    effects: Array
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Covariates | None":
+        effects = survey.effects
+        return None if survey.design is None or effects is None else cls(survey.design.terms, effects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +38,27 @@ class Model:
     mean: Array | None
     #: Whether the matrix had negative values. Format 1 did not store it.
     is_signed: bool | None
+    #: What each fitted gene is divided by, with ``scale="noise"``.
+    scale: Array | None = None
+    covariates: Covariates | None = None
     #: What the fit noticed about its input. These are not stored.
     notices: tuple[str, ...] = ()
 
     @property
     def components(self) -> Array:
-        """The selected loadings."""
-        return self.loadings[:, : self.selection.n_comps]
+        """The selected loadings, for genes that are centred but not scaled."""
+        return self.directions(self.selection.n_comps)
+
+    @property
+    def divisors(self) -> Array:
+        return np.ones(len(self.loadings)) if self.scale is None else self.scale
+
+    @property
+    def effects(self) -> Array | None:
+        return None if self.covariates is None else self.covariates.effects
+
+    def directions(self, count: int) -> Array:
+        return self.loadings[:, :count] / self.divisors[:, None]
 
     @property
     def total_variance(self) -> float:
@@ -46,11 +73,16 @@ class Model:
 
     def loading_share(self, genes: Array) -> float:
         """The share of the kept components' squared loadings that is on these genes."""
-        return float((self.components[genes] ** 2).sum() / max(self.selection.n_comps, 1))
+        return float(
+            (self.loadings[genes, : self.selection.n_comps] ** 2).sum() / max(self.selection.n_comps, 1)
+        )
 
     def of_genes(self, genes: Array) -> "Model":
         """The model for data that hold only these genes. The others count as being at their mean."""
-        return replace(self, loadings=self.loadings[genes], mean=self.require_mean()[genes])
+        covariates = self.covariates and replace(self.covariates, effects=self.covariates.effects[:, genes])
+        scale = None if self.scale is None else self.scale[genes]
+        mean = self.require_mean()[genes]
+        return replace(self, loadings=self.loadings[genes], mean=mean, scale=scale, covariates=covariates)
 
     def reselected(self, options: Options) -> "Model | None":
         """The model at another alpha, side or ``min_comps``, if it holds enough loadings for that."""
@@ -59,11 +91,11 @@ class Model:
             return None
         return replace(self, options=options, selection=selection)
 
-    def scores(self, source: Source, columns: Array, dtype: np.dtype, count: int | None = None) -> Array:
-        """On the selected components, or on the top ``count``. ``columns`` are the fitted genes' places."""
-        directions = self.components if count is None else self.loadings[:, :count]
+    def scores(self, survey: Survey, dtype: np.dtype, count: int | None = None) -> Array:
+        """Of a matrix of the fitted genes, on the selected components or on the top ``count``."""
         self._require_range(dtype)
-        return project(source, columns, self.require_mean(), directions, dtype)
+        directions, mean = self.components if count is None else self.directions(count), self.require_mean()
+        return project(survey.source, survey.columns, mean, directions, dtype, survey.design, self.effects)
 
     def _require_range(self, dtype: np.dtype) -> None:
         spectrum, limits = self.selection.estimate.spectrum, np.finfo(dtype)

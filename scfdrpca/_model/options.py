@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import check_alpha, check_choice, check_count, check_rule
 from .._stats.rank import RankRule
-from .._types import Noise, Side, Solver
+from .._types import Noise, Scale, Side, Solver
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,14 @@ class Options:
     rng: int
     rank: int | None = None
     max_rank: int | None = None
+    scale: Scale = None
 
     def __post_init__(self) -> None:
         check_choice("side", self.side, get_args(Side))
         check_choice("noise", self.noise, get_args(Noise))
         check_choice("svd_solver", self.svd_solver, get_args(Solver))
+        if self.scale is not None and not (isinstance(self.scale, str) and self.scale == "noise"):
+            raise ValueError(f"scale must be 'noise' or None, but is {self.scale!r}.")
         if not isinstance(self.zero_center, bool | np.bool_):
             raise ValueError(f"zero_center must be True or False, but is {self.zero_center!r}.")
         # Plain Python values, whether they came from a call or from a file.

@@ -14,7 +14,7 @@ from .._stats.selection import Selection
 from .._subspace import SubspaceSelection
 from .._warnings import warn
 from . import slots
-from .inputs import names_of, open_matrix, read_matrix
+from .inputs import names_of, open_matrix, read_design, read_matrix
 from .result import Place, Result
 
 
@@ -65,6 +65,8 @@ def fingerprint(adata: AnnData, place: Place, survey: Survey | None = None) -> d
         axis: hashlib.sha256("\0".join(map(str, names.tolist())).encode(errors="replace")).hexdigest()
         for axis, names in axes.items()
     }
+    if survey is not None and survey.design is not None:
+        digests["covariates"] = survey.design.digest
     return digests | ({"values": survey.digest} if survey else {})
 
 
@@ -75,15 +77,17 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
     """
     earlier = result.fingerprint
     changed = [name for name, digest in fingerprint(adata, result.place).items() if digest != earlier[name]]
+    what = f"The {' and '.join(changed)} have changed (subset, reordered or renamed)"
     if not changed:
-        survey = read_matrix(adata, result.place, *open_matrix(adata, result.place, result.mask), progress)
-        if survey.digest == earlier["values"]:
-            return _completed(adata, result, survey), survey
-    what = f"The {' and '.join(changed)}" if changed else "The values in the matrix"
-    how = " (subset, reordered or renamed)" if changed else ""
+        design, what = read_design(adata, result.place, result.model), "The covariates have changed"
+        if design is None or design.digest == earlier["covariates"]:
+            source, columns = open_matrix(adata, result.place, result.mask)
+            survey = read_matrix(adata, result.place, source, columns, progress, design)
+            if survey.digest == earlier["values"]:
+                return _completed(adata, result, survey), survey
+            what = "The values in the matrix have changed"
     raise ChangedError(
-        f"{what} have changed{how} since fdr_pca ran, so its result no longer describes them. "
-        "Run scfdrpca.tl.fdr_pca again."
+        f"{what} since fdr_pca ran, so its result no longer describes them. Run scfdrpca.tl.fdr_pca again."
     )
 
 

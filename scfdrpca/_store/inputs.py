@@ -9,7 +9,9 @@ from anndata import AnnData
 
 from .._checks import listed
 from .._matrix.arrays import Source, as_source
+from .._matrix.design import Design
 from .._matrix.survey import NonFiniteError, Survey, survey
+from .._model.model import Model
 from .._progress import Progress
 from .._types import Array
 from .result import Place
@@ -79,17 +81,47 @@ def column_names(adata: AnnData, place: Place) -> pd.Index | None:
     return adata.var_names if place.obsm is None else getattr(adata.obsm[place.obsm], "columns", None)
 
 
+def covariate_names(covariates: Any) -> tuple[str, ...] | None:
+    names = (
+        () if covariates is None else covariates if pd.api.types.is_list_like(covariates) else [covariates]
+    )
+    if not all(isinstance(name, str) for name in names) or isinstance(names, pd.Series | pd.DataFrame):
+        raise TypeError(
+            "covariates takes the names of columns of adata.obs. Put the values there, and name them."
+        )
+    return tuple(dict.fromkeys(names)) or None
+
+
+def read_design(adata: AnnData, place: Place, fitted: Model | None = None) -> Design | None:
+    """With ``fitted``, the covariates are coded as they were in that fit."""
+    if place.covariates is None:
+        return None
+    for name in place.covariates:
+        require_key(adata.obs, name, "covariates", "obs")
+    # A lazily read obs holds other kinds of column.
+    columns = {name: adata.obs[name] for name in place.covariates}
+    table = pd.DataFrame({n: c.array if isinstance(c, pd.Series) else _loaded(c) for n, c in columns.items()})
+    return Design.of(table, fitted.covariates.terms if fitted and fitted.covariates else None)
+
+
+def _loaded(column: Any) -> Array:
+    """Numbers that name categories stay names."""
+    return np.asarray(column, object) if str(column.dtype) == "category" else np.asarray(column)
+
+
 def names_of(adata: AnnData, place: Place, columns: Array) -> list[str] | None:
     names = column_names(adata, place)
     return None if names is None else [str(name) for name in names[columns]]
 
 
-def read_matrix(adata: AnnData, place: Place, source: Source, columns: Array, progress: Progress) -> Survey:
+def read_matrix(
+    adata: AnnData, place: Place, source: Source, columns: Array, progress: Progress, design: Design | None
+) -> Survey:
     if source.shape[0] * len(columns) >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
         source.progress = progress
     noun, names = "genes" if place.obsm is None else "columns", column_names(adata, place)
     try:
-        return survey(source, columns, ("cells", noun))
+        return survey(source, columns, ("cells", noun), design)
     except NonFiniteError as error:
         raise ValueError(
             f"The matrix holds NaN or infinity in {len(error.columns)} of its {noun}: "

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listed
-from .._model.model import Model
+from .._matrix.design import Term
+from .._model.model import Covariates, Model
 from .._model.options import Options
 from .._stats.selection import Estimate, Outliers, Selection
 from .._stats.spectrum import Spectrum
@@ -41,11 +42,17 @@ def as_entry(result: Result) -> dict[str, Any]:
         "variance_ratio": model.variance_ratio,
         "verdict": selection.verdict,
         "solver": model.solver,
-        "params": without_none(vars(model.options) | vars(result.place)),
+        "params": _params_entry(result),
         "adata_shape": np.array(result.adata_shape),
         "basis": _basis_entry(result),
         **calibration_entry(result.calibration),
     }
+
+
+def _params_entry(result: Result) -> dict[str, Any]:
+    # Neither format can store a tuple.
+    covariates = result.place.covariates and list(result.place.covariates)
+    return without_none(vars(result.model.options) | vars(result.place) | {"covariates": covariates})
 
 
 def _basis_entry(result: Result) -> dict[str, Any]:
@@ -53,6 +60,9 @@ def _basis_entry(result: Result) -> dict[str, Any]:
     entry = {
         "loadings": model.loadings,
         "mean": model.mean,
+        "scale": model.scale,
+        "effects": model.effects,
+        "terms": model.covariates and json.dumps([vars(term) for term in model.covariates.terms]),
         "is_signed": model.is_signed,
         "doubts": dict(model.selection.estimate.doubts),
         "mask": result.mask,
@@ -102,6 +112,8 @@ def from_entry(stored: Mapping[str, Any]) -> Result:
         variance_ratio=entry["variance_ratio"],
         loadings=basis["loadings"],
         mean=basis.get("mean"),
+        scale=basis.get("scale"),
+        covariates=_covariates_from(basis),
         is_signed=basis.get("is_signed"),
     )
     return Result(
@@ -113,6 +125,12 @@ def from_entry(stored: Mapping[str, Any]) -> Result:
         adata_shape=tuple(entry["adata_shape"].tolist()),
         calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,
     )
+
+
+def _covariates_from(basis: dict[str, Any]) -> Covariates | None:
+    if "terms" not in basis:
+        return None
+    return Covariates(tuple(Term(**each) for each in json.loads(basis["terms"])), basis["effects"])
 
 
 def _migrated(entry: dict[str, Any]) -> dict[str, Any]:
@@ -139,6 +157,9 @@ def _settings_from(params: dict[str, Any]) -> tuple[Options, Place]:
             f"The stored result's params hold {listed(unknown)}, which this release does not know. If you "
             "added that, delete it; else upgrade scfdrpca, or run scfdrpca.tl.fdr_pca again."
         )
+
+    if "covariates" in params:
+        params = params | {"covariates": tuple(map(str, params["covariates"]))}
 
     def given(kind: type) -> dict[str, Any]:
         return {f.name: params[f.name] for f in fields(kind) if f.default is MISSING or f.name in params}

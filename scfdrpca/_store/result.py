@@ -18,6 +18,8 @@ class Place:
     #: The mask's column in ``var``, if it came from one.
     mask_var: str | None = None
     key_added: str | None = None
+    #: Columns of ``obs``.
+    covariates: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         key = self.key_added
@@ -38,6 +40,10 @@ class Keys:
     @property
     def result(self) -> str:
         return f"fdr_{self.uns}"
+
+    @property
+    def scale(self) -> str:
+        return f"{self.result}_scale"
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,11 +43,12 @@ def read(adata: AnnData, key: str | None) -> Result:
 
 
 def write(adata: AnnData, result: Result, scores: Array) -> None:
-    place, keys = result.place, result.keys
+    place, keys, scale = result.place, result.keys, result.model.scale
     loadings = padded(result, result.model.components, 0)
     on_genes = loadings if place.obsm is None else None
     changes = score_changes(adata, place, scores, on_genes) | {
         ("varm", keys.varm): on_genes,
+        ("var", keys.scale): None if scale is None or place.obsm else padded(result, scale, 1),
         ("uns", keys.uns): _scanpy_entry(result, loadings),
         ("uns", keys.result): layout.as_entry(result),
     }
@@ -93,7 +94,9 @@ def displaced_key(adata: AnnData, place: Place) -> str | None:
 
 def apply(adata: AnnData, changes: Changes) -> None:
     """Make every change or, if interrupted, none."""
-    before = {(slot, key): getattr(adata, slot).get(key) for slot, key in changes}
+    before = {
+        (slot, key): getattr(adata, slot)[key] if key in _keys(adata, slot) else None for slot, key in changes
+    }
     try:
         _assign(adata, changes)
     except BaseException:
@@ -105,8 +108,14 @@ def _assign(adata: AnnData, values: Changes) -> None:
     for (slot, key), value in values.items():
         if value is not None:
             getattr(adata, slot)[key] = value
-        elif key in getattr(adata, slot):
+        elif key in _keys(adata, slot):
+            if slot == "var" and not isinstance(adata.var, pd.DataFrame):
+                adata.var = adata.var.to_memory()  # A lazily read table cannot drop a column.
             del getattr(adata, slot)[key]
+
+
+def _keys(adata: AnnData, slot: str) -> Any:
+    return adata.var.columns if slot == "var" else getattr(adata, slot)
 
 
 def padded(result: Result, per_gene: Array, fill: float) -> Array:

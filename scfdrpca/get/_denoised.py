@@ -13,7 +13,7 @@ from .._progress import Progress
 from .._store import slots
 from .._store.current import REPLACED, ChangedError, is_replaced, reread
 from .._store.genes import fitted_names, positions
-from .._store.inputs import read_matrix
+from .._store.inputs import read_design, read_matrix
 from .._store.result import Result
 from .._types import Array
 from .._warnings import warn
@@ -29,7 +29,8 @@ def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = No
 
         estimate = mean + sum of  score * loading / (1 / overlap_genes + 1 / overlap_cells - 1)
 
-    A gene outside the mask is regressed on the scores. If the cells or values have changed since the run,
+    The effects of ``covariates`` are added back, and a gene outside the mask is regressed on the scores.
+    If the cells or values have changed since the run,
     only the stored scores of the kept components are used, with a warning.
 
     Parameters
@@ -77,14 +78,14 @@ def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = No
 def _from_matrix(adata: AnnData, result: Result, columns: Array, progress: Progress) -> Array:
     result, survey = reread(adata, result, progress)
     model, dtype = result.model, np.promote_types(result.place.dtype, np.float32)
-    scores = model.scores(survey.source, survey.columns, dtype, denoising.signal_count(model))
+    scores = model.scores(survey, dtype, denoising.signal_count(model))
     values, is_fitted = np.empty((adata.n_obs, len(columns)), dtype), np.isin(columns, survey.columns)
     values[:, is_fitted] = denoising.fitted_genes(
-        model, scores, np.searchsorted(survey.columns, columns[is_fitted])
+        model, scores, np.searchsorted(survey.columns, columns[is_fitted]), survey.design
     )
     if not is_fitted.all():
         others, order = np.unique(columns[~is_fitted], return_inverse=True)
-        surveyed = read_matrix(adata, result.place, survey.source, others, progress)
+        surveyed = read_matrix(adata, result.place, survey.source, others, progress, survey.design)
         values[:, ~is_fitted] = denoising.other_genes(model, scores, surveyed)[:, order]
     return values
 
@@ -106,4 +107,6 @@ def _from_scores(adata: AnnData, result: Result, wanted: pd.Index) -> Array:
         f"{changed}, so the estimate rests on the {scores.shape[1]} components in "
         f"obsm[{result.keys.obsm!r}] alone."
     )
-    return denoising.fitted_genes(result.model, np.asarray(scores), rows)
+    return denoising.fitted_genes(
+        result.model, np.asarray(scores), rows, read_design(adata, result.place, result.model)
+    )

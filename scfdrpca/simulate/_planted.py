@@ -9,10 +9,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import orth
 
+from .._matrix.design import Design
 from .._stats.selection import false_share
 from .._types import Array, Seed
 
 _SLAB_ENTRIES = 2**20
+#: Per cell, the error of a sum of squares that should be 0.
+_ROUNDING = 1e-10
 
 
 def shuffle_genes(x: Any, rng: Seed = 0) -> Any:
@@ -42,6 +45,8 @@ class PlantedDraw:
     groups: Array
     #: Orthonormal columns that span the true gene subspace.
     gene_basis: Array
+    #: The group indicators times this are orthonormal, once centring and covariates are taken out.
+    cell_whitening: Array
     #: Groups by genes: the signal.
     means: Array
 
@@ -61,19 +66,30 @@ class PlantedDraw:
             return np.maximum(*(self.true_fdr(loadings, scores, each) for each in ("genes", "cells")))
         if side == "genes":
             return false_share(((self.gene_basis.T @ loadings) ** 2).sum(axis=0))
-        between = np.bincount(self.groups) @ _group_means(scores, self.groups) ** 2
+        sums = np.bincount(self.groups)[:, None] * _group_means(scores, self.groups)
+        between = ((self.cell_whitening.T @ sums) ** 2).sum(axis=0)
         return false_share(between / (scores**2).sum(axis=0))
 
 
 class PlantedTruth:
     """Draws cells in which each gene comes from a random cell of the same group."""
 
-    def __init__(self, x: Any, groups: Array, *, centre: bool = True) -> None:
+    def __init__(self, x: Any, groups: Array, *, centre: bool = True, design: Design | None = None) -> None:
         self._x, self._groups = x.tocsc() if sparse.issparse(x) else x, groups
         self._members, self._sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-        self._means = means = _group_means(x, groups)
-        spanning = (means[1:] - means[0] if centre else means).T
+        self._centre, self._design, self._means = centre, design, _group_means(x, groups)
+        spanning = self._means.T @ self._whitening(groups)
         self._gene_basis = orth(spanning) if spanning.size else spanning
+
+    def _whitening(self, groups: Array) -> Array:
+        sizes = np.bincount(groups)
+        products = np.diag(sizes) - self._centre * np.outer(sizes, sizes) / len(groups)
+        if self._design is not None:
+            along = (sizes[:, None] * _group_means(self._design.matrix, groups)) @ self._design.whitening
+            products -= along @ along.T
+        values, vectors = np.linalg.eigh(products)
+        kept = values > _ROUNDING * len(groups)
+        return vectors[:, kept] / np.sqrt(values[kept])
 
     def draw(self, rng: np.random.Generator, n_cells: int | None = None) -> PlantedDraw:
         """With ``n_cells``, at least the real number, each group keeps its share."""
@@ -86,7 +102,13 @@ class PlantedTruth:
             donors = firsts + (rng.random((len(groups), slab.shape[1])) * sizes).astype(int)
             return np.take_along_axis(slab[self._members], donors, axis=0)
 
-        return PlantedDraw(_by_slabs(self._x, len(groups), resample), groups, self._gene_basis, self._means)
+        return PlantedDraw(
+            _by_slabs(self._x, len(groups), resample),
+            groups,
+            self._gene_basis,
+            self._whitening(groups),
+            self._means,
+        )
 
 
 def _group_means(x: Any, groups: Array) -> Array:

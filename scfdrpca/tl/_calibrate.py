@@ -42,6 +42,10 @@ def calibrate(
     means, so the false share of a selection can be measured. The settings are those of the stored result,
     without ``min_comps``. The chosen genes are loaded into memory.
 
+    This tests the estimate against your genes' sparsity, tails and unequal noise. It cannot see noise that
+    cells or genes share, as after smoothing, since the draws make every entry independent. The verdict looks
+    for that.
+
     Parameters
     ----------
     adata
@@ -92,11 +96,11 @@ def calibrate(
         )
         x = survey.source.load(survey.columns)
         groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
-        truth = PlantedTruth(x, groups, centre=options.zero_center)
+        truth = PlantedTruth(x, groups, centre=options.zero_center, design=survey.design)
         progress.stage("draws", n_draws)
         outcomes = []
         for _ in range(n_draws):
-            outcomes.append(measure(truth.draw(generator), options, levels))
+            outcomes.append(measure(truth.draw(generator), options, survey.design, levels))
             progress.advance()
 
     table = tabulate(np.array(outcomes), levels, options.side)

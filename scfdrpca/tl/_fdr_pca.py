@@ -14,9 +14,17 @@ from .._model.fit import fit, require_room
 from .._model.options import Options
 from .._progress import Progress
 from .._store.current import fingerprint
-from .._store.inputs import names_of, open_matrix, read_matrix, require_writable, resolve_mask
+from .._store.inputs import (
+    covariate_names,
+    names_of,
+    open_matrix,
+    read_design,
+    read_matrix,
+    require_writable,
+    resolve_mask,
+)
 from .._store.result import Place, Result
-from .._types import Array, Noise, Seed, Side, Solver
+from .._types import Array, Noise, Scale, Seed, Side, Solver
 from . import _habits, _run
 
 
@@ -24,6 +32,8 @@ def fdr_pca(
     adata: AnnData,
     alpha: float = 0.05,
     *,
+    scale: Scale = None,
+    covariates: str | Sequence[str] | None = None,
     side: Side = "genes",
     noise: Noise = "unequal",
     rank: int | None = None,
@@ -56,10 +66,16 @@ def fdr_pca(
         Normalised data, cells by genes: dense or sparse, in memory, backed or in a Dask array.
     alpha
         The highest share of the kept subspace that may be noise. For clustering, use 0.2.
+    scale
+        ``"noise"`` divides each gene by the standard deviation of its noise, in place of ``sc.pp.scale``.
+        Noisy genes then no longer hide weak signal. Sparse data stay sparse.
+    covariates
+        Columns of ``obs`` to regress out, in place of ``sc.pp.regress_out``. Numbers give a slope per gene,
+        and anything else a shift per level, so convert numbered batches to categories.
     side
         Whose FDR is held at ``alpha``: the loadings' (``"genes"``), the scores' (``"cells"``), or both.
     noise
-        ``"unequal"`` lets the noise differ between genes and between entries. ``"equal"`` is the published
+        ``"unequal"`` lets the noise differ between genes, cells and entries. ``"equal"`` is the published
         algorithm, which takes noisy genes for signal in unscaled data.
     rank
         The signal's rank, if known. One that is too high makes the FDR estimate too low.
@@ -104,6 +120,9 @@ def fdr_pca(
         The scores, cells by k.
     ``varm["PCs"]``
         The loadings, genes by k, zero outside the mask. With ``obsm``: ``uns["pca"]["components"]``.
+    ``var["fdr_pca_scale"]``
+        With ``scale="noise"``: what each gene was divided by, and 1 outside the mask. The scores are still
+        ``(X - mean) @ varm["PCs"]``, so it is the loadings times this that are orthonormal.
     ``uns["pca"]``
         ``variance`` and ``variance_ratio``, of length k, and ``params``.
     ``uns["fdr_pca"]``
@@ -127,6 +146,7 @@ def fdr_pca(
     mask_name, mask = resolve_mask(adata, _habits.mask_from(mask_var, use_highly_variable), obsm)
     options = Options(
         alpha=alpha,
+        scale=scale,
         side=side,
         noise=noise,
         rank=rank,
@@ -137,13 +157,13 @@ def fdr_pca(
         svd_solver=svd_solver,
         rng=check_seed(seed_from(rng, random_state)),
     )
-    place = Place(check_dtype(dtype), layer, obsm, mask_name, key_added)
+    place = Place(check_dtype(dtype), layer, obsm, mask_name, key_added, covariate_names(covariates))
     with thread_budget(), Progress("fdr_pca") as progress:
         source, columns = open_matrix(adata, place, mask)
         require_room(source, len(columns), options)
-        survey = read_matrix(adata, place, source, columns, progress)
+        survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
         model = fit(survey, options)
-        scores = model.scores(source, columns, np.dtype(place.dtype))
+        scores = model.scores(survey, np.dtype(place.dtype))
     names = names_of(adata, place, columns)
     result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape)
     return _run.store(adata, result, scores, copy=copy)

@@ -50,7 +50,12 @@ def _few_components(selection: Selection) -> str:
         if alpha < 1
         else "No alpha gives that many"
     )
+    meaning = (
+        " That is an answer: these genes share too little in these cells to be told from noise. If the cells "
+        "are one cluster, choose genes anew on them and pass scale='noise'; if still nothing passes, do not "
+        "split it. sc.pp.neighbors cannot run on zero columns."
+    ) * (not selection.n_comps)
     return (
         f"{found}, and parts of scanpy need {_FEW_COMPS}. {offer}; min_comps={_FEW_COMPS} keeps them "
-        "whatever their FDR."
+        f"whatever their FDR.{meaning}"
     )

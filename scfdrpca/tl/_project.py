@@ -15,7 +15,7 @@ from .._progress import Progress
 from .._store import slots
 from .._store.current import REPLACED, is_replaced, reread
 from .._store.genes import fitted_names, has_same_genes, positions
-from .._store.inputs import column_names, open_matrix, read_matrix, require_writable
+from .._store.inputs import column_names, open_matrix, read_design, read_matrix, require_writable
 from .._store.result import Result
 from .._types import Array
 from .._warnings import warn
@@ -36,8 +36,10 @@ def project(
     """Map new cells into the components of a reference, with the reference's means.
 
     Genes are matched by name, in any order. One that the query lacks takes the reference's mean, with a
-    warning; if the missing genes hold over 30% of the squared loadings, it is an error. No batch effect
-    between the two is removed.
+    warning; if the missing genes hold over 30% of the squared loadings, it is an error.
+
+    The reference's ``scale`` and the effects of its ``covariates`` are applied, so the query needs those
+    columns of ``obs``. Cells of a batch that the reference lacks keep their batch effect, with a warning.
 
     Parameters
     ----------
@@ -72,13 +74,14 @@ def project(
     with thread_budget(), Progress("project") as progress:
         if result.model.mean is None:
             result, _ = reread(reference, result, progress)
+        design = read_design(query, place, result.model)
         source, _ = open_matrix(query, place, None)
         columns = _match(column_names(query, place), source.shape[1], reference, result)
         is_found = columns >= 0
         model = result.model.of_genes(is_found)
-        survey = read_matrix(query, place, source, columns[is_found], progress)
-        warn(*compare_preparation(model, survey))
-        scores = model.scores(source, survey.columns, np.dtype(place.dtype))
+        survey = read_matrix(query, place, source, columns[is_found], progress, design)
+        warn(*compare_preparation(model, survey), *(design.notices if design else ()))
+        scores = model.scores(survey, np.dtype(place.dtype))
     warn(*_about_slots(query, reference, result), *_notices.about_rival(query, place))
     target = query.copy() if copy else query
     slots.apply(target, slots.score_changes(target, place, scores, target.varm.get(result.keys.varm)))

@@ -67,5 +67,5 @@ def reselect(
     with thread_budget(), Progress("reselect") as progress:
         stored, survey = reread(adata, stored, progress)
         model = stored.model.reselected(options) or fit(survey, options)
-        scores = model.scores(survey.source, survey.columns, np.dtype(stored.place.dtype))
+        scores = model.scores(survey, np.dtype(stored.place.dtype))
     return _run.store(adata, replace(stored, model=model), scores, copy=copy)

@@ -246,3 +246,23 @@ def add_weighted_rows(
             target, weight = out[weights[1][q]], weights[2][q]
             for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
                 target[np.uint32(indices[p])] += weight * data[p]
+
+
+@_kernel
+def raise_peaks(
+    rows: tuple[Array, Array, Array],
+    shift: Array,
+    design: tuple[Array, Array, Array],
+    effects: Array,
+    out: Array,
+) -> None:
+    """Raise ``out`` to each stored entry's ``|rows - shift - design @ effects.T|``."""
+    indptr, indices, data = rows
+    for a in range(len(indptr) - 1):
+        first, stop = np.uint64(design[0][a]), np.uint64(design[0][a + 1])
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            j = np.uint32(indices[p])
+            residual = data[p] - shift[j]
+            for q in range(first, stop):
+                residual -= design[2][q] * effects[j, np.uint32(design[1][q])]
+            out[j] = max(out[j], abs(residual))

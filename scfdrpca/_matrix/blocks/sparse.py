@@ -56,6 +56,12 @@ class SparseBlock(Block):
         kernels.add_weighted_rows(self.rows.arrays, Rows.of(weights).arrays, out)
         return out
 
+    def column_peaks(self, shift: Array, design: Any, effects: Array) -> Array:
+        """The largest ``|values - shift - design @ effects|`` of each column, among the stored entries."""
+        out, by_column = np.zeros(self.shape[1]), frozen(effects.T, float)
+        kernels.raise_peaks(self.rows.arrays, frozen(shift, float), Rows.of(design).arrays, by_column, out)
+        return out
+
     def compact(self) -> "SparseBlock":
         """Give up the room of the columns that were not chosen, to be kept for long."""
         self.rows = self.rows._replace(indices=_trimmed(self.rows.indices), data=_trimmed(self.rows.data))

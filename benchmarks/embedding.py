@@ -1,0 +1,180 @@
+"""How well the scores recover cell types, beside the best fixed count; and what growth and subsets bring."""
+
+import argparse
+from itertools import product
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from sklearn.metrics import adjusted_rand_score, balanced_accuracy_score
+from sklearn.neighbors import NearestNeighbors
+
+import scfdrpca
+
+from . import data
+from .grown import planted_truth
+from .report import print_machine, print_table
+from .runs import in_parallel, run
+
+FIXED = (5, 10, 15, 20, 30, 50)
+NAIVE, MEMORY = "Naive CD4 T", "Memory CD4 T"
+
+
+def recovery(scores: np.ndarray, labels: np.ndarray) -> float:
+    """In percent: each cell's 15 nearest other cells vote on its type, and every type counts equally."""
+    if scores.shape[1] == 0:
+        return 100 / len(set(labels))
+    neighbours = (
+        NearestNeighbors(n_neighbors=15, algorithm="brute").fit(scores).kneighbors(return_distance=False)
+    )
+    return 100 * balanced_accuracy_score(
+        labels, [np.bincount(votes).argmax() for votes in labels[neighbours]]
+    )
+
+
+def leiden_agreement(scores: np.ndarray, labels: np.ndarray) -> float:
+    """The adjusted Rand index, at scanpy's default resolution."""
+    adata = ad.AnnData(obsm={"scores": scores}, obs=pd.DataFrame(index=np.arange(len(scores)).astype(str)))
+    sc.pp.neighbors(adata, use_rep="scores", transformer="sklearn")
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+    return adjusted_rand_score(labels, adata.obs["leiden"])
+
+
+def best_fixed(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    scores = sc.pp.pca(x, n_comps=max(FIXED))
+    return max((scores[:, :k] for k in FIXED), key=lambda each: recovery(each, labels))
+
+
+def cell_types(name: str, recipe: str) -> list[dict]:
+    adata = data.prepare(data.counts(name), recipe, 2000)
+    x, labels = adata.to_df().to_numpy(), pd.factorize(adata.obs["cell_type"])[0]
+    embeddings = {
+        "best fixed": best_fixed(x, labels),
+        "scaled, best fixed": best_fixed(sc.pp.scale(x.copy(), max_value=10), labels),
+        "alpha 0.05": run(adata.X).obsm["X_pca"],
+        "alpha 0.2": run(adata.X, alpha=0.2).obsm["X_pca"],
+        "weighted": run(adata.X, alpha=0.2, scale="noise").obsm["X_pca"],
+    }
+    return [
+        {
+            "data": name,
+            "recipe": recipe,
+            "rule": rule,
+            "k": scores.shape[1],
+            "recovery": recovery(scores, labels),
+        }
+        | ({} if rule.startswith("alpha") else {"leiden": leiden_agreement(scores, labels)})
+        for rule, scores in embeddings.items()
+    ]
+
+
+def report_cell_types(rows: pd.DataFrame) -> None:
+    def wide(values: str) -> pd.DataFrame:
+        return rows.pivot_table(values, ["data", "recipe"], "rule", sort=False)
+
+    points = wide("recovery")
+    points["lead"] = points["weighted"] - points["best fixed"]
+    table = points.map("{:.1f}".format)
+    for rule, counts in wide("k").items():
+        table[rule] += counts.map(" ({:.0f})".format)
+    table = table.join(wide("leiden").map("{:.2f}".format).add_prefix("Leiden: "))
+    for label, names in {"tuning": data.TUNING, "held out": data.HELD_OUT, "all": data.LABELLED}.items():
+        means = [
+            *points.loc[list(names)].mean().map("{:.1f}".format),
+            *wide("leiden").loc[list(names)].mean().map("{:.2f}".format),
+        ]
+        table.loc[("mean", label), :] = means
+    print_table("Label recovery (components kept), and the agreement of Leiden clusters", table.reset_index())
+
+
+def growth(n_cells: int | None) -> list[dict]:
+    if n_cells is None:
+        x, label, rank = data.prepare(data.counts("xenium"), "log-normalised", None).X, "xenium", ""
+    else:
+        draw = planted_truth(data.prepare(data.counts("pbmc3k"), "log-normalised", 2000)).draw(
+            np.random.default_rng(0), n_cells
+        )
+        x, label, rank = draw.x, "planted in pbmc3k", draw.rank
+    kept = {
+        name: run(x, alpha=0.2, scale=scale).uns["fdr_pca"]["n_comps"]
+        for name, scale in {"plain": None, "weighted": "noise"}.items()
+    }
+    return [{"data": label, "cells": x.shape[0], "true rank": rank, **kept}]
+
+
+def afresh(counts: ad.AnnData) -> ad.AnnData:
+    """The recipe for a cluster: genes chosen on its own cells, and weights."""
+    return run(data.prepare(counts, "log-normalised", 500).X, alpha=0.2, scale="noise")
+
+
+def subsets(name: str) -> list[dict]:
+    counts, rows, rng = data.counts(name), [], np.random.default_rng(0)
+    scaled, types = data.prepare(counts, "scaled", 2000), counts.obs["cell_type"]
+    groups = {label: [label] for label in types.cat.categories if (types == label).sum() >= 100}
+    for label, members in (groups | ({"both CD4 T": [NAIVE, MEMORY]} if name == "pbmc3k" else {})).items():
+        cells = counts[types.isin(members)].copy()
+        found, adata = afresh(cells), data.prepare(cells, "log-normalised", None)
+        row = {"data": name, "cells of": label, "cells": cells.n_obs}
+        row["subset of scaled"] = (
+            run(scaled[scaled.obs["cell_type"].isin(members)].X.copy(), alpha=0.2).obsm["X_pca"].shape[1]
+        )
+        row["afresh"], row["afresh, shuffled first"] = found.obsm["X_pca"].shape[1], 0
+        for _ in range(3):
+            noise = ad.AnnData(scfdrpca.simulate.shuffle_genes(adata.X, rng))
+            sc.pp.highly_variable_genes(noise, n_top_genes=500, subset=True)
+            row["afresh, shuffled first"] += run(noise.X, alpha=0.2, scale="noise").obsm["X_pca"].shape[1]
+        rows.append(
+            row
+            | {
+                "recovery": recovery(found.obsm["X_pca"], pd.factorize(cells.obs["cell_type"])[0])
+                if len(members) > 1
+                else np.nan
+            }
+        )
+    return rows
+
+
+def denoising(name: str, recipe: str) -> list[dict]:
+    draw = planted_truth(data.prepare(data.counts(name), recipe, 2000)).draw(np.random.default_rng(0))
+    adata, signal = run(draw.x), draw.means[draw.groups]
+    x = adata.to_df().to_numpy()
+    scores, components, *_ = sc.pp.pca(x, n_comps=max(FIXED), return_info=True)
+    best = min(np.mean((scores[:, :k] @ components[:k] + x.mean(axis=0) - signal) ** 2) for k in FIXED)
+    errors = {
+        label: np.mean((scfdrpca.get.denoised(each, each.var_names).to_numpy() - signal) ** 2) / best
+        for label, each in {"plain": adata, "weighted": run(draw.x, scale="noise")}.items()
+    }
+    return [{"data": name, "recipe": recipe, **errors}]
+
+
+def main() -> None:
+    pairs = list(product(data.LABELLED, ("log-normalised", "pearson")))
+    checks = {
+        "cell-types": (cell_types, pairs, report_cell_types),
+        "growth": (
+            growth,
+            [(2638,), (20_000,), (100_000,), (None,)],
+            lambda rows: print_table("Kept at alpha 0.2", rows),
+        ),
+        "subsets": (
+            subsets,
+            [("pbmc3k",), ("kang_donors",)],
+            lambda rows: print_table("Kept at alpha 0.2", rows, 1),
+        ),
+        "denoising": (
+            denoising,
+            [*pairs, *product(data.LABELLED, ["scaled"])],
+            lambda rows: print_table("Squared error over that of the best fixed count", rows),
+        ),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("check", choices=checks, nargs="+")
+    data.folder()
+    print_machine()
+    for measure, jobs, report in map(checks.get, parser.parse_args().check):
+        report(pd.DataFrame(in_parallel(measure, jobs)))
+
+
+if __name__ == "__main__":
+    main()

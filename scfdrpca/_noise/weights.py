@@ -1,0 +1,50 @@
+"""The weights of ``scale="noise"``."""
+
+import numpy as np
+
+from .._matrix.products import Products
+from .._stats.factors import factor_round
+from .._stats.rank import SPARE_DIRECTIONS
+from .._types import Array
+
+#: The start is far from the factors, so this takes twice the rounds of a start from the PCA.
+_ROUNDS = 8
+#: Directions at the start. They double while nearly all of them turn out to be factors.
+_FIRST_DIRECTIONS = 60
+# Both were chosen for the recovery of cell types in the tuning data (docs/embedding.md).
+#: In deviations of its noise, a gene's largest entry counts as far out from here on, as in ``sc.pp.scale``.
+_PEAK = 10
+#: The most that one entry may hold of a gene's noise.
+_PEAK_SHARE = 0.25
+
+
+def noise_deviations(products: Products) -> Array:
+    """Each prepared column's noise, as a standard deviation, from products alone."""
+    matrix, selected = products.matrix, products.selected
+    n_cells, variances = matrix.shape[0], matrix.energies / matrix.shape[0]
+    peaks = selected.peaks * matrix.preparation.scale
+    # The loudest cells are a start that depends neither on chance nor on the order of cells or genes.
+    loudness = matrix.preparation.row_squares(selected.block(), 1 / variances)
+    order, most = np.argsort(-loudness, kind="stable"), min(min(matrix.shape) - 1, len(loudness))
+
+    def covariance_times(vectors: Array) -> Array:
+        return products.gram_times(vectors.astype(matrix.product_type)).astype(float) / n_cells
+
+    images, noise = np.empty((len(variances), 0)), _guarded(variances, peaks, n_cells)
+    rounds_left, count = _ROUNDS, min(_FIRST_DIRECTIONS, most)
+    while rounds_left:
+        more = matrix.preparation.dense(selected.block(np.sort(order[images.shape[1] : count])))
+        factors = factor_round(covariance_times, np.hstack([images, more.T]), noise, n_cells)
+        images, noise = factors.images, _guarded(variances * factors.noise_shares(variances), peaks, n_cells)
+        rounds_left -= 1
+        if factors.rank > count - SPARE_DIRECTIONS and count < most:
+            rounds_left, count = _ROUNDS // 2, min(2 * count, most)
+    return np.sqrt(noise)
+
+
+def _guarded(noise: Array, peaks: Array, n_cells: int) -> Array:
+    """Raise the noise of genes that are seen in few cells, whose weights would let those cells take over."""
+    noise = np.maximum(noise, peaks**2 / max(_PEAK**2, _PEAK_SHARE * n_cells))
+    # Going all the way would also silence the markers of rare cell types, whose peaks are signal.
+    tamed = np.minimum((peaks / _PEAK) ** 2, noise.mean())
+    return np.maximum(noise, np.sqrt(noise * tamed))
