@@ -103,35 +103,40 @@ def growth(n_cells: int | None) -> list[dict]:
     return [{"data": label, "cells": x.shape[0], "true rank": rank, **kept}]
 
 
-def afresh(counts: ad.AnnData) -> ad.AnnData:
-    """The recipe for a cluster: genes chosen on its own cells, and weights."""
-    return run(data.prepare(counts, "log-normalised", 500).X, alpha=0.2, scale="noise")
+def afresh(adata: ad.AnnData) -> np.ndarray:
+    """The recipe for a cluster: the genes that a fifth of its cells express, and weights."""
+    is_common = np.asarray((adata.X > 0).mean(axis=0)).ravel() >= 0.2
+    return run(adata.X, alpha=0.2, scale="noise", mask_var=is_common).obsm["X_pca"]
+
+
+def most_variable(adata: ad.AnnData) -> np.ndarray:
+    top = sc.pp.highly_variable_genes(adata, n_top_genes=500, inplace=False)["highly_variable"].to_numpy()
+    return run(adata.X, alpha=0.2, scale="noise", mask_var=top).obsm["X_pca"]
 
 
 def subsets(name: str) -> list[dict]:
     counts, rows, rng = data.counts(name), [], np.random.default_rng(0)
-    scaled, types = data.prepare(counts, "scaled", 2000), counts.obs["cell_type"]
+    scaled, logged = data.prepare(counts, "scaled", 2000), data.prepare(counts, "log-normalised", None)
+    types = logged.obs["cell_type"]
     groups = {label: [label] for label in types.cat.categories if (types == label).sum() >= 100}
     for label, members in (groups | ({"both CD4 T": [NAIVE, MEMORY]} if name == "pbmc3k" else {})).items():
-        cells = counts[types.isin(members)].copy()
-        found, adata = afresh(cells), data.prepare(cells, "log-normalised", None)
-        row = {"data": name, "cells of": label, "cells": cells.n_obs}
-        row["subset of scaled"] = (
-            run(scaled[scaled.obs["cell_type"].isin(members)].X.copy(), alpha=0.2).obsm["X_pca"].shape[1]
+        cells = logged[types.isin(members)].copy()
+        sc.pp.filter_genes(cells, min_cells=3)
+        found = {
+            "subset of scaled": run(scaled[cells.obs_names].X.copy(), alpha=0.2).obsm["X_pca"],
+            "500 most variable": most_variable(cells),
+            "in a fifth of the cells": afresh(cells),
+        }
+        labels = pd.factorize(cells.obs["cell_type"])[0]
+        row = {
+            rule: f"{scores.shape[1]}" + (f" ({recovery(scores, labels):.0f}%)" if len(members) > 1 else "")
+            for rule, scores in found.items()
+        }
+        noise = [ad.AnnData(scfdrpca.simulate.shuffle_genes(cells.X, rng)) for _ in range(3)]
+        row["either, shuffled first"] = sum(
+            rule(each).shape[1] for each in noise for rule in (most_variable, afresh)
         )
-        row["afresh"], row["afresh, shuffled first"] = found.obsm["X_pca"].shape[1], 0
-        for _ in range(3):
-            noise = ad.AnnData(scfdrpca.simulate.shuffle_genes(adata.X, rng))
-            sc.pp.highly_variable_genes(noise, n_top_genes=500, subset=True)
-            row["afresh, shuffled first"] += run(noise.X, alpha=0.2, scale="noise").obsm["X_pca"].shape[1]
-        rows.append(
-            row
-            | {
-                "recovery": recovery(found.obsm["X_pca"], pd.factorize(cells.obs["cell_type"])[0])
-                if len(members) > 1
-                else np.nan
-            }
-        )
+        rows.append({"data": name, "cells of": label, "cells": cells.n_obs, **row})
     return rows
 
 

@@ -107,7 +107,7 @@ def claims(runs: dict, n: int) -> pd.DataFrame:
 
 def real_data(result: object) -> Figure:
     figure, axes = _panels(1, 2)
-    figure.set_size_inches(10.4, 3.9)
+    figure.set_size_inches(10.4, 4.2)
     pl.summary(result, ax=axes)
     return figure
 

@@ -99,7 +99,9 @@ def select_subspace(
     decomposition = decompose(products_for(matrix, solver), solver, rule)
     found = estimate(decomposition, rule, "equal").with_side_names({"cells": "left", "genes": "right"})
     selection = select(found, alpha, side, min_comps)
-    loadings = decomposition.with_loadings(selection.n_comps).loadings[:, : selection.n_comps]
+    loadings = decomposition.with_loadings(selection.n_comps, selection.n_comps).loadings[
+        :, : selection.n_comps
+    ]
     right = with_fixed_signs(matrix.expand(loadings))
     left = project(matrix.source, matrix.survey.columns, np.zeros(len(right)), right, np.dtype(float))
     return _result(selection, left / np.linalg.norm(left, axis=0), right)

@@ -74,4 +74,4 @@ def _add_tool_options(run: ArgumentParser) -> None:
     tool.add_argument("--dtype", help="the type of the scores (default: float32)")
     tool.add_argument("--key-added", help="store the result under this key")
     tool.add_argument("--svd-solver", choices=get_args(Solver), help="the solver (default: auto)")
-    tool.add_argument("--rng", type=int, help="seeds the arpack solver (default: 0)")
+    tool.add_argument("--rng", type=int, help="seeds the truncated solvers (default: 0)")

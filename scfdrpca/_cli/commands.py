@@ -66,7 +66,7 @@ def _check_plot(path: Path, *data: Path) -> None:
 
 
 def _save_plot(adata: AnnData, key: str | None, draft: Path, name: Path) -> None:
-    figure = Figure(figsize=(10.4, 3.9), layout="constrained")
+    figure = Figure(figsize=(10.4, 4.2), layout="constrained")
     pl.summary(adata, key=key, ax=tuple(figure.subplots(1, 2)), show=False)
     figure.savefig(draft, format=name.suffix[1:].lower(), dpi=150)
 

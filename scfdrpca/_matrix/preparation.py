@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
 from .blocks import Block, SparseBlock
+from .blocks.base import add_into
 from .design import Design
 
 #: Entries in a tile, which should stay in the cache.
@@ -137,10 +139,10 @@ class Preparation:
         return np.maximum(squares, 0)
 
     def column_squares(self, block: Block, weights: Array) -> Array:
-        """Each prepared column's sum of squares, with a weight per row."""
+        """Each prepared column's sum of squares, with a weight per row or for each column of weights."""
         weights = weights.astype(self.dtype)
-        return sum(
-            (weights[rows] @ np.square(t, out=t) for rows, t in self.tiles(block)), np.zeros(block.shape[1])
+        return reduce(
+            add_into, (np.square(tile, out=tile).T @ weights[rows] for rows, tile in self.tiles(block))
         )
 
     def column_peaks(self, block: Block) -> Array:

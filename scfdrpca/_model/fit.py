@@ -40,7 +40,7 @@ def fit(
 def _model(decomposition: Decomposition, selection: Selection, options: Options, count: int) -> Model:
     matrix = decomposition.products.matrix
     # The truncated solver computes more values if the selection reaches into its estimated bulk.
-    decomposition = decomposition.with_loadings(count)
+    decomposition = decomposition.with_loadings(count, selection.n_comps)
     spectrum = decomposition.spectrum.times(matrix.unit)
     loadings = with_fixed_signs(matrix.expand(decomposition.loadings[:, :count]))
     variance, total = _variances(matrix, spectrum.values[: spectrum.n_computed], loadings)

@@ -10,15 +10,17 @@ from .._matrix.prepared import Prepared
 from .._matrix.products import Loaded, Products, load, loaded_bytes
 from .._stats.rank import RankRule
 from .._types import Solver
+from .arpack import Arpack
 from .decomposition import FIRST_BATCH, Decomposition
 from .exact import exact, exact_bytes, exact_products
+from .lanczos import BlockLanczos
 from .truncated import truncated
 
 #: Up to this shorter side, the whole spectrum takes a few seconds.
 _ALWAYS_EXACT = 4000
 # Rough costs in multiply-adds at the speed of BLAS. Only their ratios matter.
 _REDUCTION_COST = 4
-_SPARSE_COST = 40
+_SPARSE_COST = 10
 _TRUNCATED_PRODUCTS = 1500
 
 
@@ -26,7 +28,7 @@ def require_exact_fits(source: Source, n_columns: int) -> None:
     require_memory(
         exact_bytes(source, n_columns),
         f"svd_solver='covariance_eigh' on a {source.shape[0]:,} x {n_columns:,} matrix",
-        "Use svd_solver='arpack', or choose fewer genes with mask_var.",
+        "Use svd_solver='block_lanczos' or 'arpack', or choose fewer genes with mask_var.",
     )
 
 
@@ -47,20 +49,21 @@ def products_for(matrix: Prepared, solver: Solver) -> Products:
 def decompose(products: Products, solver: Solver, rule: RankRule, seed: int = 0) -> Decomposition:
     if solver == "covariance_eigh":
         return exact(products)
-    return truncated(cast(Loaded, products), rule, np.random.default_rng(seed))
+    search = Arpack if solver == "arpack" else BlockLanczos
+    return truncated(search(cast(Loaded, products), np.random.default_rng(seed)), rule)
 
 
 def _cheaper_solver(matrix: Prepared) -> Solver:
     short, long = sorted((matrix.n_rows, matrix.shape[1]))
     available = available_bytes()
     if exact_bytes(matrix.source, matrix.shape[1]) > available:
-        return "arpack"
+        return "block_lanczos"
     # Only the exact solver leaves a matrix on disk.
     if short <= _ALWAYS_EXACT or not matrix.source.in_memory or loaded_bytes(matrix) > available:
         return "covariance_eigh"
     density = matrix.n_stored.sum() / (short * long)
     exact_cost = _REDUCTION_COST * short**3 + long * short**2 / 2 * min(1, 10 * density)
     truncated_cost = (
-        _TRUNCATED_PRODUCTS * matrix.n_stored.sum() * (_SPARSE_COST if matrix.source.is_sparse else 10)
+        _TRUNCATED_PRODUCTS * matrix.n_stored.sum() * (_SPARSE_COST if matrix.source.is_sparse else 2)
     )
-    return "covariance_eigh" if exact_cost <= truncated_cost else "arpack"
+    return "covariance_eigh" if exact_cost <= truncated_cost else "block_lanczos"

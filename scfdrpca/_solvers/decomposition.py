@@ -19,11 +19,13 @@ class Decomposition:
     products: Products
     spectrum: Spectrum
     loadings: Array
-    #: The solver's way to the same decomposition with more loadings.
-    extend: Callable[["Decomposition", int], "Decomposition"]
+    #: The solver's way to the same decomposition with more loadings, or more precise ones.
+    extend: Callable[["Decomposition", int, int], "Decomposition"]
     #: Whether the solver stopped with outliers still coming.
     is_capped: bool = False
 
-    def with_loadings(self, count: int) -> "Decomposition":
-        """One that has at least this many."""
-        return self if count <= self.loadings.shape[1] else self.extend(self, count)
+    def with_loadings(self, count: int, n_precise: int = 0) -> "Decomposition":
+        """One with at least ``count`` loadings, the first ``n_precise`` of them good enough for scores."""
+        return (
+            self if count <= self.loadings.shape[1] and not n_precise else self.extend(self, count, n_precise)
+        )

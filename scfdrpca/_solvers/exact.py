@@ -38,7 +38,9 @@ def exact(products: Products) -> Decomposition:
         return exact(exact_products(matrix.in_double_precision()))
     spectrum = Spectrum.complete(np.sqrt(values[values > zero_level]), matrix.shape)
 
-    def extend(known: Decomposition, count: int) -> Decomposition:
+    def extend(known: Decomposition, count: int, n_precise: int) -> Decomposition:
+        if count <= known.loadings.shape[1]:
+            return known
         sigma = spectrum.values[: max(count, FIRST_BATCH)]
         vectors = eigen.vectors(len(sigma))
         if isinstance(products, Loaded):

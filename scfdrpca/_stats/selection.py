@@ -75,6 +75,20 @@ class Selection:
         return self.estimate.outliers.fdr(self.side, len(self.estimate.spectrum.values))
 
     @property
+    def overlaps(self) -> Array:
+        """Of every component, on the chosen side; for both sides, the smaller."""
+        outliers = self.estimate.outliers
+        sides = outliers.overlaps if self.side == "both" else [self.side]
+        return np.min([outliers.padded_overlaps(side, len(self.fdr)) for side in sides], axis=0)
+
+    @property
+    def is_signal(self) -> Array:
+        """The components that the rank counts: those with the largest overlaps."""
+        flags, overlaps = np.zeros(len(self.fdr), bool), self.overlaps
+        flags[np.argsort(-overlaps, kind="stable")[: self.estimate.outliers.rank]] = True
+        return flags & (overlaps > 0)
+
+    @property
     def kept_fdr(self) -> float:
         return float(self.fdr[self.n_comps - 1]) if self.n_comps else 0.0
 

@@ -1,4 +1,6 @@
-"""Find a result's genes by name."""
+"""Find a result's genes, and their tests."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -6,10 +8,10 @@ from anndata import AnnData
 
 from .._checks import listed
 from .._types import Array
-from .current import fingerprint
+from . import slots
+from .current import REPLACED, fingerprint, is_replaced, stored_result
 from .inputs import column_names
 from .result import Result
-from .slots import padded
 
 
 def has_same_genes(adata: AnnData, result: Result) -> bool:
@@ -18,7 +20,7 @@ def has_same_genes(adata: AnnData, result: Result) -> bool:
         return result.place.obsm in adata.obsm
     if fingerprint(adata, result.place)["genes"] == result.fingerprint["genes"]:
         return True
-    loadings, expected = adata.varm.get(result.keys.varm), padded(result, result.model.components, 0)
+    loadings, expected = adata.varm.get(result.keys.varm), slots.padded(result, result.model.components, 0)
     return loadings is not None and expected.size > 0 and np.array_equal(loadings, expected)
 
 
@@ -44,3 +46,30 @@ def positions(names: pd.Index, wanted: pd.Index, holder: str) -> Array:
             "unique, best with gene IDs, or else with var_names_make_unique()."
         )
     return np.append(np.flatnonzero(~is_repeated), -1)[names[~is_repeated].get_indexer(wanted)]
+
+
+@dataclass(frozen=True, eq=False)
+class GeneTests:
+    """For the tested genes that the AnnData still has. The last three are genes by kept components."""
+
+    names: pd.Index
+    scale: Array
+    loadings: Array
+    z: Array
+    q: Array
+
+
+def read_gene_tests(adata: AnnData, key: str | None) -> GeneTests:
+    result = slots.read(adata, key)
+    if is_replaced(adata, result):
+        raise ValueError(REPLACED)
+    keys, names = result.keys, (result.keys.varm, *result.keys.gene_tests)
+    if any(name not in adata.varm for name in names):
+        raise ValueError(
+            "This selection's genes have not been tested. Run scfdrpca.tl.significant_genes first."
+        )
+    stored_result(adata, key)  # Warns of a subset.
+    loadings, z, q = (np.asarray(adata.varm[name]) for name in names)
+    scale = np.asarray(adata.var[keys.scale]) if keys.scale in adata.var.columns else np.ones(adata.n_vars)
+    tested = ~np.isnan(q).any(axis=1)
+    return GeneTests(adata.var_names[tested], scale[tested], loadings[tested], z[tested], q[tested])

@@ -81,6 +81,11 @@ def column_names(adata: AnnData, place: Place) -> pd.Index | None:
     return adata.var_names if place.obsm is None else getattr(adata.obsm[place.obsm], "columns", None)
 
 
+def require_genes(place: Place) -> None:
+    if place.obsm is not None:
+        raise ValueError(f"This PCA ran on obsm[{place.obsm!r}], which has no genes. Run it on X or a layer.")
+
+
 def covariate_names(covariates: Any) -> tuple[str, ...] | None:
     names = (
         () if covariates is None else covariates if pd.api.types.is_list_like(covariates) else [covariates]

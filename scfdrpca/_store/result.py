@@ -45,6 +45,10 @@ class Keys:
     def scale(self) -> str:
         return f"{self.result}_scale"
 
+    @property
+    def gene_tests(self) -> tuple[str, str]:
+        return f"{self.result}_zscores", f"{self.result}_qvalues"
+
 
 @dataclass(frozen=True, eq=False)
 class Result:

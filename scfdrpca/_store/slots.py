@@ -49,6 +49,7 @@ def write(adata: AnnData, result: Result, scores: Array) -> None:
     changes = score_changes(adata, place, scores, on_genes) | {
         ("varm", keys.varm): on_genes,
         ("var", keys.scale): None if scale is None or place.obsm else padded(result, scale, 1),
+        **{("varm", name): None for name in keys.gene_tests},
         ("uns", keys.uns): _scanpy_entry(result, loadings),
         ("uns", keys.result): layout.as_entry(result),
     }
@@ -58,6 +59,13 @@ def write(adata: AnnData, result: Result, scores: Array) -> None:
 def write_calibration(adata: AnnData, key: str | None, table: pd.DataFrame) -> None:
     name = Keys.of(key).result
     adata.uns[name] = {**adata.uns[name], **layout.calibration_entry(table)}
+
+
+def write_gene_tests(adata: AnnData, result: Result, *tests: Array) -> None:
+    names = result.keys.gene_tests
+    apply(
+        adata, {("varm", name): padded(result, each, np.nan) for name, each in zip(names, tests, strict=True)}
+    )
 
 
 def score_changes(adata: AnnData, place: Place, scores: Array, loadings: Array | None) -> Changes:

@@ -2,5 +2,6 @@
 
 from ._components import components
 from ._denoised import denoised
+from ._genes import genes
 
-__all__ = ["components", "denoised"]
+__all__ = ["components", "denoised", "genes"]

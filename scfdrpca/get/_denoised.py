@@ -13,7 +13,7 @@ from .._progress import Progress
 from .._store import slots
 from .._store.current import REPLACED, ChangedError, is_replaced, reread
 from .._store.genes import fitted_names, positions
-from .._store.inputs import read_design, read_matrix
+from .._store.inputs import read_design, read_matrix, require_genes
 from .._store.result import Result
 from .._types import Array
 from .._warnings import warn
@@ -55,10 +55,7 @@ def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = No
     (700, 2)
     """
     result = slots.read(adata, key)
-    if result.place.obsm is not None:
-        raise ValueError(
-            f"This PCA ran on obsm[{result.place.obsm!r}], which has no genes. Run it on X or a layer."
-        )
+    require_genes(result.place)
     wanted = pd.Index([genes] if isinstance(genes, str) else list(genes))
     columns = positions(adata.var_names, wanted, "The AnnData")
     if (columns < 0).any():

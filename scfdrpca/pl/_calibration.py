@@ -13,6 +13,17 @@ def calibration(
     """The result of :func:`scfdrpca.tl.calibrate`. On or below the diagonal, alpha holds.
 
     The bars are two standard errors.
+
+    Parameters
+    ----------
+    adata
+        Holds that result.
+    key
+        The ``key_added`` of the run.
+    ax
+        Axes to draw on.
+    show
+        Show the figure, or else return the axes.
     """
     table = stored_result(adata, key).calibration
     if table is None:
@@ -21,13 +32,13 @@ def calibration(
     end = 1.1 * alpha.max()
     axes.plot([0, end], [0, end], color=_style.LIMIT, linewidth=1, label="realised = stated")
     axes.plot(
-        alpha, table["estimated_fdr"], "D:", color=_style.BULK, ms=4, label="estimate for the selection"
+        alpha, table["estimated_fdr"], "D:", color=_style.NOISE, ms=4, label="estimate for the selection"
     )
     errors = 2 * table["standard_error"]
-    axes.errorbar(alpha, table["realised_fdr"], errors, fmt="o-", color=_style.SELECTED, label="realised")
+    axes.errorbar(alpha, table["realised_fdr"], errors, fmt="o-", color=_style.KEPT, label="realised")
     axes.set(
         xlabel="stated FDR (alpha)", ylabel=f"realised FDR (side: {table['side'].iloc[0]})", xlim=(0, end)
     )
     axes.set_ylim(bottom=0)
-    axes.legend(frameon=False, fontsize="small")
+    _style.legend(axes)
     return _style.finish(axes, show, ax_given=ax is not None)

@@ -20,9 +20,23 @@ def singular_values(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The bulk of the singular values as a histogram of ``bins`` bars, and a pin for each value above it.
+    """The noise's singular values as a histogram, and a pin for each component that is kept or is signal.
 
-    If the top value lies far out, the axis turns logarithmic past the bulk.
+    A noisy gene or cell can make a large value too, which is drawn as a short grey pin. If the top value lies
+    far out, the axis turns logarithmic past the bulk.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.tl.fdr_pca`; or a result on a plain matrix.
+    key
+        The ``key_added`` of the run.
+    bins
+        The most bars in the histogram.
+    ax
+        Axes to draw on.
+    show
+        Show the figure, or else return the axes.
     """
     selection, axes = stored_selection(adata, key), _style.axes_for(ax)
     draw_histogram(selection, axes, bins)
@@ -37,17 +51,30 @@ def spacings(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """The first ``n_gaps`` gaps between singular values, on a log scale, against the threshold.
+    """The gaps between singular values, on a log scale, against the threshold.
 
-    The last gap above the threshold ends the outliers. By default the plot reaches well past it.
+    The last gap above the threshold ends the outliers. Not every outlier is signal.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.tl.fdr_pca`; or a result on a plain matrix.
+    key
+        The ``key_added`` of the run.
+    n_gaps
+        How many gaps to draw. By default well past that one.
+    ax
+        Axes to draw on.
+    show
+        Show the figure, or else return the axes.
     """
     selection, axes = stored_selection(adata, key), _style.axes_for(ax)
     spectrum, outliers = selection.estimate.spectrum, selection.estimate.outliers
     gaps = spectrum.gaps[: n_gaps or max(3 * outliers.count, 60)]
     positions = np.arange(1, len(gaps) + 1)
     for chosen, colour, marker, label in (
-        (positions <= outliers.count, _style.OUTLIER, "D", f"below an outlier ({outliers.count})"),
-        (positions > outliers.count, _style.BULK, "o", "in the bulk"),
+        (positions <= outliers.count, _style.BLURRED, "D", f"below an outlier ({outliers.count})"),
+        (positions > outliers.count, _style.NOISE, "o", "in the bulk"),
     ):
         if (shown := chosen & (gaps > 0)).any():
             axes.plot(positions[shown], gaps[shown], marker, color=colour, markersize=3.5, label=label)
@@ -57,39 +84,44 @@ def spacings(
         axes.set_yscale("log")
     axes.set(xlabel="component", ylabel=f"gap to the next {_value_name(selection)}")
     axes.xaxis.set_major_locator(_style.whole_ticks())
-    axes.legend(frameon=False, fontsize="small")
+    _style.legend(axes)
     return _style.finish(axes, show, ax_given=ax is not None)
 
 
 def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
     spectrum, k = selection.estimate.spectrum, selection.n_comps
     values, n_pins = spectrum.values, max(selection.estimate.outliers.count, k)
-    bulk, height = values[n_pins:], 1.0
+    (kept, blurred, (noise, is_noise)), bulk, height = _style.kinds(selection), values[n_pins:], 1.0
+    estimated = spectrum.n_computed < len(values)
     if len(bulk):
-        estimated = spectrum.n_computed < len(values)
         counts, _, _ = ax.hist(
             bulk,
             bins=_bin_edges(bulk, values, min(bins, max(len(bulk) // 4, 1))).tolist(),
-            color=_style.BULK,
+            color=noise.colour,
             alpha=0.6 if estimated else 1,
             hatch="//" if estimated else None,
-            label=f"bulk{', estimated' * estimated} ({len(bulk)})",
+            label=f"{noise.name}{', estimated' * estimated} ({is_noise.sum():,})",
         )
         height = float(np.max(counts))
-    for pins, top, colour, marker, label in (
-        (values[k:n_pins], 0.15 * height, _style.OUTLIER, "D", "other outliers"),
-        (values[:k], 0.3 * height, _style.SELECTED, "o", "selected"),
-    ):
-        if len(pins):
-            ax.vlines(pins, 0, top, color=colour, linewidth=1)
-            ax.plot(pins, np.full(len(pins), top), marker, color=colour, ms=4, label=f"{label} ({len(pins)})")
+    ax.vlines(values[:n_pins][is_noise[:n_pins]], 0, 0.04 * height, color=noise.colour, linewidth=1)
+    for (kind, chosen), top, marker in ((blurred, 0.15 * height, "D"), (kept, 0.3 * height, "o")):
+        if len(pins := values[chosen]):
+            ax.vlines(pins, 0, top, color=kind.colour, linewidth=1)
+            ax.plot(
+                pins,
+                np.full(len(pins), top),
+                marker,
+                color=kind.colour,
+                ms=4,
+                label=f"{kind.name} ({len(pins)})",
+            )
     compressed = len(bulk) > 0 and _compress_past_bulk(ax, bulk, values[0])
     ax.set(
-        xlabel=_value_name(selection) + " (log scale past the bulk)" * compressed, ylabel="count in the bulk"
+        xlabel=f"strength ({_value_name(selection)}{', partly log scale' * compressed})", ylabel="components"
     )
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_locator(_style.whole_ticks())
-    ax.legend(frameon=False, fontsize="small", loc="upper right")
+    _style.legend(ax)
 
 
 def _bin_edges(bulk: Array, values: Array, bins: int) -> Array:

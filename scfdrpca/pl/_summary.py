@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 from anndata import AnnData
 from matplotlib.axes import Axes
 
@@ -33,7 +32,18 @@ def summary(
     ax: Sequence[Axes] | None = None,
     show: bool | None = None,
 ) -> tuple[Axes, Axes] | None:
-    """:func:`singular_values` beside :func:`fdr_curve`, titled with the verdict. ``ax`` takes two axes.
+    """:func:`singular_values` beside :func:`fdr_curve`, titled with the verdict.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.tl.fdr_pca`; or a result on a plain matrix.
+    key
+        The ``key_added`` of the run.
+    ax
+        Two axes to draw on.
+    show
+        Show the figure, or else return the axes.
 
     Examples
     --------
@@ -45,16 +55,16 @@ def summary(
     selection = stored_selection(adata, key)
     if isinstance(ax, Axes) or (ax is not None and len(ax) != 2):
         raise ValueError("summary draws two panels, so ax must be two axes, as from plt.subplots(1, 2).")
-    width, height = _style.PANEL_SIZE
-    pair = plt.subplots(1, 2, figsize=(2 * width, height), layout="constrained")[1] if ax is None else ax
-    left, right = map(_style.axes_for, pair)
+    left, right = map(_style.axes_for, _style.grid(2, 2) if ax is None else ax)
     draw_histogram(selection, left)
-    draw_curves(selection, right)
+    draw_curves(selection, right, plain=True)
 
     doubts = ", ".join(_HEADLINES.get(name, name) for name in selection.doubts)
     verdict = f"Verdict: doubtful ({doubts})" if doubts else "Verdict: the assumptions look sound"
-    left.set_title(textwrap.fill(verdict, 50), color=_style.LIMIT if doubts else "black", fontsize="medium")
+    left.set_title(textwrap.fill(verdict, 44), color=_style.LIMIT if doubts else "black", fontsize="medium")
     k = selection.n_comps
-    outcome = f"{k} component{'s' * (k > 1)}, estimated FDR {selection.kept_fdr:.3f}" if k else "No component"
+    outcome = (
+        f"{k} component{'s' * (k > 1)} kept, {selection.kept_fdr:.1%} noise" if k else "No component kept"
+    )
     right.set_title(outcome, fontsize="medium")
     return _style.finish((left, right), show, ax_given=ax is not None)

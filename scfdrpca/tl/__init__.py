@@ -4,5 +4,6 @@ from ._calibrate import calibrate
 from ._fdr_pca import fdr_pca
 from ._project import project
 from ._reselect import reselect
+from ._significant_genes import significant_genes
 
-__all__ = ["calibrate", "fdr_pca", "project", "reselect"]
+__all__ = ["calibrate", "fdr_pca", "project", "reselect", "significant_genes"]

@@ -101,10 +101,11 @@ def fdr_pca(
     copy
         Return a copy, and leave ``adata`` as it is.
     svd_solver
-        ``"covariance_eigh"`` is exact. ``"arpack"`` computes the top values and estimates the rest, for
-        matrices that are large both ways. ``"auto"`` picks from shape, density and free memory.
+        ``"covariance_eigh"`` is exact. ``"block_lanczos"`` and the slower ``"arpack"`` compute the top values
+        and estimate the rest, for matrices that are large both ways. ``"auto"`` picks one of the first two
+        from shape, density and free memory.
     rng
-        Seeds ``"arpack"``. The exact solver draws nothing.
+        Seeds the truncated solvers. The exact one draws nothing.
     random_state
         scanpy's name for ``rng``.
     use_highly_variable

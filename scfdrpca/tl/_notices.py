@@ -52,8 +52,8 @@ def _few_components(selection: Selection) -> str:
     )
     meaning = (
         " That is an answer: these genes share too little in these cells to be told from noise. If the cells "
-        "are one cluster, choose genes anew on them and pass scale='noise'; if still nothing passes, do not "
-        "split it. sc.pp.neighbors cannot run on zero columns."
+        "are one cluster, use unscaled values, the genes that a fifth of them express, and scale='noise'; if "
+        "still nothing passes, do not split it. sc.pp.neighbors cannot run on zero columns."
     ) * (not selection.n_comps)
     return (
         f"{found}, and parts of scanpy need {_FEW_COMPS}. {offer}; min_comps={_FEW_COMPS} keeps them "

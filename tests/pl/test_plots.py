@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scanpy as sc
 
 import scfdrpca
 from scfdrpca import FDRWarning, get, pl, simulate
@@ -17,7 +18,7 @@ def line(ax, start):
     return next(each for each in ax.lines if each.get_label().startswith(start))
 
 
-@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize("plot", [*PLOTS, pl.elbow])
 def test_scanpy_habits(plot, monkeypatch):
     shown, adata, ax = [], fitted(key_added="k"), plt.subplots()[1]
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
@@ -32,7 +33,7 @@ def test_scanpy_habits(plot, monkeypatch):
 
 def test_the_histogram_tells_three_kinds_apart_and_keeps_the_bulk_wide():
     ax = pl.singular_values(fitted(spiked(600, 200, (300, 9, 7, 2))[0], 0.01, noise="equal"), show=False)
-    assert labels(ax) == ["bulk (196)", "other outliers (1)", "selected (3)"]
+    assert labels(ax) == ["noise (196)", "signal, but too blurred (1)", "kept (3)"]
     assert sum(bar.get_height() for bar in ax.patches) == 196
     edge = (ax.transData + ax.transAxes.inverted()).transform((ax.patches[-1].get_x(), 0))[0]
     assert 0.3 < edge < 0.7
@@ -83,7 +84,7 @@ def test_results_on_plain_matrices(plot, x):
         assert get.components(each)["selected"].sum() == each.n_comps
 
 
-@pytest.mark.parametrize("reader", [*PLOTS, pl.summary, pl.calibration, get.components])
+@pytest.mark.parametrize("reader", [*PLOTS, pl.elbow, pl.genes, pl.summary, pl.calibration, get.components])
 def test_never_run(reader):
     with pytest.raises(ValueError, match=r"Run scfdrpca.tl.fdr_pca first\."):
         reader(clustered())
@@ -91,7 +92,7 @@ def test_never_run(reader):
         reader(fitted(key_added="k"))
 
 
-@pytest.mark.parametrize("reader", [*PLOTS, pl.summary, get.components])
+@pytest.mark.parametrize("reader", [*PLOTS, pl.elbow, pl.summary, get.components])
 def test_subset_after_the_run(reader):
     with pytest.warns(FDRWarning, match="describes 600 cells.*now has 100"):
         assert reader(fitted()[:100]) is not None
@@ -104,3 +105,55 @@ def test_calibration_plot():
     table = scfdrpca.tl.calibrate(adata, "type", n_draws=2)
     points = pl.calibration(adata, show=False).containers[0].lines[0].get_xydata()
     np.testing.assert_array_equal(points, table[["alpha", "realised_fdr"]])
+
+
+def test_noisy_genes_are_drawn_as_noise():
+    x = spiked(1000, 300, ())[0] * np.where(np.arange(300) < 20, np.linspace(3, 30, 300), 1)
+    with no_doubts():
+        adata = fitted(x)
+    assert adata.uns["fdr_pca"]["n_outliers"] >= 20
+    left, right = pl.summary(adata, show=False)
+    assert labels(left) == ["noise (300)"]
+    assert not any(word in label for label in labels(right) for word in ("outlier", "gap_factor", "rank"))
+
+
+def test_the_elbow_shows_variance_real_share_and_cut():
+    x = spiked(600, 200, (12, 9, 7, 2))[0]
+    ax = pl.elbow(adata := fitted(x, 0.015), n_comps=10, show=False)
+    squares = np.linalg.svd(x - x.mean(axis=0), compute_uv=False) ** 2
+    assert_close([bar.get_height() for bar in ax.patches], 100 * squares[:10] / squares.sum())
+    assert labels(ax)[:3] == ["kept", "signal, but too blurred", "noise"]
+    assert line(ax, "cut").get_xdata()[0] == 3.5
+    assert_close(ax.figure.axes[1].lines[0].get_ydata(), 100 * get.components(adata)["overlap_genes"][:10])
+
+
+def test_the_gene_plot_marks_the_significant():
+    adata = scfdrpca.tl.significant_genes(fitted(), copy=True)
+    (ax,) = pl.genes(adata, 2, n_genes=150, q=0.01, show=False)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    loadings, q = adata[:, names].varm["PCs"][:, 1], adata[:, names].varm["fdr_pca_qvalues"][:, 1]
+    assert_close([bar.get_width() for bar in ax.patches], loadings)
+    assert np.abs(loadings).min() == np.sort(np.abs(adata.varm["PCs"][:, 1]))[-150]
+    assert [bar.get_facecolor()[0] < 1 for bar in ax.patches] == (q <= 0.01).tolist()
+    assert 0 < (q <= 0.01).sum() < 150
+    assert len(pl.genes(adata, show=False)) == 4
+    with pytest.raises(ValueError, match="from 1 to the 4"):
+        pl.genes(adata, [0, 1])
+
+
+@pytest.mark.parametrize("strengths", [(12, 9, 7, 2), ()])
+def test_no_legend_covers_data_under_scanpys_settings(strengths):
+    with no_doubts():
+        adata = scfdrpca.tl.significant_genes(fitted(spiked(600, 200, strengths)[0]), copy=True)
+    scfdrpca.tl.calibrate(adata, "type", n_draws=2)
+    with plt.rc_context():
+        sc.set_figure_params(dpi=40)
+        for plot in (*PLOTS, pl.elbow, pl.genes, pl.calibration, pl.summary):
+            figure = np.ravel(plot(adata, show=False))[0].figure
+            figure.canvas.draw()
+            for legend in filter(None, [*figure.legends, *(ax.get_legend() for ax in figure.axes)]):
+                box = legend.get_window_extent()
+                assert all(figure.bbox.contains(*corner) for corner in box.corners())
+                for ax in figure.axes:
+                    assert not box.overlaps(ax.bbox)
+                    assert not box.overlaps(ax.xaxis.label.get_window_extent())

@@ -7,6 +7,7 @@ from scfdrpca._matrix import memory
 from scfdrpca._solvers import choice, truncated
 from tests.support import assert_close, clustered, fitted, result, spiked, svd_scores, untouched
 
+TRUNCATED = pytest.mark.parametrize("solver", ["block_lanczos", "arpack"])
 MANY = spiked(1200, 600, np.linspace(40, 8, 70))[0]
 
 
@@ -17,12 +18,12 @@ def test_auto_is_exact_on_small_data():
 def test_auto_truncates_a_large_sparse_square():
     x = sparse.random(9000, 9000, density=0.002, format="csr", random_state=np.random.default_rng(0))
     found = result(x)
-    assert (found["solver"], found["n_comps"]) == ("arpack", 0)
+    assert (found["solver"], found["n_comps"]) == ("block_lanczos", 0)
 
 
 def test_auto_truncates_when_memory_is_short(monkeypatch):
     monkeypatch.setattr(choice, "available_bytes", lambda: 10**6)
-    assert fitted().uns["fdr_pca"]["solver"] == "arpack"
+    assert fitted().uns["fdr_pca"]["solver"] == "block_lanczos"
 
 
 def test_a_forced_exact_solver_refuses_at_once():
@@ -39,8 +40,9 @@ def test_a_forced_truncated_solver_refuses(monkeypatch):
 
 @pytest.mark.parametrize("noise", ["equal", "unequal"])
 @pytest.mark.parametrize("x", [MANY, MANY.T], ids=["tall", "wide"])
-def test_triplets_grow_until_the_rank_is_found(x, noise):
-    adata = fitted(x, 0.02, svd_solver="arpack", noise=noise)
+@TRUNCATED
+def test_triplets_grow_until_the_rank_is_found(solver, x, noise):
+    adata = fitted(x, 0.02, svd_solver=solver, noise=noise)
     found, expected = adata.uns["fdr_pca"], np.linalg.svd(x - x.mean(axis=0), compute_uv=False)
     assert found["rank"] == 70 < found["n_computed"] < 200
     assert_close(adata.obsm["X_pca"][:, :70], svd_scores(x, 70))
@@ -50,18 +52,29 @@ def test_triplets_grow_until_the_rank_is_found(x, noise):
 
 
 @pytest.mark.parametrize("strength", [3, 10])
-def test_triplets_grow_past_many_outliers_of_equal_size(strength):
-    found = result(spiked(3000, 800, np.full(100, strength))[0], svd_solver="arpack")
+@TRUNCATED
+def test_triplets_grow_past_many_outliers_of_equal_size(solver, strength):
+    found = result(spiked(3000, 800, np.full(100, strength))[0], svd_solver=solver)
     assert found["rank"] == 100
 
 
-def test_a_cap_on_triplets_warns(monkeypatch):
+@TRUNCATED
+def test_a_cap_on_triplets_warns(solver, monkeypatch):
     monkeypatch.setattr(truncated, "MAX_TRIPLETS", 75)
     with pytest.warns(FDRWarning, match="cap of 75"):
-        assert "rank_capped" in fitted(MANY, svd_solver="arpack").uns["fdr_pca"]["verdict"]["doubts"]
+        assert "rank_capped" in fitted(MANY, svd_solver=solver).uns["fdr_pca"]["verdict"]["doubts"]
 
 
-def test_the_truncated_solver_repeats_for_a_given_rng():
-    first, again, other = (fitted(svd_solver="arpack", rng=seed).uns["fdr_pca"] for seed in (1, 1, 2))
+@TRUNCATED
+def test_the_truncated_solver_repeats_for_a_given_rng(solver):
+    first, again, other = (fitted(svd_solver=solver, rng=seed).uns["fdr_pca"] for seed in (1, 1, 2))
     np.testing.assert_array_equal(first["fdr"], again["fdr"])
     assert not np.array_equal(first["singular_values"], other["singular_values"])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_scores_that_reach_into_the_bulk_are_precise(dtype):
+    x = spiked(2500, 1200)[0].astype(dtype)
+    with pytest.warns(FDRWarning, match="min_comps"):
+        adata = fitted(x, min_comps=50, svd_solver="block_lanczos")
+    assert_close(adata.obsm["X_pca"], svd_scores(x, 50), 1e-4)

@@ -24,7 +24,7 @@ def test_sound_data_pass():
     assert fitted().uns["fdr_pca"]["verdict"] == {"ok": True, "doubts": {}}
 
 
-@pytest.mark.parametrize("solver", ["covariance_eigh", "arpack"])
+@pytest.mark.parametrize("solver", ["covariance_eigh", "block_lanczos", "arpack"])
 @pytest.mark.parametrize("impute", [smoothed, low_rank])
 def test_imputed_data_have_no_bulk(impute, solver):
     with pytest.warns(FDRWarning) as caught:

@@ -49,7 +49,7 @@ def residuals(adata):
 
 
 @pytest.mark.parametrize("scale", [None, "noise"])
-@pytest.mark.parametrize("solver", ["covariance_eigh", "arpack"])
+@pytest.mark.parametrize("solver", ["covariance_eigh", "block_lanczos", "arpack"])
 @pytest.mark.parametrize("shape", [(600, 200), (200, 600)])
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
 def test_equals_a_dense_regression(kind, shape, solver, scale):

@@ -15,7 +15,7 @@ KINDS = [np.asarray, sparse.csr_matrix, sparse.csc_matrix]
 
 
 @pytest.mark.parametrize("zero_center", [True, False])
-@pytest.mark.parametrize("solver", ["covariance_eigh", "arpack"])
+@pytest.mark.parametrize("solver", ["covariance_eigh", "block_lanczos", "arpack"])
 @pytest.mark.parametrize("shape", [(600, 200), (200, 600)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_equals_scanpy(kind, shape, solver, zero_center):

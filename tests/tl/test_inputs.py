@@ -60,7 +60,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("solver", ["covariance_eigh", "arpack"])
+@pytest.mark.parametrize("solver", ["covariance_eigh", "block_lanczos", "arpack"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_one_result_and_is_only_read(form, solver):
     x = FORMS[form]()
@@ -121,7 +121,7 @@ def test_integers_do_not_overflow(dtype, kind):
 
 
 @BOTH_KINDS
-@pytest.mark.parametrize("solver", ["covariance_eigh", "arpack"])
+@pytest.mark.parametrize("solver", ["covariance_eigh", "block_lanczos", "arpack"])
 @pytest.mark.parametrize("shape", [(600, 200), (200, 600)])
 @pytest.mark.parametrize(("shift", "unit"), [(1e4, 1), (0, 1e-25), (0, 1e25)])
 def test_float32_with_a_large_mean_or_odd_units(shift, unit, shape, solver, kind):

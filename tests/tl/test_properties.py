@@ -63,7 +63,7 @@ def test_curves_are_shares_and_the_rank_is_within_the_outliers(x):
     more=st.fixed_dictionaries(
         {
             "zero_center": st.booleans(),
-            "svd_solver": st.sampled_from(["auto", "arpack"]),
+            "svd_solver": st.sampled_from(["auto", "block_lanczos", "arpack"]),
             "rank": st.sampled_from([None, None, 3]),
             "alpha": st.sampled_from([0.05, 0.5]),
         }

@@ -51,7 +51,7 @@ def test_a_gene_seen_in_one_cell_stays_small():
     assert 3 / fitted(x, scale="noise").var["fdr_pca_scale"].iloc[1] < 1.01 * np.sqrt(600) / 2
 
 
-@pytest.mark.parametrize("solver", ["covariance_eigh", "arpack"])
+@pytest.mark.parametrize("solver", ["covariance_eigh", "block_lanczos", "arpack"])
 @pytest.mark.parametrize("shape", [(600, 200), (200, 600)])
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
 def test_it_is_the_pca_of_the_divided_genes(kind, shape, solver):

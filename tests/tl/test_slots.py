@@ -13,7 +13,7 @@ SAVED = sorted((Path(__file__).parent / "saved").glob("format_*.h5ad"))
 
 
 def draw_all(adata):
-    for plot in (pl.singular_values, pl.fdr_curve, pl.spacings):
+    for plot in (pl.singular_values, pl.fdr_curve, pl.spacings, pl.elbow):
         assert plot(adata, show=False).has_data()
     assert all(ax.has_data() for ax in pl.summary(adata, show=False))
 

@@ -1,0 +1,40 @@
+"""Test every gene against every kept component, in one pass."""
+
+from functools import partial
+
+import numpy as np
+
+from .._matrix.blocks import Block
+from .._matrix.blocks.base import add_into
+from .._matrix.preparation import Preparation
+from .._matrix.prepared import prepare
+from .._matrix.survey import Survey
+from .._stats.genes import q_values, z_scores
+from .._types import Array
+from .model import Model
+
+
+def gene_tests(model: Model, survey: Survey) -> tuple[Array, Array]:
+    """z and q, fitted genes by kept components. A constant gene has 0 and 1."""
+    matrix, k = prepare(survey, centre=model.options.zero_center), model.selection.n_comps
+    z, q = np.zeros((len(model.loadings), k)), np.ones((len(model.loadings), k))
+    if k:
+        if model.scale is not None:
+            matrix, _ = matrix.standardised(model.scale[matrix.kept] * matrix.preparation.scale)
+        sigma = model.selection.estimate.spectrum.values[:k] / matrix.unit
+        loadings = model.loadings[matrix.kept, :k] * np.sqrt(matrix.column_copies.sizes)[:, None]
+        task = partial(_squares_along, matrix.preparation, matrix.row_weights, loadings / sigma)
+        along = matrix.source.reduce(task, add_into, matrix.preparation.columns, "genes")
+        tested = z_scores(sigma, loadings, matrix.energies, along, matrix.shape[0])
+        z[matrix.varying] = tested[matrix.column_copies.group_of]
+        q[matrix.varying] = q_values(tested)[matrix.column_copies.group_of]
+    return z, q
+
+
+def _squares_along(
+    preparation: Preparation, row_weights: Array | None, directions: Array, block: Block
+) -> Array:
+    weights = preparation.times(block, directions) ** 2
+    if row_weights is not None:
+        weights *= row_weights[block.positions, None] ** 4
+    return preparation.column_squares(block, weights)

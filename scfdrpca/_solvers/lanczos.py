@@ -1,0 +1,135 @@
+"""The truncated solver that works on blocks of vectors. One Krylov space gives both the top and the bulk.
+
+A sparse product is bound by reading the matrix, so a block costs little more than one vector.
+"""
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.linalg import eigh
+
+from .._matrix.blocks.base import precision
+from .._matrix.products import Loaded
+from .._types import Array
+from .truncated import Search
+
+#: Wider blocks are cheaper per vector, and need more vectors in all.
+_BLOCK = 32
+#: The quadrature resolves about one part of the bulk per step.
+_MIN_STEPS = 20
+#: Steps between two looks at the residuals, as a share of those so far.
+_GROWTH = 0.15
+#: As shares of an eigenvalue, the residual that fixes it far within any gap that counts.
+_VALUE_TOLERANCE = 2e-3
+#: As shares of the distance to the next eigenvalue, the residual that bounds the error of the scores.
+_VECTOR_TOLERANCE = 5e-5
+#: A new block with a direction this much shorter than the longest has lost its orthogonality to rounding.
+_BREAKDOWN = 1e-2
+
+
+class BlockLanczos(Search):
+    name = "block_lanczos"
+
+    def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
+        super().__init__(products, rng)
+        self._dtype, null_space = self.matrix.product_type, self.null_space()
+        self._null_space, self._room = null_space.astype(self._dtype), len(null_space) - null_space.shape[1]
+        self._blocks: list[Array] = []
+        #: The Gram matrix in the basis of the blocks: those on its diagonal, and those below.
+        self._diagonal: list[Array] = []
+        self._below: list[Array] = []
+        self._next = self._orthonormal(rng.standard_normal((len(null_space), _BLOCK)).astype(self._dtype))[0]
+        self._ritz = self._residuals = self._rotation = np.empty(0)
+
+    def _project_out(self, vectors: Array) -> Array:
+        for block in (self._null_space, *self._blocks):
+            vectors -= block @ (block.T @ vectors)
+        return vectors
+
+    def _orthonormal(self, vectors: Array) -> tuple[Array, Array]:
+        """The next block, and the vectors' coordinates in it."""
+        width = min(_BLOCK, self._room - sum(block.shape[1] for block in self._blocks))
+        longest = np.linalg.norm(vectors, axis=0).max()
+        rest = self._project_out(vectors).astype(float)
+        lengths, rotation = np.linalg.eigh(rest.T @ rest)
+        lengths, rotation = np.sqrt(np.maximum(lengths[::-1][:width], 0)), rotation[:, ::-1][:, :width]
+        if not width or lengths[-1] > _BREAKDOWN * longest:
+            return (rest @ (rotation / lengths)).astype(self._dtype), (rotation * lengths).T
+        # Where the matrix has run out of rank, chance supplies the directions.
+        block = rest @ rotation + precision(self._dtype) * longest * self.rng.standard_normal(
+            (len(rest), width)
+        ) / len(rest)
+        for _ in range(2):
+            block = self._project_out(np.linalg.qr(block)[0].astype(self._dtype))
+        block = np.linalg.qr(block)[0]
+        return block, block.T @ rest
+
+    def _step(self) -> None:
+        block = self._next
+        image = self.short_gram_times(block)
+        if self._blocks:
+            image -= self._blocks[-1] @ self._below[-1].T.astype(self._dtype)
+        self._diagonal.append(inner := block.T @ image)
+        image -= block @ inner
+        self._blocks.append(block)
+        self._next, below = self._orthonormal(image)
+        self._below.append(below)
+
+    def _solve(self) -> None:
+        starts = np.cumsum([0, *(len(each) for each in self._diagonal)])
+        projected = np.zeros((starts[-1] + _BLOCK, starts[-1]))
+        for start, inner, below in zip(starts, self._diagonal, self._below, strict=False):
+            column = np.vstack([(inner + inner.T) / 2, below])
+            projected[start : start + len(column), start : start + len(inner)] = column
+        ritz, rotation = eigh(
+            projected[: starts[-1]], lower=True, driver="evd", overwrite_a=True, check_finite=False
+        )
+        self._ritz, self._rotation = np.maximum(ritz[::-1], 0), rotation[:, ::-1]
+        self._residuals = np.linalg.norm(self._below[-1] @ self._rotation[starts[-2] :], axis=0)
+
+    def _has(self, count: int, n_precise: int) -> bool:
+        ritz = self._ritz
+        if not self._next.shape[1]:
+            return len(ritz) == self._room
+        if len(ritz) <= count or len(ritz) < sum(len(each) for each in self._diagonal):
+            return False
+        gaps = -np.diff(ritz[: n_precise + 1])
+        limits = _VALUE_TOLERANCE * ritz[:count]
+        limits[:n_precise] = _VECTOR_TOLERANCE * np.minimum(gaps, np.append(np.inf, gaps[:-1]))
+        return bool((self._residuals[:count] <= np.maximum(limits, precision(self._dtype) * ritz[0])).all())
+
+    def find(self, count: int, n_precise: int = 0) -> None:
+        self.matrix.source.progress.stage(f"top {count} singular values")
+        while not self._has(count, n_precise):
+            n_steps = len(self._blocks)
+            with self.products.sharing_cores():
+                for _ in range(max(_MIN_STEPS - n_steps, round(_GROWTH * n_steps))):
+                    if self._next.shape[1]:
+                        self._step()
+            self._solve()
+        self.values = np.sqrt(self._ritz[: max(count, len(self.values))])
+
+    def loadings(self) -> Array:
+        rotation, start = self._rotation[:, : len(self.values)].astype(self._dtype), 0
+        vectors = np.zeros((len(self._null_space), rotation.shape[1]), self._dtype)
+        for block in self._blocks:
+            vectors += block @ rotation[start : start + block.shape[1]]
+            start += block.shape[1]
+        if not self.is_wide:
+            return vectors.astype(float)
+        return self.products.transposed_times(vectors) / np.maximum(self.values, np.finfo(float).tiny ** 0.5)
+
+    def bulk(self, count: int) -> Array:
+        nodes = np.sqrt(self._ritz[len(self.values) :])
+        if len(nodes) == count:
+            return nodes
+        # The first block is random, so a node's share of it estimates the share of values that it stands for.
+        weights = (self._rotation[:_BLOCK, len(self.values) :] ** 2).sum(axis=0)
+        levels = (np.cumsum(weights) - weights / 2) / weights.sum()
+        # Single nodes scatter as eigenvalues do, which would roughen the gaps. Their means over a step do
+        # not.
+        groups = np.array_split(np.arange(len(nodes)), max(2 * len(nodes) // _BLOCK, 1))
+        knots = np.array(
+            [[0, self.values[-1]], *([levels[g].mean(), nodes[g].mean()] for g in groups), [1, nodes[-1]]]
+        )
+        knots = knots[np.unique(knots[:, 0], return_index=True)[1]]
+        return PchipInterpolator(*knots.T)((np.arange(count) + 0.5) / count)

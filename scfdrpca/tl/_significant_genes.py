@@ -1,0 +1,56 @@
+"""The genes that drive each component."""
+
+from anndata import AnnData
+
+from .._matrix.threads import thread_budget
+from .._model.genes import gene_tests
+from .._progress import Progress
+from .._store import slots
+from .._store.current import REPLACED, is_replaced, reread
+from .._store.inputs import require_genes, require_writable
+
+
+def significant_genes(adata: AnnData, *, key: str | None = None, copy: bool = False) -> AnnData | None:
+    """Test which genes have a part in each kept component, as JackStraw does but with no further PCA.
+
+    For a component with singular value σ, unit scores u and loadings v, and a prepared gene x::
+
+        z = (x·u - |x|² v_gene / σ) / sqrt(max(sum of x² u², |x|² / n))
+
+    The second term takes out the gene's own part in u. The q-values are Benjamini and Hochberg's, within each
+    component. With many cells most expressed genes are significant, so rank them by their loadings.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`fdr_pca`, and the same cells, genes and values as then.
+    key
+        The ``key_added`` of the run.
+    copy
+        Return a copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    ``None``, or the copy if ``copy`` is true. ``varm["fdr_pca_qvalues"]`` and ``varm["fdr_pca_zscores"]`` are
+    genes by kept components, with NaN outside the mask. :func:`fdr_pca` and :func:`reselect` drop them.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
+    >>> scfdrpca.tl.significant_genes(adata)
+    >>> adata.varm["fdr_pca_qvalues"].shape == adata.varm["PCs"].shape
+    True
+    """
+    require_writable(adata, copy=copy)
+    result = slots.read(adata, key)
+    require_genes(result.place)
+    if is_replaced(adata, result):
+        raise ValueError(REPLACED)
+    with thread_budget(), Progress("significant_genes") as progress:
+        result, survey = reread(adata, result, progress)
+        z, q = gene_tests(result.model, survey)
+    target = adata.copy() if copy else adata
+    slots.write_gene_tests(target, result, z, q)
+    return target if copy else None
