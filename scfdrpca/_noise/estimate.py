@@ -41,7 +41,9 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
     doubts |= doubt_bulk(spectrum, found[0].rank, spread if noise == "equal" or found[0].rank else 1)
     if decomposition.is_capped:
         doubts |= doubt_cap(spectrum.n_computed, found[0].rank)
-    return Estimate(spectrum.times(matrix.unit), found[0], tuple(found[1:]), doubts)
+    return Estimate(
+        spectrum.times(matrix.unit), found[0], tuple(found[1:]), doubts, trusts_outliers=noise == "equal"
+    )
 
 
 def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:

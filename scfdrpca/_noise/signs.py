@@ -18,8 +18,8 @@ _TIED_SHARE = 0.15
 _DOUBLED_SHARE = 0.16
 #: Regressed counts give 0.88 or more, and other regressed data or residuals 0.25 at most.
 _WHOLE_STEP_SHARE = 0.6
-#: Unequal depth gives 8 or more, and cell types alone about 2.
-_DEPTH_INFLATION = 4
+#: Unequal depth passes the first in deep data, and the second in shallow data. Cell types alone give half.
+_DEPTH_INFLATION, _DEPTH_VARIATION = 4, 0.25
 #: No logarithm of a count reaches the first, nor lies the second times above the typical one.
 _HIGHEST_LOG, _HIGHEST_LOG_RATIO = 30, 50
 
@@ -58,7 +58,10 @@ def _missed_step(sample: Array) -> str | None:
             return "scaled_counts"
         # Values of only two levels, such as peaks that are open or not, have no step to miss.
         is_binary = np.isin(heights, (0, 1)).all()
-        return "not_normalised" if not is_binary and lattice.depth_inflation(x) > _DEPTH_INFLATION else None
+        is_uneven = (
+            lattice.depth_variation(x) > _DEPTH_VARIATION or lattice.depth_inflation(x) > _DEPTH_INFLATION
+        )
+        return "not_normalised" if is_uneven and not is_binary else None
     if lattice.share_in_whole_ratios(heights) > _DOUBLED_SHARE:
         return "not_logged"
     # Estimated counts and TPM have no steps to go by.

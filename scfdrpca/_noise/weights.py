@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._matrix.prepared import Prepared
 from .._matrix.products import Products
 from .._stats.factors import factor_round
 from .._stats.rank import SPARE_DIRECTIONS
@@ -16,6 +17,8 @@ _FIRST_DIRECTIONS = 60
 _PEAK = 10
 #: The most that one entry may hold of a gene's noise.
 _PEAK_SHARE = 0.25
+#: A gene that never reaches 0 counts as unseen if it has less than this share of the typical variance.
+_UNSEEN_SHARE = 0.25
 
 
 def noise_deviations(products: Products) -> Array:
@@ -23,6 +26,7 @@ def noise_deviations(products: Products) -> Array:
     matrix, selected = products.matrix, products.selected
     n_cells, variances = matrix.shape[0], matrix.energies / matrix.shape[0]
     peaks = selected.peaks * matrix.preparation.scale
+    least = _least_noise(matrix, variances)
     # The loudest cells are a start that depends neither on chance nor on the order of cells or genes.
     loudness = matrix.preparation.row_squares(selected.block(), 1 / variances)
     order, most = np.argsort(-loudness, kind="stable"), min(min(matrix.shape) - 1, len(loudness))
@@ -30,16 +34,26 @@ def noise_deviations(products: Products) -> Array:
     def covariance_times(vectors: Array) -> Array:
         return products.gram_times(vectors.astype(matrix.product_type)).astype(float) / n_cells
 
-    images, noise = np.empty((len(variances), 0)), _guarded(variances, peaks, n_cells)
+    images, noise = np.empty((len(variances), 0)), _guarded(np.maximum(variances, least), peaks, n_cells)
     rounds_left, count = _ROUNDS, min(_FIRST_DIRECTIONS, most)
     while rounds_left:
         more = matrix.preparation.dense(selected.block(np.sort(order[images.shape[1] : count])))
         factors = factor_round(covariance_times, np.hstack([images, more.T]), noise, n_cells)
-        images, noise = factors.images, _guarded(variances * factors.noise_shares(variances), peaks, n_cells)
+        images, noise = factors.images, _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
         rounds_left -= 1
         if factors.rank > count - SPARE_DIRECTIONS and count < most:
             rounds_left, count = _ROUNDS // 2, min(2 * count, most)
     return np.sqrt(noise)
+
+
+def _least_noise(matrix: Prepared, variances: Array) -> Array:
+    """Among residuals, a gene with no count in these cells lies just below 0, where it only traces depth.
+
+    Its spread says nothing about its noise, so it gets a typical gene's.
+    """
+    is_unseen = matrix.survey.summary.highest[matrix.kept] < 0
+    typical = np.median(variances[~is_unseen]) if not is_unseen.all() else 0
+    return typical * (is_unseen & (variances < _UNSEEN_SHARE * typical))
 
 
 def _guarded(noise: Array, peaks: Array, n_cells: int) -> Array:

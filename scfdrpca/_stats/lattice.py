@@ -100,3 +100,10 @@ def depth_inflation(x: Array) -> float:
     Unequal depth makes all genes rise together.
     """
     return float(((x - x.mean(axis=0)) / x.std(axis=0)).sum(axis=1).var() / x.shape[1])
+
+
+def depth_variation(x: Array) -> float:
+    """How much the number of genes seen varies between cells beyond chance, as a share of its mean."""
+    seen = x > x.min(axis=0)
+    shares, numbers = seen.mean(axis=0), seen.sum(axis=1)
+    return float(np.sqrt(np.maximum(numbers.var() - shares @ (1 - shares), 0)) / numbers.mean())

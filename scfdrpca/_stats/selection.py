@@ -48,6 +48,8 @@ class Estimate:
     alternatives: tuple[Outliers, ...] = ()
     #: Assumptions that seem not to hold, as messages by name.
     doubts: Mapping[str, str] = field(default_factory=dict)
+    #: Whether the overlaps take every outlier for signal, as the paper's do.
+    trusts_outliers: bool = True
 
     def with_doubts(self, doubts: Mapping[str, str]) -> "Estimate":
         return replace(self, doubts={**doubts, **self.doubts})
@@ -121,7 +123,11 @@ def select(estimate: Estimate, alpha: float, side: str, min_comps: int = 0) -> S
         each.gap_factor: count_within(each.fdr(side, length), alpha)
         for each in (estimate.outliers, *estimate.alternatives)
     }
-    n_comps = max(counts[estimate.outliers.gap_factor], min_comps)
+    own = estimate.outliers.gap_factor
+    n_comps = max(counts[own], min_comps)
+    if not estimate.trusts_outliers:
+        # Each outlier was judged by itself, so one that a larger factor would drop is no cause for doubt.
+        counts = {factor: count for factor, count in counts.items() if factor <= own}
     return Selection(estimate, alpha, side, n_comps, {**estimate.doubts, **doubt_stability(counts)})
 
 

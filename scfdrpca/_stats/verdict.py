@@ -89,5 +89,6 @@ def doubt_stability(counts: Mapping[float, int]) -> dict[str, str]:
     listed = ", ".join(f"{count} at {factor:g}" for factor, count in sorted(counts.items()))
     return {
         "unstable": f"The number of components swings with gap_factor ({listed}), so the edge of the bulk "
-        "is unclear. Look at pl.spacings; a larger gap_factor is the safer choice."
+        "is unclear. Look at pl.spacings; a larger gap_factor is the safer choice, and a smaller one finds "
+        "more."
     }

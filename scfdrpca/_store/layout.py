@@ -101,7 +101,7 @@ def from_entry(stored: Mapping[str, Any]) -> Result:
     shape = tuple(entry["effective_shape"].tolist())
     spectrum = Spectrum(entry["singular_values"], shape, entry["median_gap"], entry["n_computed"])
     others = tuple(_outliers_from(each) for _, each in sorted(entry["other_gap_factors"].items()))
-    estimate = Estimate(spectrum, _outliers_from(entry), others, basis["doubts"])
+    estimate = Estimate(spectrum, _outliers_from(entry), others, basis["doubts"], options.noise == "equal")
     model = Model(
         options=options,
         selection=Selection(

@@ -6,6 +6,8 @@ from sklearn.neighbors import kneighbors_graph
 import scfdrpca
 from benchmarks.data import indian_pines_covariance
 from scfdrpca import FDRWarning
+from scfdrpca._stats.selection import Estimate, Outliers, select
+from scfdrpca._stats.spectrum import Spectrum
 from tests.support import counts, expression, fitted, no_doubts, result, spiked, svd_scores
 
 
@@ -73,3 +75,74 @@ def test_regressed_out_covariates_are_no_cause_for_doubt():
     covariates = np.linalg.qr(np.random.default_rng(1).normal(size=(150, 3)))[0]
     found = fitted(x - covariates @ (covariates.T @ x), alpha=0.2).uns["fdr_pca"]
     assert (found["rank"], found["verdict"]["ok"]) == (4, True)
+
+
+def uneven_counts():
+    rng = np.random.default_rng(0)
+    rates = rng.lognormal(-1, 1, 300) * rng.lognormal(0, 0.7, (5, 300))[np.arange(800) % 5]
+    return rng.poisson(rates * rng.lognormal(0, 0.5, (800, 1))).astype(np.float32)
+
+
+def prepared(steps):
+    x = uneven_counts()
+    depth = x.sum(axis=1, keepdims=True)
+    design, expected = np.hstack([depth, depth**0]), depth * x.sum(axis=0) / x.sum()
+    for step in steps.split():
+        x = {
+            "normalise": lambda x: x / depth * 200,
+            "log": np.log1p,
+            "root": np.sqrt,
+            "pearson": lambda x: (x - expected) / np.sqrt(expected + expected**2 / 100),
+            "regress": lambda x: x - design @ np.linalg.lstsq(design, x, rcond=None)[0],
+            "scale": lambda x: np.minimum((x - x.mean(axis=0)) / x.std(axis=0), 10),
+        }[step](x)
+    return x
+
+
+@pytest.mark.parametrize(
+    ("steps", "doubt"),
+    [
+        ("normalise log", None),
+        ("normalise log scale", None),
+        ("normalise log regress scale", None),
+        ("normalise root", None),
+        ("pearson", None),
+        ("normalise", "not_logged"),
+        ("normalise scale", "not_logged"),
+        ("log", "not_normalised"),
+        ("log scale", "not_normalised"),
+        ("scale", "scaled_counts"),
+        ("regress scale", "scaled_counts"),
+    ],
+)
+def test_a_missed_step_is_named(steps, doubt):
+    for kind in (np.asarray, sparse.csr_matrix):
+        assert set(result(kind(prepared(steps)))["verdict"]["doubts"]) == ({doubt} - {None})
+
+
+def test_estimated_counts_without_a_logarithm_are_doubted():
+    x = prepared("normalise") * np.random.default_rng(1).lognormal(0, 1, (800, 300)) * 100
+    assert "not_logged" in result(x)["verdict"]["doubts"]
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": "noise"}, {"svd_solver": "block_lanczos"}])
+@pytest.mark.parametrize("steps", ["normalise log", "pearson"])
+def test_light_smoothing_is_doubted(steps, options):
+    x = prepared(steps)
+    x = (x + kneighbors_graph(svd_scores(x, 30), 5) @ x / 5) / 2
+    assert "smoothed" in result(x, **options)["verdict"]["doubts"]
+
+
+def test_few_samples_are_not_blamed_on_imputation():
+    doubts = result(spiked(30, 1000, np.linspace(30, 8, 12))[0])["verdict"]["doubts"]
+    assert list(doubts) == ["few_samples"]
+    assert "more samples" in doubts["few_samples"]
+
+
+def test_only_the_papers_model_is_unstable_if_a_larger_factor_finds_less():
+    """Under the default, each outlier is judged by itself."""
+    spectrum = Spectrum.complete(np.linspace(2, 1, 100), (200, 100))
+    half, own, double = (Outliers(f, 1, r, {"genes": np.ones(r)}) for f, r in ((0.5, 12), (1, 12), (2, 3)))
+    assert list(select(Estimate(spectrum, own, (half, double)), 0.05, "genes").doubts) == ["unstable"]
+    assert not select(Estimate(spectrum, own, (half, double), trusts_outliers=False), 0.05, "genes").doubts
+    assert select(Estimate(spectrum, double, (half, own), trusts_outliers=False), 0.05, "genes").doubts

@@ -119,3 +119,11 @@ def test_other_scales_are_refused(scale):
     adata = clustered()
     with untouched(adata), pytest.raises(ValueError, match="'noise' or None"):
         fitted(adata, scale=scale)
+
+
+def test_residuals_of_genes_without_counts_get_no_weight():
+    depth = np.random.default_rng(0).lognormal(0, 0.4, (600, 1))
+    x = np.hstack([spiked(600, 200)[0] * 600**0.5, -np.sqrt(depth * np.linspace(1e-3, 3e-3, 50))])
+    adata = fitted(x, scale="noise")
+    assert adata.uns["fdr_pca"]["rank"] == 4
+    assert adata.var["fdr_pca_scale"].min() > 0.8
