@@ -36,6 +36,31 @@ def grown(n_cells: int, n_genes: int, *, scaled: bool = False) -> ad.AnnData:
     return ad.AnnData(sc.pp.scale(x.toarray(), max_value=10) if scaled else x)
 
 
+def many_programmes(n_cells: int, n_genes: int, n_programmes: int, overdispersion: float = 0) -> ad.AnnData:
+    """Log-normalised Poisson counts at PBMC3k's gene means, with programmes of decaying size.
+
+    ``overdispersion`` makes a hundred abundant genes noisy, each of which then is an outlier by itself.
+    """
+    rng, counts = np.random.default_rng(0), data.counts("pbmc3k")
+    means = np.sort(np.asarray(counts.X.mean(axis=0)).ravel())[::-1][:n_genes]
+    means = (1.5 * np.maximum(means, 1e-3)).astype(np.float32)
+    sizes = 0.9 * np.arange(1, n_programmes + 1)[:, None] ** -0.35
+    programmes = (
+        sizes * rng.normal(size=(n_programmes, n_genes)) * (rng.random((n_programmes, n_genes)) < 0.1)
+    ).astype("f4")
+    pieces, noisy = [], np.arange(0, 400, 4)
+    for cells in np.array_split(np.arange(n_cells), n_cells // 1000 + 1):
+        activity = rng.standard_normal((len(cells), n_programmes), np.float32)
+        rates = means * np.exp(np.clip(activity @ programmes, -3, 3)) * rng.lognormal(0, 0.3, (len(cells), 1))
+        if overdispersion:
+            rates[:, noisy] *= rng.gamma(1 / overdispersion, overdispersion, (len(cells), len(noisy)))
+        pieces.append(sparse.csr_matrix(rng.poisson(rates).astype(np.float32)))
+    adata = ad.AnnData(sparse.vstack(pieces, format="csr"))
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    return adata
+
+
 def write_grown(paths: list[Path], n_cells: int, n_genes: int) -> None:
     """Write the same sparse matrix to each h5ad or zarr path, piece by piece."""
     truth, rng = _pbmc3k(n_genes), np.random.default_rng(0)

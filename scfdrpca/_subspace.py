@@ -11,7 +11,7 @@ from ._matrix.arrays import as_source
 from ._matrix.prepared import prepare
 from ._matrix.projection import project
 from ._matrix.survey import survey
-from ._noise.estimate import estimate, estimate_symmetric
+from ._noise.estimate import estimate, estimate_symmetric, with_outliers
 from ._solvers.choice import choose_solver, decompose, products_for
 from ._solvers.eigen import with_fixed_signs
 from ._solvers.symmetric import symmetric_spectrum
@@ -96,7 +96,7 @@ def select_subspace(
     rule = check_rule(rank, max_rank, gap_factor)
     matrix = prepare(survey(as_source(_as_matrix(x)), axes=("rows", "columns")), centre=False)
     solver = choose_solver(matrix, "auto", max(min_comps, rule.rank or 0))
-    decomposition = decompose(products_for(matrix, solver), solver, rule)
+    decomposition = with_outliers(decompose(products_for(matrix, solver), solver, rule), rule)
     found = estimate(decomposition, rule, "equal").with_side_names({"cells": "left", "genes": "right"})
     selection = select(found, alpha, side, min_comps)
     loadings = decomposition.with_loadings(selection.n_comps, selection.n_comps).loadings[

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from functools import partial, reduce
 
 import numpy as np
-from scipy import sparse
 
 from .._types import Array
 from .blocks import Block, SparseBlock, kernels
-from .blocks.base import SLAB_ENTRIES, add_into, frozen
+from .blocks.base import SLAB_ENTRIES, add_into
 from .blocks.csr import Rows
 from .preparation import Preparation
 from .prepared import Prepared
@@ -17,7 +16,7 @@ from .selected import Selected, Selector
 #: From this density on, BLAS on a densified column beats the sparse kernel.
 _FREQUENT_DENSITY = 0.15
 #: Rows of a sparse block whose frequent columns are dense at once.
-_SPARSE_ROWS = 4096
+_SPARSE_ROWS = 2048
 #: Columns in a strip that fits the cache.
 _STRIP = 128
 
@@ -35,6 +34,9 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
         task, _merge, preparation.columns, "covariance", 2 * 8 * n_columns**2
     )
     if is_sparse:
+        scale = np.concatenate([np.ones(len(frequent)), preparation.scale[rare]])
+        total *= scale
+        total *= scale[:, None]
         preparation.take(rare).centre_gram(total[len(frequent) :, len(frequent) :], matrix.n_rows)
         _mirror_lower(total)
         order = np.argsort(np.concatenate([frequent, rare]))
@@ -66,16 +68,16 @@ def _dense_term(preparation: Preparation, block: Block) -> Array:
 
 
 def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: Block) -> Array:
-    """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
+    """The lower triangle, with the frequent columns first and the rare ones not yet centred or scaled."""
     n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
     gram = np.zeros((block.shape[1], block.shape[1]))
     for first in range(0, block.shape[0], _SPARSE_ROWS):
         rows = all_rows.between(first, first + _SPARSE_ROWS)
         dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))
         gram[:n_frequent, :n_frequent] += dense.T @ dense
-        by_column = rows.take(rare).scaled(preparation.scale[rare]).transposed().arrays
-        kernels.times_dense(by_column, frozen(dense, dense.dtype), gram[n_frequent:])
-        kernels.add_lower_products(by_column, rows.n_rows, gram[n_frequent:, n_frequent:])
+        rare_rows = rows.take(rare)
+        gram[n_frequent:, :n_frequent] += rare_rows.times(dense, transposed=True)
+        kernels.add_lower_products(rare_rows.transposed().arrays, rows.n_rows, gram[n_frequent:, n_frequent:])
     return gram
 
 
@@ -84,9 +86,8 @@ def dense_row_gram(values: Array) -> Array:
     return reduce(add_into, (slab @ slab.T for slab in slabs)).astype(float, copy=False)
 
 
-def sparse_row_gram(matrix: Prepared, blocks: list[Block]) -> Array:
+def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
     preparation, (frequent, rare) = matrix.preparation, _by_density(matrix)
-    rows = Rows.of(sparse.vstack([block.as_array() for block in blocks], format="csr"))
     gram = np.zeros((matrix.n_rows, matrix.n_rows))
     kernels.add_lower_products(rows.take(rare).scaled(preparation.scale[rare]).arrays, len(rare), gram)
     _mirror_lower(gram)

@@ -11,6 +11,7 @@ from .._types import Array
 from .blocks import Block, SparseBlock
 from .blocks.base import add_into
 from .design import Design
+from .threads import limit_blas
 
 #: Entries in a tile, which should stay in the cache.
 _TILE_ENTRIES = 2**17
@@ -96,10 +97,10 @@ class Preparation:
 
     def times(self, block: Block, vectors: Array) -> Array:
         """The prepared rows times vectors over the columns."""
-        scaled = vectors * self.scale[:, None]
+        scaled = np.multiply(vectors, self.scale[:, None], dtype=self._sum_type(vectors), casting="same_kind")
         if isinstance(block, SparseBlock):
-            product = block.times(scaled.astype(self._sum_type(vectors), copy=False))
-            product -= self.mean @ scaled
+            product = block.times(scaled)
+            product -= self.mean.astype(scaled.dtype) @ scaled
         else:
             vectors = vectors.astype(self.dtype)
             product = np.concatenate(
@@ -114,7 +115,9 @@ class Preparation:
         """The prepared rows' transpose times vectors over those rows."""
         if isinstance(block, SparseBlock):
             product = block.transposed_times(vectors.astype(self._sum_type(vectors), copy=False))
-            product -= np.outer(self.mean, vectors.sum(axis=0, dtype=float)).astype(product.dtype)
+            product -= np.outer(
+                self.mean.astype(product.dtype), np.ones(len(vectors), product.dtype) @ vectors
+            )
             product *= self.scale[:, None].astype(product.dtype)
         else:
             tiles, typed = self._centred_tiles(block, 16 * _TILE_ENTRIES), vectors.astype(self.dtype)
@@ -140,6 +143,9 @@ class Preparation:
 
     def column_squares(self, block: Block, weights: Array) -> Array:
         """Each prepared column's sum of squares, with a weight per row or for each column of weights."""
+        if isinstance(block, SparseBlock) and self.design is None:
+            squares = block.column_squares(self.mean, weights.reshape(len(weights), -1).astype(float))
+            return (np.maximum(squares, 0) * self.scale[:, None] ** 2).reshape(-1, *weights.shape[1:])
         weights = weights.astype(self.dtype)
         return reduce(
             add_into, (np.square(tile, out=tile).T @ weights[rows] for rows, tile in self.tiles(block))
@@ -174,6 +180,7 @@ class Preparation:
 
 def _subtract_product(square: Array, left: Array, right: Array) -> None:
     """``square -= left.T @ right``, without a second array of that size."""
-    for start in range(0, len(square), _MIN_TILE_ROWS):
-        rows = slice(start, start + _MIN_TILE_ROWS)
-        square[rows] -= left[:, rows].T @ right
+    with limit_blas(1):  # NumPy's threads would still spin when SciPy's begin on the eigenvalues.
+        for start in range(0, len(square), _MIN_TILE_ROWS):
+            rows = slice(start, start + _MIN_TILE_ROWS)
+            square[rows] -= np.dot(left[:, rows].T, right)

@@ -3,19 +3,25 @@
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial, reduce
-from operator import methodcaller
+from itertools import pairwise
+from operator import iadd
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from .blocks import Block
-from .blocks.base import add_into, float_type
+from .blocks import Block, SparseBlock
+from .blocks.base import float_type
+from .blocks.csr import Rows
 from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
 from .threads import limit_blas, ordered_map, thread_count
+
+#: With fewer, handing work to a thread takes as long as the work.
+_MIN_ENTRIES_PER_THREAD = 2**18
+_SMALL_GRAM = 3000
 
 
 class Products(ABC):
@@ -27,6 +33,10 @@ class Products(ABC):
     @abstractmethod
     def gram_times(self, vectors: Array) -> Array:
         """``XᵀX @ vectors``."""
+
+    def sharing_cores(self) -> AbstractContextManager[Any]:
+        """A context for alternating between products and other linear algebra."""
+        return nullcontext()
 
     def standardise(self, deviations: Array) -> None:
         """Divide each column by its deviation, with no new pass."""
@@ -45,9 +55,18 @@ class Gram(Products):
         self.values, self.selected = column_gram(matrix)
 
     def gram_times(self, vectors: Array) -> Array:
-        return self.values @ vectors
+        return (self.single if vectors.dtype == np.float32 else self.values) @ vectors
+
+    def sharing_cores(self) -> AbstractContextManager[Any]:
+        # Products this small gain less from threads than the next step loses to their spinning.
+        return limit_blas(1) if len(self.values) <= _SMALL_GRAM else nullcontext()
+
+    @cached_property
+    def single(self) -> Array:
+        return self.values.astype(np.float32)
 
     def _rescale(self, factors: Array) -> None:
+        self.__dict__.pop("single", None)
         self.values *= factors
         self.values *= factors[:, None]
 
@@ -69,10 +88,6 @@ class Loaded(Products):
 
     def gram_times(self, vectors: Array) -> Array:
         return self.transposed_times(self.times(vectors))
-
-    def sharing_cores(self) -> AbstractContextManager[Any]:
-        """A context for alternating between products and other linear algebra."""
-        return nullcontext()
 
 
 def loaded_bytes(matrix: Prepared) -> int:
@@ -120,34 +135,46 @@ def _prepared_rows(dense: Any, select: Selector, block: Block) -> tuple[Array, S
 
 class _LoadedSparse(Loaded):
     def __init__(self, matrix: Prepared) -> None:
-        self.matrix, self._n_threads = matrix, thread_count()
-        self._blocks: list[Any] = list(
-            matrix.source.map(methodcaller("compact"), matrix.preparation.columns, "loading")
-        )
+        self.matrix = matrix
+        self._whole = _Whole(matrix.source.load_rows(matrix.preparation.columns), thread_count())
 
     @cached_property
     def selected(self) -> Selected:  # type: ignore[override]
-        return reduce(Selected.merge, self._map(Selector(self.matrix)))
-
-    def _map(self, task: Any) -> Any:
-        return ordered_map(task, zip(self._blocks), min(self._n_threads, len(self._blocks)))
+        return Selector(self.matrix)(self._whole)
 
     def sharing_cores(self) -> AbstractContextManager[Any]:
         # BLAS's threads spin while idle, and would take the cores from ours.
         return limit_blas(1)
 
     def times(self, vectors: Array) -> Array:
-        times = self.matrix.preparation.times
-        return np.concatenate(list(self._map(lambda block: times(block, vectors))))
+        return self.matrix.preparation.times(self._whole, vectors)
 
     def transposed_times(self, vectors: Array) -> Array:
-        times = self.matrix.preparation.transposed_times
-        return reduce(add_into, self._map(lambda block: times(block, vectors[block.positions]))).astype(
-            vectors.dtype
-        )
+        return self.matrix.preparation.transposed_times(self._whole, vectors)
 
     def row_gram(self) -> Array:
-        return sparse_row_gram(self.matrix, self._blocks)
+        return sparse_row_gram(self.matrix, self._whole.rows)
 
     def _rescale(self, factors: Array) -> None:
-        """The blocks hold the source's values, which each product prepares anew."""
+        """The rows hold the source's values, which each product prepares anew."""
+
+
+class _Whole(SparseBlock):
+    """All rows as one block, whose products run on several threads."""
+
+    def __init__(self, rows: Rows, n_threads: int) -> None:
+        super().__init__(rows, 0, np.arange(rows.n_columns))
+        n_parts = max(min(n_threads, len(rows.data) // _MIN_ENTRIES_PER_THREAD), 1)
+        cuts = np.searchsorted(rows.indptr, np.linspace(0, rows.indptr[-1], n_parts + 1)[1:-1])
+        self._parts = [(self.rows.between(a, b), slice(a, b)) for a, b in pairwise([0, *cuts, rows.n_rows])]
+
+    def times(self, vectors: Array) -> Array:
+        return np.concatenate(
+            list(ordered_map(lambda rows, _: rows.times(vectors), self._parts, len(self._parts)))
+        )
+
+    def transposed_times(self, vectors: Array) -> Array:
+        terms = ordered_map(
+            lambda rows, at: rows.times(vectors[at], transposed=True), self._parts, len(self._parts)
+        )
+        return reduce(iadd, terms)

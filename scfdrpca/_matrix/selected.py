@@ -12,9 +12,9 @@ from .prepared import Prepared
 from .survey import evenly_spaced
 
 #: Among many cells only the very loudest can make a component, and among few these are all.
-_N_LOUD = 1024
-#: Each probe is compared with its neighbours. Their mean correlation then has an error near 0.005.
-_N_PROBES = 64
+N_LOUD = 1024
+#: Each probe is compared with its neighbours. Their mean correlation then has an error near 0.007.
+_N_PROBES = 32
 
 
 def probe_positions(n_rows: int) -> Array:
@@ -31,9 +31,9 @@ class Selected:
     peaks: Array
 
     def _loudest(self) -> "Selected":
-        if len(self.positions) <= _N_LOUD:
+        if len(self.positions) <= N_LOUD:
             return self
-        kept = np.sort(np.argsort(-self.loudness, kind="stable")[:_N_LOUD])
+        kept = np.sort(np.argsort(-self.loudness, kind="stable")[:N_LOUD])
         return Selected(self.positions[kept], self.loudness[kept], self.values[kept], self.peaks)
 
     def merge(self, below: "Selected") -> "Selected":

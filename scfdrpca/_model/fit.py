@@ -7,7 +7,7 @@ import numpy as np
 from .._matrix.arrays import Source
 from .._matrix.prepared import Prepared, prepare
 from .._matrix.survey import MIN_SIZE, Survey
-from .._noise.estimate import estimate
+from .._noise.estimate import estimate, with_outliers
 from .._noise.signs import doubt_values, notices
 from .._noise.weights import noise_deviations
 from .._solvers.choice import choose_solver, decompose, products_for, require_exact_fits
@@ -31,7 +31,7 @@ def fit(
     products = products_for(matrix, solver)
     if options.scale == "noise":
         products.standardise(noise_deviations(products))
-    decomposition = decompose(products, solver, options.rule, options.rng)
+    decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
     found = estimate(decomposition, options.rule, options.noise).with_doubts(doubt_values(survey))
     selection = select(found, options.alpha, options.side, options.min_comps)
     return _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))

@@ -66,14 +66,18 @@ class QuietedCells:
         self.guarded_variances = np.maximum(energies, np.median(energies / raw) * raw) / self.n_cells
 
     def covariance_times(self, vectors: Array) -> Array:
-        typed = vectors.astype(self._products.matrix.product_type)
-        product = self._products.gram_times(typed).astype(float, copy=False)
-        if len(self._loud):
-            scores = self._preparation.times(self._loud_block, typed)
-            scores *= self._removed[:, None]
-            product -= self._preparation.transposed_times(self._loud_block, scores)
-            product -= self._shifts @ (self._shifts.T @ vectors)
-        return product / self.n_cells
+        whole = self._products.gram_times(vectors.astype(self._products.matrix.product_type))
+        return (whole.astype(float, copy=False) - self.removed_times(vectors)) / self.n_cells
+
+    def removed_times(self, vectors: Array) -> Array | float:
+        """What the weights take from ``XᵀX @ vectors``."""
+        if not len(self._loud):
+            return 0.0
+        scores = self._preparation.times(self._loud_block, vectors.astype(self._products.matrix.product_type))
+        scores *= self._removed[:, None]
+        return self._preparation.transposed_times(self._loud_block, scores) + self._shifts @ (
+            self._shifts.T @ vectors
+        )
 
     def scores(self, directions: Array) -> Array:
         """Of the selected cells, before their weights."""

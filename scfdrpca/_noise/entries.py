@@ -27,27 +27,30 @@ class EntrySums:
 
 
 def entry_pass(
-    products: Products, model: FactorModel, sigma: Array, loadings: Array
-) -> tuple[LineNoise, dict[str, Array], Neighbours]:
-    """The genes' noise, each side's sums for the given components, and the probes' neighbours."""
-    matrix, task = products.matrix, _Task(products, model, sigma, loadings)
+    products: Products, model: FactorModel, sigma: Array, loadings: Array, outliers: Array
+) -> tuple[LineNoise, dict[str, Array], tuple[Array, Array]]:
+    """The genes' noise, each side's sums for the given components, and what ``doubt_independence`` takes."""
+    matrix, task = products.matrix, _Task(products, model, sigma, loadings, outliers)
     total = matrix.source.reduce(task, EntrySums.merge, matrix.preparation.columns, "noise")
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
-    return genes, {"genes": side_sums(genes, loadings, sigma), "cells": total.cells}, total.neighbours
+    sums = {"genes": side_sums(genes, loadings, sigma), "cells": total.cells}
+    return genes, sums, (total.neighbours.per_probe, task.probes.concentration)
 
 
 class _Task:
-    def __init__(self, products: Products, model: FactorModel, sigma: Array, loadings: Array) -> None:
+    def __init__(
+        self, products: Products, model: FactorModel, sigma: Array, loadings: Array, outliers: Array
+    ) -> None:
         matrix, factors = products.matrix, model.factors
         self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
-        self._sigma, self._probes, dtype = sigma, Probes(products, factors), matrix.preparation.dtype
-        directions = np.hstack([factors.weights, loadings / sigma, self._probes.directions])
+        self._sigma, self.probes, dtype = sigma, Probes(products, factors, outliers), matrix.preparation.dtype
+        directions = np.hstack([factors.weights, loadings / sigma, self.probes.directions])
         self._directions, self._cuts = (
             directions.astype(matrix.product_type),
             np.cumsum([factors.rank, len(sigma)]),
         )
         self.gene_correction = correction = 1 / (1 - factors.gene_leverage)
-        by_gene = [correction, correction * model.gene_noise(matrix.energies), self._probes.gene_weights]
+        by_gene = [correction, correction * model.gene_noise(matrix.energies), self.probes.gene_weights]
         self._by_gene, self._by_gene_squared = np.array(by_gene, dtype).T, (correction**2).astype(dtype)
 
     def __call__(self, block: Block) -> EntrySums:
@@ -71,5 +74,5 @@ class _Task:
         return EntrySums(
             genes,
             side_sums(noise, vectors * np.sqrt(copies)[:, None], self._sigma),
-            self._probes.nearest(block.positions, scores, along_probes, cells[:, 2] * (copies > 0)),
+            self.probes.nearest(block.positions, scores, along_probes, cells[:, 2] * (copies > 0)),
         )

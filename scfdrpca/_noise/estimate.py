@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solvers.decomposition import Decomposition
+from .._solvers.decomposition import FIRST_BATCH, Decomposition
 from .._stats import per_entry
 from .._stats.equal import rectangular_overlaps, symmetric_overlaps
 from .._stats.rank import SPARE_DIRECTIONS, RankRule
@@ -19,15 +19,25 @@ from .factors import factor_model
 _CHECKED_ALPHA = 0.5
 
 
+def with_outliers(decomposition: Decomposition, rule: RankRule) -> Decomposition:
+    """With the loadings that ``estimate`` examines."""
+    return decomposition.with_loadings(_n_examined(decomposition.spectrum, rule))
+
+
+def _n_apart(spectrum: Spectrum, rule: RankRule) -> int:
+    """Outliers that the user's rule leaves in the bulk are safe there, and no cause for doubt."""
+    return max(rule.count_outliers(spectrum), RankRule().count_outliers(spectrum))
+
+
+def _n_examined(spectrum: Spectrum, rule: RankRule) -> int:
+    """A smaller gap factor can count hundreds of noisy genes as outliers. Those past this count as noise."""
+    return min(max(_n_apart(spectrum, rule) + SPARE_DIRECTIONS, FIRST_BATCH), spectrum.n_computed)
+
+
 def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Estimate:
-    """In the data's units."""
+    """In the data's units, for a decomposition from ``with_outliers``."""
     matrix, spectrum, rules = decomposition.products.matrix, decomposition.spectrum, rule.variants()
     counts = [each.count_outliers(spectrum) for each in rules]
-    # Outliers that the user's rule leaves in the bulk are safe there, and no cause for doubt.
-    n_apart = max(counts[0], RankRule().count_outliers(spectrum))
-    decomposition = decomposition.with_loadings(
-        min(max(*counts, n_apart) + SPARE_DIRECTIONS, spectrum.n_computed)
-    )
     found = [
         Outliers(
             each.gap_factor, each.threshold(spectrum) * matrix.unit, r, rectangular_overlaps(spectrum, r)
@@ -36,8 +46,10 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
     ]
     doubts: dict[str, str] = {}
     if noise == "unequal" and max(counts):
-        found, doubts = _under_unequal_noise(decomposition, found, keep_rank=rule.rank is not None)
-    spread = bulk_spread(spectrum, decomposition.loadings[:, :n_apart], matrix.energies)
+        found, doubts = _under_unequal_noise(
+            decomposition, found, _n_examined(spectrum, rule), keep_rank=rule.rank is not None
+        )
+    spread = bulk_spread(spectrum, decomposition.loadings[:, : _n_apart(spectrum, rule)], matrix.energies)
     doubts |= doubt_bulk(spectrum, found[0].rank, spread if noise == "equal" or found[0].rank else 1)
     if decomposition.is_capped:
         doubts |= doubt_cap(spectrum.n_computed, found[0].rank)
@@ -56,26 +68,26 @@ def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
 
 
 def _under_unequal_noise(
-    decomposition: Decomposition, found: list[Outliers], *, keep_rank: bool
+    decomposition: Decomposition, found: list[Outliers], n_examined: int, *, keep_rank: bool
 ) -> tuple[list[Outliers], dict[str, str]]:
     """One pass serves all gap factors. Components that are not worth its cost count as noise."""
-    spectrum, most = decomposition.spectrum, max(each.count for each in found)
+    spectrum, most = decomposition.spectrum, min(max(each.count for each in found), n_examined)
     sigma, loadings = spectrum.values[:most], decomposition.loadings[:, :most]
-    model = factor_model(decomposition, found[0].count)
+    with decomposition.products.sharing_cores():
+        model = factor_model(decomposition, found[0].count)
     bounds = model.bounds(sigma, loadings)
     chosen = _worth_checking(np.maximum(*bounds.values()), model.factors.rank)
     gene_noise, sums, neighbours = entry_pass(
-        decomposition.products, model, sigma[chosen], loadings[:, chosen]
+        decomposition.products, model, sigma[chosen], loadings[:, chosen], loadings[:, : found[0].count]
     )
     # What the squared signal of a component of pure noise stays below.
     two_standard_errors = 2 * np.sqrt(2 * (gene_noise.total**2).sum()) / model.factors.n_cells
 
+    noise_shares = np.maximum(1 - np.pad(bounds["genes"], (0, len(spectrum.values) - most)), 0)
     discounted = []
     for each in found:
         own = chosen[chosen < each.count]
-        beta = per_entry.bulk_response(
-            spectrum, np.maximum(1 - bounds["genes"][: each.count], 0), gene_noise.total.sum()
-        )[own]
+        beta = per_entry.bulk_response(spectrum, noise_shares[: each.count], gene_noise.total.sum())[own]
         shares, signal = per_entry.overlaps(
             sigma[own], beta, {side: s[:, : len(own)] for side, s in sums.items()}
         )
@@ -85,7 +97,7 @@ def _under_unequal_noise(
         for side, values in overlaps.items():
             values[own] = np.minimum(shares[side], bounds[side][own]) * (rank > 0)
         discounted.append(replace(each, rank=rank, overlaps=overlaps))
-    return discounted, doubt_independence(neighbours.per_probe)
+    return discounted, doubt_independence(*neighbours)
 
 
 def _worth_checking(bounds: Array, n_factors: int) -> Array:

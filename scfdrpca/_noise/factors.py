@@ -23,6 +23,7 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
     spectrum, products = decomposition.spectrum, decomposition.products
     count = min(n_outliers + SPARE_DIRECTIONS, spectrum.n_computed, len(spectrum.values) - 1)
     images, cells = decomposition.loadings[:, :count], QuietedCells(products)
+    dtype = products.matrix.product_type
     for _ in range(_BALANCING_ROUNDS):
         cells.quieten(*cells.totals(cells.guarded_variances))
 
@@ -37,7 +38,7 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
 
         guard = cells.guarded_variances - cells.variances
         gene_shares = factors.noise_shares(cells.variances, guard)
-        squares = cells.scores(factors.weights) ** 2
+        squares = cells.scores(factors.weights.astype(dtype)) ** 2
         explained, energies = squares.sum(axis=1), factors.strengths * cells.n_cells
         leverage = np.minimum(cells.weights * (squares @ (1 / energies)), MAX_LEVERAGE)
         cell_shares = (1 - explained / np.maximum(totals, np.finfo(float).tiny)) / (1 - leverage)
@@ -49,7 +50,7 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
     is_loud = cells.weights < 1
     return FactorModel(
         factors=factors,
-        gram_weights=products.gram_times(factors.weights),
+        gram_weights=factors.loadings * energies + cells.removed_times(factors.weights),
         loud_cells=products.selected.positions[is_loud],
         loud_weights=cells.weights[is_loud],
     )

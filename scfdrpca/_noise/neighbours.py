@@ -11,11 +11,13 @@ from .._types import Array
 
 #: The nearest few are those most likely to have been mixed into a cell.
 _N_NEIGHBOURS = 3
+#: As many components as neighbour graphs commonly use.
+_N_AXES = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """Probes by neighbours: their distance in the factors, and the correlation of their residuals."""
+    """Probes by neighbours: their distance, and the correlation of their residuals."""
 
     distances: Array
     correlations: Array
@@ -45,7 +47,11 @@ class Neighbours:
 class Probes:
     """A few cells, whose residuals are compared with those of all others."""
 
-    def __init__(self, products: Products, factors: Factors) -> None:
+    def __init__(self, products: Products, factors: Factors, outliers: Array) -> None:
+        """``outliers`` holds loadings.
+
+        Smoothing found its neighbours in a PCA, so these count beside the factors.
+        """
         matrix, selected = products.matrix, products.selected
         is_probe = np.isin(selected.positions, probe_positions(matrix.n_rows))
         # A copy is no neighbour, and without factors no cell is nearer than another.
@@ -54,16 +60,22 @@ class Probes:
         )
         self._positions, self.gene_weights = selected.positions[is_probe], 1 / matrix.energies
         rows = matrix.preparation.dense(selected.block(is_probe))
-        self._scores = rows @ factors.weights
-        residuals = rows - self._scores @ factors.loadings.T
+        axes = outliers[:, :_N_AXES] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
+        self._places = rows @ np.hstack([factors.weights, axes])
+        residuals = rows - self._places[:, : factors.rank] @ factors.loadings.T
         lengths = np.sqrt(residuals**2 @ self.gene_weights + np.finfo(float).tiny)
+        #: One over the number of genes that hold a probe's residual.
+        self.concentration = (((residuals / lengths[:, None]) ** 2 * self.gene_weights) ** 2).sum(axis=1)
         weighted = (residuals * self.gene_weights).T / lengths
-        #: A prepared cell times these gives its residual's product with each probe's.
-        self.directions = weighted - factors.weights @ (factors.loadings.T @ weighted)
+        #: A prepared cell times these gives its residual's product with each probe's, then its place on the
+        #: axes.
+        self.directions = np.hstack([weighted - factors.weights @ (factors.loadings.T @ weighted), axes])
 
     def nearest(self, positions: Array, scores: Array, products: Array, energies: Array) -> Neighbours:
         """Among some cells, given their residuals' energies. A cell with none is passed over."""
-        distances = (-2 * self._scores).astype(scores.dtype) @ scores.T
+        products, on_axes = np.split(products, [len(self._positions)], axis=1)
+        scores = np.hstack([scores, on_axes])
+        distances = (-2 * self._places).astype(scores.dtype) @ scores.T
         distances += np.where(energies > 0, (scores**2).sum(axis=1), np.inf).astype(scores.dtype)
         _, probes, cells = np.intersect1d(self._positions, positions, assume_unique=True, return_indices=True)
         distances[probes, cells] = np.inf

@@ -38,8 +38,12 @@ def noise_deviations(products: Products) -> Array:
     rounds_left, count = _ROUNDS, min(_FIRST_DIRECTIONS, most)
     while rounds_left:
         more = matrix.preparation.dense(selected.block(np.sort(order[images.shape[1] : count])))
-        factors = factor_round(covariance_times, np.hstack([images, more.T]), noise, n_cells)
-        images, noise = factors.images, _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
+        with products.sharing_cores():
+            factors = factor_round(covariance_times, np.hstack([images, more.T]), noise, n_cells)
+        images, noise = (
+            factors.images,
+            _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells),
+        )
         rounds_left -= 1
         if factors.rank > count - SPARE_DIRECTIONS and count < most:
             rounds_left, count = _ROUNDS // 2, min(2 * count, most)

@@ -17,7 +17,7 @@ _BLOCK = 32
 #: The quadrature resolves about one part of the bulk per step.
 _MIN_STEPS = 20
 #: Steps between two looks at the residuals, as a share of those so far.
-_GROWTH = 0.15
+_GROWTH = 0.2
 #: As shares of an eigenvalue, the residual that fixes it far within any gap that counts.
 _VALUE_TOLERANCE = 2e-3
 #: As shares of the distance to the next eigenvalue, the residual that bounds the error of the scores.
@@ -38,6 +38,7 @@ class BlockLanczos(Search):
         self._diagonal: list[Array] = []
         self._below: list[Array] = []
         self._next = self._orthonormal(rng.standard_normal((len(null_space), _BLOCK)).astype(self._dtype))[0]
+        self._loadings: Array | None = None
         self._ritz = self._residuals = self._rotation = np.empty(0)
 
     def _project_out(self, vectors: Array) -> Array:
@@ -106,9 +107,15 @@ class BlockLanczos(Search):
                     if self._next.shape[1]:
                         self._step()
             self._solve()
+            self._loadings = None
         self.values = np.sqrt(self._ritz[: max(count, len(self.values))])
 
     def loadings(self) -> Array:
+        if self._loadings is None or self._loadings.shape[1] < len(self.values):
+            self._loadings = self._find_loadings()
+        return self._loadings
+
+    def _find_loadings(self) -> Array:
         rotation, start = self._rotation[:, : len(self.values)].astype(self._dtype), 0
         vectors = np.zeros((len(self._null_space), rotation.shape[1]), self._dtype)
         for block in self._blocks:

@@ -8,7 +8,9 @@ from scipy.optimize import brentq
 
 from .._types import Array
 
+#: The quadrature resolves about one part of the bulk per step.
 N_STEPS = 60
+_ROUNDING_WEIGHT = 1e-10
 
 
 def probe_count(dimension: int) -> int:
@@ -27,7 +29,9 @@ def bulk_quantiles(times: Callable[[Array], Array], probes: Array, count: int) -
     quantiles = np.zeros(count)
     for diagonal, off_diagonal in zip(diagonals, off_diagonals, strict=True):
         nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[:-1], lapack_driver="stev")
-        weights = vectors[0] ** 2
+        # Rounding lets the directions that were projected out come back, as nodes at 0 of next to no weight.
+        is_real = vectors[0] ** 2 > _ROUNDING_WEIGHT
+        nodes, weights = nodes[is_real], vectors[0, is_real] ** 2
         # Each node stands for the values around it, so half of its weight lies below it.
         quantiles += np.interp(levels, np.cumsum(weights) - weights / 2, np.sqrt(np.maximum(nodes, 0)))
     return quantiles[::-1] / probes.shape[1]

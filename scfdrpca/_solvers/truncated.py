@@ -105,9 +105,7 @@ def _estimate_spectrum(search: Search, rule: RankRule) -> Spectrum:
     bulk = search.bulk(dimension - search.null_space().shape[1] - len(known))[
         : min(matrix.shape) - len(known)
     ]
-    # The bulk's total energy is known exactly, which takes out most of the probes' error.
-    energy = max(matrix.energies.sum() - (known**2).sum(), 0)
-    bulk = np.minimum(bulk * np.sqrt(energy / max((bulk**2).sum(), np.finfo(float).tiny)), known[-1])
+    bulk = np.minimum(_with_energy(bulk, matrix.energies.sum() - (known**2).sum()), known[-1])
     if len(bulk := bulk[bulk > 0]) < 2:
         return Spectrum.complete(known, matrix.shape)
     gap = median_gap(-np.diff(known), -np.diff(bulk))
@@ -115,6 +113,18 @@ def _estimate_spectrum(search: Search, rule: RankRule) -> Spectrum:
     if dimension <= _MAX_SETTLED_SIDE and _is_close_call(spectrum, rule):
         return replace(_whole_spectrum(search, dimension), n_computed=len(known))
     return spectrum
+
+
+def _with_energy(bulk: Array, energy: float) -> Array:
+    """The bulk's total energy is known exactly, which takes out most of the probes' error.
+
+    The top is the best known part, and stays: a step there would pass for a gap.
+    """
+    squares = bulk**2
+    slack = squares * (squares.max(initial=0) - squares)
+    if not slack.any():
+        return bulk
+    return np.sqrt(np.sort(np.maximum(squares + slack * (energy - squares.sum()) / slack.sum(), 0))[::-1])
 
 
 def _whole_spectrum(search: Search, dimension: int) -> Spectrum:

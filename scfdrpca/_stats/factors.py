@@ -12,6 +12,8 @@ from .rank import last_true
 MAX_LEVERAGE = 0.99
 #: Below this share of a gene's variance, a residual is the rounding error of single precision.
 _MIN_NOISE_SHARE = 1e-6
+#: Among unit vectors, a direction with less energy than this is lost to rounding.
+_DEPENDENT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +49,21 @@ def factor_round(
 ) -> Factors:
     """One step from the span of ``start`` towards the top directions of the genes divided by their noise."""
     weight = 1 / np.sqrt(noise)[:, None]
-    basis = np.linalg.qr(start * weight)[0] * weight
+    basis = _orthonormal(start * weight) * weight
     images = covariance_times(basis)
     strengths, rotation = np.linalg.eigh(basis.T @ images)
     strengths, rotation = strengths[::-1], rotation[:, ::-1]
     k, images = _count_factors(strengths, n_cells, len(noise)), images @ rotation
     return Factors(basis @ rotation[:, :k], images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
+
+
+def _orthonormal(vectors: Array) -> Array:
+    """A basis of their span, from their small Gram matrix, which takes a fraction of a QR's time."""
+    products = vectors.T @ vectors
+    lengths = np.sqrt(np.diag(products)) + np.finfo(float).tiny ** 0.25
+    values, rotation = np.linalg.eigh(products / lengths / lengths[:, None])
+    kept = values > _DEPENDENT
+    return vectors @ (rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
 
 
 def _count_factors(strengths: Array, n_cells: int, n_genes: int) -> int:
@@ -92,7 +103,7 @@ class FactorModel:
         outlier misses: a group of noisy genes or cells whose values form a second bulk above the first.
         """
         factors = self.factors
-        genes = ((np.linalg.qr(factors.loadings)[0].T @ loadings) ** 2).sum(axis=0)
+        genes = ((_orthonormal(factors.loadings).T @ loadings) ** 2).sum(axis=0)
         along = sigma * (factors.weights.T @ loadings)
         cells = (along * np.linalg.solve(factors.weights.T @ self.gram_weights, along)).sum(axis=0)
         return {"genes": genes, "cells": cells}

@@ -56,12 +56,16 @@ def doubt_bulk(spectrum: Spectrum, n_outliers: int, spread: float = 1.0) -> dict
     }
 
 
-def doubt_independence(correlations: Array) -> dict[str, str]:
-    """``correlations`` are those between some cells' residuals and their neighbours'."""
+def doubt_independence(correlations: Array, concentrations: Array) -> dict[str, str]:
+    """``correlations`` are those between some cells' residuals and their neighbours'.
+
+    Cells with a handful of genes are neighbours because they have the same ones, so the limit rises with
+    ``concentrations``: one over the number of genes that hold each residual.
+    """
     if len(correlations) < 2:
         return {}
     mean, error = correlations.mean(), correlations.std(ddof=1) / np.sqrt(len(correlations))
-    if mean <= max(_MAX_CORRELATION, _STANDARD_ERRORS * error):
+    if mean <= max(_MAX_CORRELATION + concentrations.mean() / 2, _STANDARD_ERRORS * error):
         return {}
     return {
         "smoothed": f"Neighbouring cells share their noise (correlation {mean:.2f}), which then passes for "

@@ -28,7 +28,7 @@ def test_auto_truncates_when_memory_is_short(monkeypatch):
 
 def test_a_forced_exact_solver_refuses_at_once():
     adata = clustered(sparse.csr_matrix((400_000, 400_000), dtype=np.float32))
-    with untouched(adata), pytest.raises(MemoryError, match=r"needs about 5,120.0 GB.*'arpack'"):
+    with untouched(adata), pytest.raises(MemoryError, match=r"needs about 5,133.1 GB.*'arpack'"):
         fitted(adata, svd_solver="covariance_eigh")
 
 

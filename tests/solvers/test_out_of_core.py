@@ -11,7 +11,8 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._matrix.arrays import base, dense
+from scfdrpca._matrix.arrays import as_source, base, dense
+from scfdrpca._matrix.arrays.backed import BackedSource
 from tests.support import assert_same_pca, clustered, expression, fitted, result, saved, untouched
 
 X = expression()
@@ -125,3 +126,10 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
         assert_same_pca(fitted(x.map_blocks(read, meta=x._meta)), fitted(X))
     assert killed.exists()
     assert str(os.getpid()) not in reads.read_text().split()
+
+
+def test_a_lazy_store_is_read_without_its_small_chunks_unless_it_was_changed(tmp_path):
+    lazy = ad.experimental.read_lazy(saved(clustered(), tmp_path / "a.zarr"))
+    assert isinstance(as_source(lazy.X), BackedSource)
+    lazy.X = lazy.X.map_blocks(lambda rows: rows * 2, meta=lazy.X._meta)
+    assert_same_pca(fitted(lazy), fitted(2 * X))

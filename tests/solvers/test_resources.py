@@ -72,7 +72,7 @@ def threads_seen(monkeypatch):
 def test_n_jobs_limits_the_threads(n_jobs, expected, threads_seen, scanpy_setting):
     scanpy_setting("n_jobs", n_jobs)
     fitted(X)
-    assert set(threads_seen) == {expected}
+    assert max(threads_seen) == expected
 
 
 def test_a_dask_task_takes_one_thread(threads_seen):

@@ -17,10 +17,10 @@ SEEDS = range(4)
 
 def parts(x, rank):
     """The estimate's parts for the top components, in the units of ``x``."""
-    found = exact(exact_products(prepare(survey(as_source(x)), centre=True)))
+    found = exact(exact_products(prepare(survey(as_source(x)), centre=True))).with_loadings(60)
     sigma, loadings = found.spectrum.values[:rank], found.loadings[:, :rank]
     model = factor_model(found, rank)
-    genes, sums, _ = entry_pass(found.products, model, sigma, loadings)
+    genes, sums, _ = entry_pass(found.products, model, sigma, loadings, loadings)
     beta = per_entry.bulk_response(found.spectrum, np.zeros(rank), genes.total.sum())
     return {
         "entries": per_entry.overlaps(sigma, beta, sums)[0],

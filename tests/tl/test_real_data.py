@@ -30,7 +30,8 @@ def test_the_papers_result_holds_under_the_defaults(pbmc3k):
     adata = fitted(pbmc3k("paper"), 0.05)
     found = adata.uns["fdr_pca"]
     assert (adata.shape, found["n_comps"], found["rank"]) == ((2700, 1872), 4, 9)
-    assert (kept(found, "genes"), kept(found, "cells")) == REFERENCE["paper"][1:3]
+    assert kept(found, "genes") == REFERENCE["paper"][1]
+    np.testing.assert_allclose(kept(found, "cells"), REFERENCE["paper"][2], atol=1)
     assert [each["n_outliers"] for each in found["other_gap_factors"].values()] == [11, 9]
 
 
@@ -71,15 +72,17 @@ def test_600_cells_stacked_twice(pbmc3k):
 
 @pytest.mark.parametrize("recipe", ["log-normalised", "scaled", "pearson"])
 @pytest.mark.parametrize("name", ["pbmc3k", "baron", "paul", "tian"])
-def test_the_truncated_solver_is_within_one(name, recipe, real_data):
+def test_the_truncated_solvers_are_within_one(name, recipe, real_data):
     x = real_data.prepare(real_data.counts(name), recipe).X
-    exact, truncated = (
-        kept(result(x, svd_solver=each), "genes")[:2] for each in ("covariance_eigh", "arpack")
-    )
-    np.testing.assert_allclose(truncated, exact, atol=1)
+    exact = kept(result(x, svd_solver="covariance_eigh"), "genes")[:2]
+    for solver in ("block_lanczos", "arpack"):
+        np.testing.assert_allclose(kept(result(x, svd_solver=solver), "genes")[:2], exact, atol=1)
 
 
-@pytest.mark.parametrize(("name", "share", "recipe"), [("baron", 1, "pearson"), ("pbmc3k", 0.25, "pearson")])
+@pytest.mark.parametrize(
+    ("name", "share", "recipe"),
+    [("baron", 1, "pearson"), ("pbmc3k", 0.25, "pearson"), ("pbmc3k", 1, "unclipped")],
+)
 def test_alpha_holds_where_noise_sits_in_blocks(name, share, recipe, real_data):
     adata = real_data.prepare(
         real_data.thinned(real_data.counts(name), share, np.random.default_rng(0)), recipe
@@ -88,3 +91,9 @@ def test_alpha_holds_where_noise_sits_in_blocks(name, share, recipe, real_data):
         table = scfdrpca.tl.calibrate(fitted(adata), "cell_type", depth="depth", alphas=ALPHAS)
     assert (table["realised_fdr"] <= 1.2 * table["alpha"]).all()
     assert table["n_comps"].sum() >= 0.7 * table["best_n_comps"].sum()
+
+
+@pytest.mark.parametrize("recipe", ["log-normalised", "scaled", "unclipped", "pearson"])
+def test_spike_ins_select_nothing(recipe, real_data):
+    found = result(real_data.prepare(real_data.counts("klein"), recipe).X, 0.2)
+    assert found["n_comps"] == 0

@@ -8,6 +8,7 @@ from .backed import BackedSource
 from .base import Source
 from .dask import DaskSource
 from .dense import DenseSource
+from .lazy import stored_matrix
 from .sparse import SparseSource
 
 __all__ = ["Source", "as_source"]
@@ -16,6 +17,7 @@ _SOURCES: tuple[type[Source], ...] = (DaskSource, SparseSource, BackedSource, De
 
 
 def as_source(x: Any) -> Source:
+    x = stored_matrix(x)
     kind = next((kind for kind in _SOURCES if kind.accepts(x)), None)
     if kind is None:
         raise TypeError(

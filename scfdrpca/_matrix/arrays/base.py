@@ -14,6 +14,7 @@ from scipy import sparse
 from ..._progress import Progress
 from ..._types import Array
 from ..blocks import Block, as_block
+from ..blocks.csr import Rows
 from ..memory import available_bytes
 from ..threads import ordered_map, thread_count
 
@@ -21,7 +22,9 @@ T = TypeVar("T")
 
 #: A sparse block's size: large enough to hide the cost of a task, and a small part of any memory.
 _SPARSE_ENTRIES = 2**22
-_SPARSE_ROWS = 2**16
+_SPARSE_ROWS = 2**14
+#: From this size on, a sparse matrix is cut in two at least, for two threads.
+_SHARED_ENTRIES = 2**18
 #: A mask may make a block this many times larger, since most of it is dropped at once.
 _MAX_MASK_GAIN = 4
 #: What a thread holds besides its task's result: a block, and copies of it.
@@ -99,6 +102,10 @@ class Source(ABC):
         blocks = list(self.map(methodcaller("as_array"), columns, "loading"))
         return sparse.vstack(blocks, format="csr") if self.is_sparse else np.concatenate(blocks)
 
+    def load_rows(self, columns: Array) -> Rows:
+        """The same for a sparse matrix, with no copy where none is needed."""
+        return Rows.of(self.load(columns))
+
     def mask_gain(self, n_columns: int) -> float:
         return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)
 
@@ -126,7 +133,7 @@ def even_count(total: float, per_block: float) -> int:
 def sparse_bounds(indptr: Array, mask_gain: float) -> Array:
     """Blocks with about equal numbers of entries."""
     n_rows = len(indptr) - 1
-    n_blocks = even_count(indptr[-1], _SPARSE_ENTRIES * mask_gain)
+    n_blocks = max(even_count(indptr[-1], _SPARSE_ENTRIES * mask_gain), 1 + (indptr[-1] > _SHARED_ENTRIES))
     cuts = np.searchsorted(indptr, np.linspace(0, indptr[-1], n_blocks + 1)[1:-1].astype(indptr.dtype))
     bounds = np.unique([0, *cuts, n_rows])
     pieces = [np.arange(start, stop, _SPARSE_ROWS) for start, stop in pairwise(bounds)]

@@ -8,6 +8,9 @@ from ..._types import Array
 from ..blocks.base import SLAB_ENTRIES
 from .base import Source, even_count
 
+#: From this size on, a matrix is cut in two at least.
+_SHARED_ENTRIES = 2**20
+
 
 def require_unmasked(x: Any) -> None:
     if np.ma.is_masked(x):
@@ -30,7 +33,10 @@ class DenseSource(Source):
     def bounds(self, n_columns: int) -> Array:
         n_rows, width = self.shape
         gain = self.mask_gain(n_columns) if self.in_memory else 1
-        n_blocks = even_count(n_rows * width, SLAB_ENTRIES * gain)
+        # Two threads of our own beat BLAS's, which go on spinning after a product.
+        n_blocks = max(
+            even_count(n_rows * width, SLAB_ENTRIES * gain), 1 + (n_rows * n_columns > _SHARED_ENTRIES)
+        )
         return np.unique(np.linspace(0, n_rows, n_blocks + 1).astype(int))
 
     def read(self, start: int, stop: int) -> Array:

@@ -28,3 +28,9 @@ class SparseSource(Source):
 
     def read(self, start: int, stop: int) -> Rows:
         return self._rows.between(start, stop)
+
+    def load_rows(self, columns: Array) -> Rows:
+        is_at_hand = self.in_memory and len(columns) > self.shape[1] / 2
+        return (
+            self._rows.between(0, self.shape[0]).take(columns) if is_at_hand else super().load_rows(columns)
+        )

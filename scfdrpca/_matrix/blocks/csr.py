@@ -8,6 +8,7 @@ from scipy import sparse
 from ..._types import Array
 from . import kernels
 from .base import float_type, frozen
+from .panels import as_panels, empty_panels, from_panels
 
 _DAMAGED = (
     "The sparse matrix is damaged: its indices do not fit its shape. "
@@ -45,10 +46,14 @@ class Rows(NamedTuple):
         return Rows(indptr - indptr[0], self.indices[entries], self.data[entries], self.n_columns)
 
     def take(self, columns: Array) -> "Rows":
-        """A copy of these columns, without repeated entries."""
+        """These columns, without repeated entries. All of them, if nothing is amiss, take no copy."""
         indptr, indices, data = self.arrays
         if indptr[0] != 0 or indptr[-1] > min(len(indices), len(data)) or (np.diff(indptr) < 0).any():
             raise ValueError(_DAMAGED)
+        if np.array_equal(columns, np.arange(self.n_columns)) and kernels.is_canonical(
+            self.arrays, self.n_columns
+        ):
+            return Rows(indptr, indices, data, self.n_columns).between(0, self.n_rows)
         places = np.full(self.n_columns, -1, np.int32)
         places[columns] = np.arange(len(columns))
         new = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(data)
@@ -67,8 +72,15 @@ class Rows(NamedTuple):
     def transposed(self) -> "Rows":
         return Rows.of(self.to_scipy().T)
 
-    def times(self, dense: Array) -> Array:
-        """The product with a matrix, in that matrix's precision."""
-        out = np.zeros((self.n_rows, dense.shape[1]), dense.dtype)
-        kernels.times_dense(self.arrays, frozen(dense, dense.dtype), out)
-        return out
+    def times(self, dense: Array, *, transposed: bool = False) -> Array:
+        """The product of these rows, or of their transpose, with a matrix, in that matrix's precision."""
+        n_out = self.n_columns if transposed else self.n_rows
+        if dense.shape[1] == 1:
+            vector = np.zeros(n_out)
+            kernels.times_vector(self.arrays, frozen(dense[:, 0], float), vector, transposed)
+            return vector[:, None].astype(dense.dtype, copy=False)
+        out = empty_panels(n_out, dense.shape[1], dense.dtype)
+        (kernels.transposed_times_panels if transposed else kernels.times_panels)(
+            self.arrays, as_panels(dense), out
+        )
+        return from_panels(out, dense.shape[1])

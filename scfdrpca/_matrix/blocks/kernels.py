@@ -13,6 +13,7 @@ import numba
 import numpy as np
 
 from ..._types import Array
+from .panels import gather_row, scatter_row
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -122,6 +123,19 @@ def centre_sparse(rows: tuple[Array, Array, Array], mean: Array, scale: Array, o
 
 
 @_exact_kernel
+def is_canonical(rows: tuple[Array, Array, Array], n_columns: int) -> bool:
+    """Whether each row's indices rise, and are in range."""
+    indptr, indices, _ = rows
+    for a in range(len(indptr) - 1):
+        start, stop, n_faults = indptr[a], indptr[a + 1], 0
+        for p in range(np.uint64(start + 1), np.uint64(stop)):
+            n_faults += indices[p] <= indices[p - np.uint64(1)]
+        if stop > start and (n_faults or indices[start] < 0 or indices[stop - 1] >= n_columns):
+            return False
+    return True
+
+
+@_exact_kernel
 def take_columns(
     rows: tuple[Array, Array, Array], places: Array, n_taken: int, out: tuple[Array, Array, Array]
 ) -> bool:
@@ -184,43 +198,38 @@ def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Ar
 
 
 @_kernel
-def times_dense(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> None:
-    """``out += rows @ dense``, summed in the precision of ``dense``."""
+def times_panels(rows: tuple[Array, Array, Array], panels: Array, out: Array) -> None:
+    """``out += rows @ panels``, panel by panel so that one stays in the cache."""
     indptr, indices, data = rows
-    total = np.empty(dense.shape[1], dense.dtype)
-    for a in range(len(indptr) - 1):
-        total[:] = 0
-        p, end = indptr[a], indptr[a + 1]
-        # Four rows at a time save three of four loads and stores of the total.
-        while p + 4 <= end:
-            w, x, y, z = (
-                dense[indices[p]],
-                dense[indices[p + 1]],
-                dense[indices[p + 2]],
-                dense[indices[p + 3]],
-            )
-            cw, cx, cy, cz = data[p], data[p + 1], data[p + 2], data[p + 3]
-            for i in range(len(total)):
-                total[i] += cw * w[i] + cx * x[i] + cy * y[i] + cz * z[i]
-            p += 4
-        for q in range(p, end):
-            w, cw = dense[indices[q]], data[q]
-            for i in range(len(total)):
-                total[i] += cw * w[i]
-        for i in range(len(total)):
-            out[a, i] += total[i]
+    for i in range(len(panels)):
+        panel, target = panels[i], out[i]
+        for a in range(len(indptr) - 1):
+            gather_row(indices, data, panel, target, a, indptr[a], indptr[a + 1])
 
 
 @_kernel
-def transposed_times_dense(rows: tuple[Array, Array, Array], dense: Array, out: Array) -> None:
-    """``out += rows.T @ dense``."""
+def transposed_times_panels(rows: tuple[Array, Array, Array], panels: Array, out: Array) -> None:
+    """``out += rows.T @ panels``."""
+    indptr, indices, data = rows
+    for i in range(len(panels)):
+        panel, target = panels[i], out[i]
+        for a in range(len(indptr) - 1):
+            scatter_row(indices, data, target, panel, a, indptr[a], indptr[a + 1])
+
+
+@_kernel
+def times_vector(rows: tuple[Array, Array, Array], vector: Array, out: Array, transposed: bool) -> None:
+    """``out += rows @ vector``, or the same with the transpose."""
     indptr, indices, data = rows
     for a in range(len(indptr) - 1):
-        source = dense[a]
-        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-            target, value = out[np.uint32(indices[p])], data[p]
-            for i in range(len(source)):
-                target[i] += value * source[i]
+        if transposed:
+            for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+                out[np.uint32(indices[p])] += data[p] * vector[a]
+        else:
+            total = 0.0
+            for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+                total += data[p] * vector[np.uint32(indices[p])]
+            out[a] += total
 
 
 @_kernel

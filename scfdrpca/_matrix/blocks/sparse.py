@@ -41,15 +41,19 @@ class SparseBlock(Block):
         return self.rows.times(vectors)
 
     def transposed_times(self, vectors: Array) -> Array:
-        out = np.zeros((self.shape[1], vectors.shape[1]), vectors.dtype)
-        kernels.transposed_times_dense(self.rows.arrays, frozen(vectors, vectors.dtype), out)
-        return out
+        return self.rows.times(vectors, transposed=True)
 
     def row_squares(self, shift: Array, weights: Array) -> Array:
         """``(values - shift)² @ weights``."""
         out = np.full(self.shape[0], shift**2 @ weights)
         kernels.add_row_squares(self.rows.arrays, frozen(shift, float), frozen(weights, float), out)
         return out
+
+    def column_squares(self, shift: Array, weights: Array) -> Array:
+        """``(values - shift)².T @ weights``."""
+        changes = self.rows.data * (self.rows.data - 2 * shift[self.rows.indices])
+        stored = self.rows._replace(data=changes).to_scipy().T @ weights
+        return np.asarray(stored + np.outer(shift**2, weights.sum(axis=0)))
 
     def weighted_sums(self, weights: Any) -> Array:
         out = np.zeros((weights.shape[1], self.shape[1]))
@@ -61,14 +65,3 @@ class SparseBlock(Block):
         out, by_column = np.zeros(self.shape[1]), frozen(effects.T, float)
         kernels.raise_peaks(self.rows.arrays, frozen(shift, float), Rows.of(design).arrays, by_column, out)
         return out
-
-    def compact(self) -> "SparseBlock":
-        """Give up the room of the columns that were not chosen, to be kept for long."""
-        self.rows = self.rows._replace(indices=_trimmed(self.rows.indices), data=_trimmed(self.rows.data))
-        return self
-
-
-def _trimmed(array: Array) -> Array:
-    return (
-        array.copy() if isinstance(array.base, np.ndarray) and array.base.size > 1.1 * array.size else array
-    )
