@@ -144,7 +144,7 @@ def summarise(draws: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--draws", type=int, default=5)
+    parser.add_argument("--draws", type=int, default=4)
     parser.add_argument("--csv", type=Path, help="also save every draw")
     arguments = parser.parse_args()
     data.folder()

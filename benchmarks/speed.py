@@ -144,7 +144,7 @@ def measure_here(method: str, path: str, mode: str, calls: str) -> None:
 
 
 def measure(method: str, path: Path, mode: str = "memory", calls: int = 2, **environment: str) -> dict:
-    command = [sys.executable, "-m", __spec__.name, "--measure", method, str(path), mode, str(calls)]
+    command = [sys.executable, "-m", "benchmarks.speed", "--measure", method, str(path), mode, str(calls)]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
     if done.returncode:
         raise RuntimeError(f"{method} failed on {path}:\n{done.stderr}")

@@ -4,6 +4,7 @@ on:
   push:
     branches: [main]
   pull_request:
+  workflow_call:
 
 permissions:
   contents: read
@@ -13,7 +14,6 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 30
     env:
-      SCFDRPCA_DATA: ${{ github.workspace }}/data
       DATA_URL: ${{ vars.SCFDRPCA_DATA_URL }}
     steps:
       - uses: actions/checkout@v4
@@ -23,8 +23,10 @@ jobs:
             3.12
             3.11
       - name: Fetch the real data
+        # Forks have no such variable, and run all that needs no real data.
+        if: env.DATA_URL != ''
         run: |
-          : "${DATA_URL:?Set the repository variable SCFDRPCA_DATA_URL; see docs/contributing.md}"
           mkdir data
           curl --fail --silent --show-error --location "$DATA_URL" | tar -xz -C data
+          echo "SCFDRPCA_DATA=$PWD/data" >> "$GITHUB_ENV"
       - run: .ci/run

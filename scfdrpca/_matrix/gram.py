@@ -33,15 +33,15 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
     total, selected = matrix.source.reduce(
         task, _merge, preparation.columns, "covariance", 2 * 8 * n_columns**2
     )
+    total = total.astype(float, copy=False)
     if is_sparse:
-        scale = np.concatenate([np.ones(len(frequent)), preparation.scale[rare]])
-        total *= scale
-        total *= scale[:, None]
         preparation.take(rare).centre_gram(total[len(frequent) :, len(frequent) :], matrix.n_rows)
         _mirror_lower(total)
         order = np.argsort(np.concatenate([frequent, rare]))
-        np.take(total[order], order, axis=1, out=total, mode="clip")
-    total = total.astype(float, copy=False)
+        # A strip at a time, so that there is no second Gram matrix.
+        for lines in (total, total.T):
+            for start in range(0, n_columns, _STRIP):
+                lines[start : start + _STRIP] = lines[start : start + _STRIP, order]
     matrix.preparation.regress_gram(total)
     return total, selected
 
@@ -68,14 +68,14 @@ def _dense_term(preparation: Preparation, block: Block) -> Array:
 
 
 def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: Block) -> Array:
-    """The lower triangle, with the frequent columns first and the rare ones not yet centred or scaled."""
+    """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
     n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
-    gram = np.zeros((block.shape[1], block.shape[1]))
+    gram = np.zeros((block.shape[1], block.shape[1]), preparation.dtype)
     for first in range(0, block.shape[0], _SPARSE_ROWS):
         rows = all_rows.between(first, first + _SPARSE_ROWS)
         dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))
         gram[:n_frequent, :n_frequent] += dense.T @ dense
-        rare_rows = rows.take(rare)
+        rare_rows = rows.take(rare).scaled(preparation.scale[rare], preparation.dtype)
         gram[n_frequent:, :n_frequent] += rare_rows.times(dense, transposed=True)
         kernels.add_lower_products(rare_rows.transposed().arrays, rows.n_rows, gram[n_frequent:, n_frequent:])
     return gram
@@ -89,7 +89,9 @@ def dense_row_gram(values: Array) -> Array:
 def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
     preparation, (frequent, rare) = matrix.preparation, _by_density(matrix)
     gram = np.zeros((matrix.n_rows, matrix.n_rows))
-    kernels.add_lower_products(rows.take(rare).scaled(preparation.scale[rare]).arrays, len(rare), gram)
+    kernels.add_lower_products(
+        rows.take(rare).scaled(preparation.scale[rare], preparation.dtype).arrays, len(rare), gram
+    )
     _mirror_lower(gram)
     preparation.centre_row_gram(gram)
     # At least two slabs, so that the whole matrix is never dense.

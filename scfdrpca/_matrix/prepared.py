@@ -7,6 +7,7 @@ cell count once in the degrees of freedom. The PCA is unchanged by either.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from .._types import Array
 from .arrays import Source
@@ -36,11 +37,10 @@ class Copies:
 
     @classmethod
     def of(cls, hashes: Array) -> "Copies":
-        _, firsts, groups, sizes = np.unique(
-            hashes, return_index=True, return_inverse=True, return_counts=True
-        )
-        order = np.argsort(firsts)
-        return cls(firsts[order], np.argsort(order)[groups], sizes[order])
+        groups = pd.factorize(hashes)[0]
+        # Groups are numbered as they first appear.
+        firsts = np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
+        return cls(firsts, groups, np.bincount(groups))
 
     @property
     def n_repeated(self) -> int:

@@ -27,10 +27,10 @@ class EntrySums:
 
 
 def entry_pass(
-    products: Products, model: FactorModel, sigma: Array, loadings: Array, outliers: Array
+    products: Products, model: FactorModel, sigma: Array, loadings: Array, top: Array
 ) -> tuple[LineNoise, dict[str, Array], tuple[Array, Array]]:
     """The genes' noise, each side's sums for the given components, and what ``doubt_independence`` takes."""
-    matrix, task = products.matrix, _Task(products, model, sigma, loadings, outliers)
+    matrix, task = products.matrix, _Task(products, model, sigma, loadings, top)
     total = matrix.source.reduce(task, EntrySums.merge, matrix.preparation.columns, "noise")
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
     sums = {"genes": side_sums(genes, loadings, sigma), "cells": total.cells}
@@ -39,11 +39,11 @@ def entry_pass(
 
 class _Task:
     def __init__(
-        self, products: Products, model: FactorModel, sigma: Array, loadings: Array, outliers: Array
+        self, products: Products, model: FactorModel, sigma: Array, loadings: Array, top: Array
     ) -> None:
         matrix, factors = products.matrix, model.factors
         self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
-        self._sigma, self.probes, dtype = sigma, Probes(products, factors, outliers), matrix.preparation.dtype
+        self._sigma, self.probes, dtype = sigma, Probes(products, factors, top), matrix.preparation.dtype
         directions = np.hstack([factors.weights, loadings / sigma, self.probes.directions])
         self._directions, self._cuts = (
             directions.astype(matrix.product_type),

@@ -17,6 +17,9 @@ from .factors import factor_model
 
 #: The pass covers the components that an alpha up to this could select.
 _CHECKED_ALPHA = 0.5
+#: Neighbours are sought along the outliers, or one in this many components. More would make their noise
+#: alike.
+_VALUES_PER_AXIS = 25
 
 
 def with_outliers(decomposition: Decomposition, rule: RankRule) -> Decomposition:
@@ -76,9 +79,10 @@ def _under_unequal_noise(
     with decomposition.products.sharing_cores():
         model = factor_model(decomposition, found[0].count)
     bounds = model.bounds(sigma, loadings)
+    axes = decomposition.loadings[:, : max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS)]
     chosen = _worth_checking(np.maximum(*bounds.values()), model.factors.rank)
     gene_noise, sums, neighbours = entry_pass(
-        decomposition.products, model, sigma[chosen], loadings[:, chosen], loadings[:, : found[0].count]
+        decomposition.products, model, sigma[chosen], loadings[:, chosen], axes
     )
     # What the squared signal of a component of pure noise stays below.
     two_standard_errors = 2 * np.sqrt(2 * (gene_noise.total**2).sum()) / model.factors.n_cells

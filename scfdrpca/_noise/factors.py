@@ -6,7 +6,7 @@ its own, and would then seem to have no noise. The weights remove such component
 
 import numpy as np
 
-from .._solvers.decomposition import Decomposition
+from .._solvers.decomposition import FIRST_BATCH, Decomposition
 from .._stats.factors import MAX_LEVERAGE, FactorModel, factor_round
 from .._stats.rank import SPARE_DIRECTIONS
 from .cells import QuietedCells
@@ -34,7 +34,8 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
         totals, other_total = cells.totals(gene_noise)
         cells.quieten(totals * cell_shares, other_total * other_share)
         factors = factor_round(cells.covariance_times, images, gene_noise, cells.n_cells)
-        images = factors.images
+        # Most outliers of unscaled data are noisy genes, whose directions need no further rounds.
+        images = factors.images[:, : max(2 * factors.rank + SPARE_DIRECTIONS, FIRST_BATCH)]
 
         guard = cells.guarded_variances - cells.variances
         gene_shares = factors.noise_shares(cells.variances, guard)

@@ -47,8 +47,8 @@ class Neighbours:
 class Probes:
     """A few cells, whose residuals are compared with those of all others."""
 
-    def __init__(self, products: Products, factors: Factors, outliers: Array) -> None:
-        """``outliers`` holds loadings.
+    def __init__(self, products: Products, factors: Factors, top: Array) -> None:
+        """``top`` holds loadings.
 
         Smoothing found its neighbours in a PCA, so these count beside the factors.
         """
@@ -60,7 +60,7 @@ class Probes:
         )
         self._positions, self.gene_weights = selected.positions[is_probe], 1 / matrix.energies
         rows = matrix.preparation.dense(selected.block(is_probe))
-        axes = outliers[:, :_N_AXES] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
+        axes = top[:, :_N_AXES] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
         self._places = rows @ np.hstack([factors.weights, axes])
         residuals = rows - self._places[:, : factors.rank] @ factors.loadings.T
         lengths = np.sqrt(residuals**2 @ self.gene_weights + np.finfo(float).tiny)

@@ -17,9 +17,9 @@ _BLOCK = 32
 #: The quadrature resolves about one part of the bulk per step.
 _MIN_STEPS = 20
 #: Steps between two looks at the residuals, as a share of those so far.
-_GROWTH = 0.2
+_GROWTH = 0.12
 #: As shares of an eigenvalue, the residual that fixes it far within any gap that counts.
-_VALUE_TOLERANCE = 2e-3
+_VALUE_TOLERANCE = 4e-3
 #: As shares of the distance to the next eigenvalue, the residual that bounds the error of the scores.
 _VECTOR_TOLERANCE = 5e-5
 #: A new block with a direction this much shorter than the longest has lost its orthogonality to rounding.

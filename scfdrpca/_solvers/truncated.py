@@ -15,7 +15,7 @@ from .quadrature import median_gap
 
 #: Past this, the vectors take more memory and time than a smaller choice of genes would.
 MAX_TRIPLETS = 500
-#: The rank is taken as found once this many more values are known, or a quarter of the rank if that is more.
+#: The rank is taken as found once this many more values are known.
 _MARGIN = 20
 #: The median of a few thousand gaps strays from its expected value by up to this share.
 _GAP_ERROR = 0.1
@@ -79,7 +79,7 @@ def truncated(search: Search, rule: RankRule) -> Decomposition:
         search.find(wanted)
         spectrum = _estimate_spectrum(search, rule)
         rank = rule.count_outliers(spectrum)
-        needed = min(max(rank + max(_MARGIN, rank // 4), _last_cliff(spectrum, rule) + _MARGIN), enough)
+        needed = min(max(rank + _MARGIN, _last_cliff(spectrum, rule) + _MARGIN), enough)
         is_done = wanted >= needed or spectrum.n_computed == len(spectrum.values)
         if is_done or wanted >= cap:
             break

@@ -54,7 +54,13 @@ def elbow(
     shares = axes.twinx()
     shares.grid(visible=False)
     (line,) = shares.plot(
-        numbers, 100 * selection.overlaps[: len(numbers)], ".-", color="black", linewidth=1, ms=5
+        numbers,
+        100 * selection.overlaps[: len(numbers)],
+        ".-",
+        color="black",
+        linewidth=1,
+        ms=5,
+        clip_on=False,
     )
     shares.set(ylabel="real share, % (line)", ylim=(0, 104))
     handles, labels = axes.get_legend_handles_labels()

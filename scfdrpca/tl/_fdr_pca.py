@@ -65,13 +65,14 @@ def fdr_pca(
     adata
         Normalised data, cells by genes: dense or sparse, in memory, backed or in a Dask array.
     alpha
-        The highest share of the kept subspace that may be noise. For clustering, use 0.2.
+        The highest share of the kept subspace that may be noise. For clustering, use 0.2 with ``scale``.
     scale
         ``"noise"`` divides each gene by the standard deviation of its noise, in place of ``sc.pp.scale``.
         Noisy genes then no longer hide weak signal. Sparse data stay sparse.
     covariates
         Columns of ``obs`` to regress out, in place of ``sc.pp.regress_out``. Numbers give a slope per gene,
         and anything else a shift per level, so convert numbered batches to categories.
+        Batches that differ in their mix of cell types need an integration method instead.
     side
         Whose FDR is held at ``alpha``: the loadings' (``"genes"``), the scores' (``"cells"``), or both.
     noise

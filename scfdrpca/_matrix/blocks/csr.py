@@ -61,8 +61,8 @@ class Rows(NamedTuple):
             raise ValueError(_DAMAGED)
         return Rows(*new, len(columns)).between(0, self.n_rows)
 
-    def scaled(self, scale: Array) -> "Rows":
-        return self._replace(data=(self.data * scale[self.indices]).astype(self.data.dtype))
+    def scaled(self, scale: Array, dtype: np.dtype) -> "Rows":
+        return self._replace(data=self.data * scale.astype(dtype)[self.indices])
 
     def to_scipy(self) -> Any:
         index_type = np.int32 if len(self.data) < 2**31 else np.int64

@@ -190,7 +190,7 @@ def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Ar
     for j in range(len(indptr) - 1):
         target = out[j]
         for p in range(indptr[j], indptr[j + 1]):
-            column, value = np.uint32(indices[p]), np.float64(data[p])
+            column, value = np.uint32(indices[p]), data[p]
             seen_rows[ends[column]], seen_values[ends[column]] = j, data[p]
             ends[column] += np.uint64(1)
             for q in range(begins[column], ends[column]):
