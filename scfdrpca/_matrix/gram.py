@@ -17,6 +17,8 @@ from .selected import Selected, Selector
 _FREQUENT_DENSITY = 0.15
 #: Rows of a sparse block whose frequent columns are dense at once.
 _SPARSE_ROWS = 2048
+#: A sum over more rows than this, as of a large Dask chunk, would lose too much in single precision.
+_SINGLE_ROWS = 2**14
 #: Columns in a strip that fits the cache.
 _STRIP = 128
 
@@ -70,7 +72,7 @@ def _dense_term(preparation: Preparation, block: Block) -> Array:
 def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: Block) -> Array:
     """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
     n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
-    gram = np.zeros((block.shape[1], block.shape[1]), preparation.dtype)
+    gram = np.zeros((block.shape[1],) * 2, preparation.dtype if block.shape[0] <= _SINGLE_ROWS else float)
     for first in range(0, block.shape[0], _SPARSE_ROWS):
         rows = all_rows.between(first, first + _SPARSE_ROWS)
         dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))

@@ -40,11 +40,8 @@ def noise_deviations(products: Products) -> Array:
         more = matrix.preparation.dense(selected.block(np.sort(order[images.shape[1] : count])))
         with products.sharing_cores():
             factors = factor_round(covariance_times, np.hstack([images, more.T]), noise, n_cells)
-        images, noise = (
-            factors.images,
-            _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells),
-        )
-        rounds_left -= 1
+        noise = _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
+        images, rounds_left = factors.images, rounds_left - 1
         if factors.rank > count - SPARE_DIRECTIONS and count < most:
             rounds_left, count = _ROUNDS // 2, min(2 * count, most)
     return np.sqrt(noise)

@@ -11,7 +11,6 @@ import pytest
 from distributed import Client
 from threadpoolctl import threadpool_limits
 
-import scfdrpca
 from scfdrpca._matrix import memory, threads
 from scfdrpca._matrix.blocks import DenseBlock, kernels
 from tests.support import clustered, expression, fitted, result, untouched
@@ -79,7 +78,7 @@ def test_n_jobs_limits_the_threads(n_jobs, expected, threads_seen, scanpy_settin
 def test_a_dask_task_takes_one_thread(threads_seen):
     options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
     with Client(processes=False, host="127.0.0.1", protocol="tcp", **options) as client:
-        scfdrpca.tl.fdr_pca(clustered(da.from_array(X, chunks=(100, -1))), noise="equal")
+        result(da.from_array(X, chunks=(100, -1)), noise="equal")
         client.submit(result, X).result()
     assert set(threads_seen) == {1}
 

@@ -126,3 +126,9 @@ def test_a_signal_survives_beside_noisy_cells(seed):
     found = result(x, 0.1, side="cells")
     assert (found["n_comps"], found["rank"], found["n_outliers"]) == (3, 3, 6)
     np.testing.assert_allclose(found["overlap_cells"], true_overlaps(x, cells, genes, 6)["cells"], atol=0.05)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_loud_cells_pull_on_the_mean_is_no_factor(seed):
+    x = spiked(60, 3000, (), seed, np.where(np.arange(60) == 0, 8, 1)[:, None])[0]
+    assert parts(x, 1)["bounds"]["genes"][0] < 0.1

@@ -36,7 +36,10 @@ def test_round_trip(options, suffix, tmp_path):
 @pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_earlier_format_opens(version, suffix, tmp_path):
-    """The files hold ``fitted(expression(150, 60), 0.2)`` after ``calibrate``. Never rewrite one."""
+    """The files hold ``fitted(expression(150, 60), 0.2)`` after ``calibrate``. Never rewrite one.
+
+    From format 2 on they also have ``scale``, ``covariates`` and tested genes.
+    """
     adata = loaded(Path(shutil.copy(SAVED[version - 1], tmp_path)))
     assert adata.uns["fdr_pca"]["format_version"] == version
     adata = loaded(saved(adata, tmp_path / f"again{suffix}"))
@@ -44,6 +47,10 @@ def test_every_earlier_format_opens(version, suffix, tmp_path):
     assert pl.calibration(adata, show=False).has_data()
     assert get.components(adata)["selected"].sum() == adata.obsm["X_pca"].shape[1]
     scores = adata.obsm["X_pca"]
+    np.testing.assert_allclose(scfdrpca.tl.project(adata, adata, copy=True).obsm["X_pca"], scores, atol=1e-4)
+    if version > 1:
+        assert len(get.genes(adata)) == 60 * scores.shape[1]
+        assert pl.genes(adata, show=False)[0].has_data()
     scfdrpca.tl.reselect(adata)
     np.testing.assert_allclose(adata.obsm["X_pca"], scores, atol=1e-4)
 
