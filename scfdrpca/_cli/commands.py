@@ -23,7 +23,8 @@ from .._store import slots
 def demo(arguments: Namespace) -> None:
     _check_plot(arguments.plot)
     with scanpy_loaded() as scanpy:
-        adata = scanpy.datasets.pbmc68k_reduced()
+        # Its X was scaled without a logarithm.
+        adata = scanpy.datasets.pbmc68k_reduced().raw.to_adata()
     tl.fdr_pca(adata, arguments.alpha)
     model = slots.read(adata, None).model
     with explaining("write", arguments.plot), replacing(arguments.plot) as draft:

@@ -64,7 +64,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> x = sc.datasets.pbmc68k_reduced().X
+    >>> x = sc.datasets.pbmc68k_reduced().raw.X
     >>> pca = scfdrpca.FDRPCA(alpha=0.2).fit(x[:600])
     >>> pca.transform(x[600:]).shape == (100, pca.n_components_)
     True

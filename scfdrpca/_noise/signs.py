@@ -14,8 +14,8 @@ _REPEATED_GENE_SHARE = 0.1
 # Each limit lies between what well and ill prepared real data give (docs/calibration.md).
 #: Counts of 1 are a third or more of the values that are not 0. After normalising, they hardly ever tie.
 _TIED_SHARE = 0.15
-#: Without a logarithm, a quarter or more of unequal counts stand as 2 to 1. Square roots give up to a tenth.
-_DOUBLED_SHARE = 0.16
+#: Without a logarithm, an eighth or more of unequal counts stand as 2 to 1, and with one hardly any.
+_DOUBLED_SHARE = 0.05
 #: Regressed counts give 0.88 or more, and other regressed data or residuals 0.25 at most.
 _WHOLE_STEP_SHARE = 0.6
 #: Unequal depth passes the first in deep data, and the second in shallow data. Cell types alone give half.

@@ -53,7 +53,10 @@ def share_evenly_spaced(heights: Array) -> float:
 
 
 def share_in_whole_ratios(heights: Array) -> float:
-    """A cell's depth cancels between two genes. Without a logarithm, counts of 2 and 1 then give just 2."""
+    """A cell's depth cancels between two genes. Without a logarithm, counts of 2 and 1 then give just 2.
+
+    Under a square root, counts of 4 and 1 give 2 as well, but more give its root. Those are taken off.
+    """
     n_double = n_unequal = 0
     for one, other in zip(heights.T[:-1], heights.T[1:], strict=True):
         both = (one > 0) & (other > 0)
@@ -65,6 +68,7 @@ def share_in_whole_ratios(heights: Array) -> float:
             distance = np.abs(octaves - equal_counts)
             n_unequal += int((distance > _ROUNDING).sum())
             n_double += int((np.abs(distance - 1) < _ROUNDING).sum())
+            n_double -= int((np.abs(distance - 0.5) < _ROUNDING).sum())
     return n_double / n_unequal if n_unequal >= _MIN_VALUES else 0.0
 
 

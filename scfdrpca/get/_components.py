@@ -27,7 +27,7 @@ def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) ->
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
     >>> list(scfdrpca.get.components(adata))
     ['singular_value', 'variance_ratio', 'overlap_genes', 'overlap_cells', 'fdr', 'selected']

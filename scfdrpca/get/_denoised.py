@@ -49,7 +49,7 @@ def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = No
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
     >>> scfdrpca.get.denoised(adata, ["CD3D", "MS4A1"]).shape
     (700, 2)

@@ -33,7 +33,7 @@ def genes(
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
     >>> scfdrpca.tl.significant_genes(adata)
     >>> list(scfdrpca.get.genes(adata).query("component == 1 and q < 0.1"))

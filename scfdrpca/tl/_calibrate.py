@@ -73,7 +73,7 @@ def calibrate(
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
     >>> table = scfdrpca.tl.calibrate(adata, groupby="bulk_labels", alphas=[0.1], n_draws=3)
     >>> table["alpha"].tolist()

@@ -138,7 +138,7 @@ def fdr_pca(
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
     >>> adata.obsm["X_pca"].shape == (700, adata.uns["fdr_pca"]["n_comps"])
     True

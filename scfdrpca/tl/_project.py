@@ -61,7 +61,7 @@ def project(
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> reference, query = adata[:600].copy(), sc.AnnData(adata[600:].to_df())
     >>> scfdrpca.tl.fdr_pca(reference, alpha=0.2)
     >>> scfdrpca.tl.project(query, reference)

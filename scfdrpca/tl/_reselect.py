@@ -48,7 +48,7 @@ def reselect(
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.1)
     >>> before = adata.uns["fdr_pca"]["n_comps"]
     >>> scfdrpca.tl.reselect(adata, alpha=0.2)

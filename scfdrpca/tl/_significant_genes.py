@@ -37,7 +37,7 @@ def significant_genes(adata: AnnData, *, key: str | None = None, copy: bool = Fa
     Examples
     --------
     >>> import scanpy as sc, scfdrpca
-    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
     >>> scfdrpca.tl.significant_genes(adata)
     >>> adata.varm["fdr_pca_qvalues"].shape == adata.varm["PCs"].shape

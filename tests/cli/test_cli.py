@@ -16,7 +16,7 @@ SUFFIXES = pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
 def test_demo(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
-    expected = fitted(sc.datasets.pbmc68k_reduced(), 0.05).uns["fdr_pca"]["n_comps"]
+    expected = fitted(sc.datasets.pbmc68k_reduced().raw.to_adata(), 0.05).uns["fdr_pca"]["n_comps"]
     assert f"Kept {expected} components at alpha=0.05" in capsys.readouterr().out
     assert [path.read_bytes()[1:4] for path in tmp_path.iterdir()] == [b"PNG"]
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scanpy as sc
 from scipy import sparse
 from sklearn.neighbors import kneighbors_graph
 
@@ -118,6 +119,17 @@ def prepared(steps):
 def test_a_missed_step_is_named(steps, doubt):
     for kind in (np.asarray, sparse.csr_matrix):
         assert set(result(kind(prepared(steps)))["verdict"]["doubts"]) == ({doubt} - {None})
+
+
+@pytest.mark.parametrize("mask_var", [None, "highly_variable"])
+def test_scanpys_sample_was_scaled_without_a_logarithm(mask_var):
+    """Its values are also rounded to three decimals."""
+    sample = sc.datasets.pbmc68k_reduced()
+    logged = sample.raw.X.toarray()
+    assert np.corrcoef(sample.X[:, 3], np.expm1(logged[:, 3]))[0, 1] > 0.9999
+    genes = slice(None) if mask_var is None else sample.var[mask_var].to_numpy()
+    assert list(result(sample.X[:, genes])["verdict"]["doubts"]) == ["not_logged"]
+    assert result(logged[:, genes])["verdict"]["ok"]
 
 
 def test_estimated_counts_without_a_logarithm_are_doubted():
