@@ -17,8 +17,7 @@ from .factors import factor_model
 
 #: The pass covers the components that an alpha up to this could select.
 _CHECKED_ALPHA = 0.5
-#: Neighbours are sought along the outliers, or one in this many components. More would make their noise
-#: alike.
+#: Neighbours are sought along the outliers, or one in this many components. More would pair like noise.
 _VALUES_PER_AXIS = 25
 
 
@@ -92,14 +91,14 @@ def _under_unequal_noise(
     for each in found:
         own = chosen[chosen < each.count]
         beta = per_entry.bulk_response(spectrum, noise_shares[: each.count], gene_noise.total.sum())[own]
-        shares, signal = per_entry.overlaps(
-            sigma[own], beta, {side: s[:, : len(own)] for side, s in sums.items()}
-        )
+        own_sums = {side: each_side[:, : len(own)] for side, each_side in sums.items()}
+        shares, signal = per_entry.overlaps(sigma[own], beta, own_sums)
+        local = per_entry.local_bounds(sigma[own], own_sums)
         # A noisy gene's component holds a trace of signal, but is no factor.
         rank = each.count if keep_rank else min(int((signal > two_standard_errors).sum()), model.factors.rank)
         overlaps = {side: np.zeros(each.count) for side in shares}
         for side, values in overlaps.items():
-            values[own] = np.minimum(shares[side], bounds[side][own]) * (rank > 0)
+            values[own] = np.min([shares[side], local[side], bounds[side][own]], axis=0) * (rank > 0)
         discounted.append(replace(each, rank=rank, overlaps=overlaps))
     return discounted, doubt_independence(*neighbours)
 

@@ -24,6 +24,7 @@ def parts(x, rank):
     beta = per_entry.bulk_response(found.spectrum, np.zeros(rank), genes.total.sum())
     return {
         "entries": per_entry.overlaps(sigma, beta, sums)[0],
+        "local": per_entry.local_bounds(sigma, sums),
         "bounds": model.bounds(sigma, loadings),
         "gene noise": genes.total * found.products.matrix.unit**2,
     }
@@ -132,3 +133,28 @@ def test_a_signal_survives_beside_noisy_cells(seed):
 def test_a_loud_cells_pull_on_the_mean_is_no_factor(seed):
     x = spiked(60, 3000, (), seed, np.where(np.arange(60) == 0, 8, 1)[:, None])[0]
     assert parts(x, 1)["bounds"]["genes"][0] < 0.1
+
+
+@pytest.mark.parametrize("shape", [(900, 300), (300, 900)])
+def test_the_local_bound_is_the_overlap_under_even_noise(shape):
+    errors = []
+    for seed in SEEDS:
+        x, cells, genes = spiked(*shape, (4, 2, 1.3), seed)
+        found, true = parts(x, 3)["local"], true_overlaps(x, cells, genes, 3)
+        errors.append([found[side] - true[side] for side in true])
+    assert np.abs(np.mean(errors, axis=0)).max() < 0.035
+
+
+@pytest.mark.parametrize("scale", [None, "noise"])
+@pytest.mark.parametrize(("n_cells", "n_genes", "factor"), [(200, 100, 4), (400, 30, 5)])
+def test_genes_that_are_noisy_in_one_type_of_cell_are_no_signal(n_cells, n_genes, factor, scale):
+    """A block of only a few dozen of each is a known limit (docs/limits.md)."""
+    credits = []
+    for seed in SEEDS:
+        noise = np.ones((2000, 400))
+        noise[:n_cells, :n_genes] = factor
+        found = result(spiked(2000, 400, (30, 25, 20), seed, noise)[0], 0.2, scale=scale)
+        assert found["n_comps"] >= 3
+        credits.append([found[f"overlap_{side}"][3:].sum() for side in ("genes", "cells")])
+    # At alpha 0.2, three true components and this much false credit would let in a fourth.
+    assert np.mean(credits, axis=0).max() < 0.2
