@@ -44,8 +44,7 @@ def _with_batches(adata: ad.AnnData) -> ad.AnnData:
     return adata
 
 
-#: Per input: how to make it, the calls to time, and the peers. A solver that is several times slower is left
-#: out.
+#: Per input: how to make it, the calls to time, and the peers. A far slower solver is left out.
 INPUTS: dict[str, tuple[Callable[[], ad.AnnData], int, tuple[str, ...]]] = {
     "PBMC3k, paper recipe, dense": (data.pbmc3k_paper, 7, (ARPACK, EIGH)),
     "PBMC3k, 2,000 genes, sparse": (

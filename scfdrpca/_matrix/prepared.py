@@ -21,8 +21,7 @@ _NEGLIGIBLE_ENERGY = 1e-20
 _MAX_MAGNITUDE = 1e100
 #: With means up to this many times the variance in squares, single precision keeps six digits.
 _MAX_OFFSET = 10
-#: Shares of a gene's variance that covariates leave. The first is rounding; the second needs double
-#: precision.
+#: Shares of a gene's variance that covariates leave. The first is rounding; the second needs doubles.
 _EXPLAINED_FULLY, _EXPLAINED_MOSTLY = 1e-10, 1e-2
 
 

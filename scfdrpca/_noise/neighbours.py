@@ -67,8 +67,7 @@ class Probes:
         #: One over the number of genes that hold a probe's residual.
         self.concentration = (((residuals / lengths[:, None]) ** 2 * self.gene_weights) ** 2).sum(axis=1)
         weighted = (residuals * self.gene_weights).T / lengths
-        #: A prepared cell times these gives its residual's product with each probe's, then its place on the
-        #: axes.
+        #: A cell times these gives its residual's product with each probe's, then its place on the axes.
         self.directions = np.hstack([weighted - factors.weights @ (factors.loadings.T @ weighted), axes])
 
     def nearest(self, positions: Array, scores: Array, products: Array, energies: Array) -> Neighbours:

@@ -132,8 +132,7 @@ class BlockLanczos(Search):
         # The first block is random, so a node's share of it estimates the share of values that it stands for.
         weights = (self._rotation[:_BLOCK, len(self.values) :] ** 2).sum(axis=0)
         levels = (np.cumsum(weights) - weights / 2) / weights.sum()
-        # Single nodes scatter as eigenvalues do, which would roughen the gaps. Their means over a step do
-        # not.
+        # Single nodes scatter as eigenvalues do, which would roughen the gaps, so take their means.
         groups = np.array_split(np.arange(len(nodes)), max(2 * len(nodes) // _BLOCK, 1))
         knots = np.array(
             [[0, self.values[-1]], *([levels[g].mean(), nodes[g].mean()] for g in groups), [1, nodes[-1]]]

@@ -63,8 +63,7 @@ def overlaps(sigma: Array, beta: Array, sums: dict[str, Array]) -> tuple[dict[st
         energy = (
             sigma**2 - 2 * sigma * feedback[side] + (own[2] + 2 * beta * own[3] + beta**2 * own[4]) / sigma**2
         )
-        # That difference is 0/0 for pure noise. The energy is at least what this signal takes under even
-        # noise.
+        # That difference is 0/0 for pure noise. The energy is at least this signal's under even noise.
         least = (signal + np.sqrt(signal**2 + 4 * signal * noise)) / 2
         found[side] = signal / np.maximum(np.maximum(energy - noise, least), _TINY)
     return found, signal

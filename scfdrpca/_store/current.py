@@ -54,7 +54,7 @@ def is_replaced(adata: AnnData, result: Result) -> bool:
     entry, scores = adata.uns.get(result.keys.uns), adata.obsm.get(result.keys.obsm)
     variance = entry.get("variance") if isinstance(entry, Mapping) else None
     return (scores is not None and scores.shape[1:] != (n_comps,)) or (
-        variance is not None and not np.array_equal(variance, result.model.variance[:n_comps])
+        variance is not None and not np.array_equal(np.asarray(variance), result.model.variance[:n_comps])
     )
 
 

@@ -27,7 +27,8 @@ def genes(
 ) -> list[Axes] | None:
     """The genes with the largest loadings in each component, with the significant ones filled.
 
-    After ``scale="noise"`` the loadings are those of the weighted genes.
+    After ``scale="noise"`` it draws ``varm["PCs"]`` times ``var["fdr_pca_scale"]``, the loadings of the
+    weighted genes, so that a quiet gene does not lead for its weight alone.
 
     Parameters
     ----------
@@ -87,5 +88,5 @@ def _draw(tests: GeneTests, number: int, n_genes: int, q: float, ax: Axes) -> No
     ax.set_yticks(np.arange(len(top)), tests.names[top], fontsize="small")
     ax.tick_params(axis="x", labelsize="small")
     ax.margins(y=0.02)
-    ax.set_xlabel("loading", fontsize="small")
+    ax.set_xlabel("loading" if np.all(tests.scale == 1) else "weighted loading", fontsize="small")
     ax.set_title(f"PC{number}: {is_called.sum():,} significant", fontsize="medium")
