@@ -18,7 +18,7 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
     selection, place = result.model.selection, result.place
     notices = [*result.model.notices, *selection.doubts.values(), *selection.excess_notice()]
     if selection.n_comps < _FEW_COMPS:
-        notices.append(_few_components(selection))
+        notices.append(_few_components(selection, is_weighted=result.model.scale is not None))
     if place.key_added is not None:
         return notices
     if adata.n_vars <= _FEW_GENES:
@@ -37,12 +37,7 @@ def about_rival(adata: AnnData, place: Place) -> list[str]:
     return [f"scanpy would use obsm[{slots.RIVAL_KEY!r}] in place of the new obsm['X_pca']. {cure}"]
 
 
-def _few_components(selection: Selection) -> str:
-    found = (
-        f"Only {selection.n_comps} component{'s' * (selection.n_comps > 1)} kept at alpha={selection.alpha:g}"
-        if selection.n_comps
-        else f"No component passes at alpha={selection.alpha:g}, so the PCA has zero columns"
-    )
+def _few_components(selection: Selection, *, is_weighted: bool) -> str:
     # Rounded up, so that the printed value does give them.
     alpha = math.ceil(1000 * selection.fdr[_FEW_COMPS - 1 :].min(initial=1)) / 1000
     offer = (
@@ -50,12 +45,16 @@ def _few_components(selection: Selection) -> str:
         if alpha < 1
         else "No alpha gives that many"
     )
-    meaning = (
-        " That is an answer: these genes share too little in these cells to be told from noise. If the cells "
-        "are one cluster, use unscaled values, the genes that a fifth of them express, and scale='noise'; if "
-        "still nothing passes, do not split it. sc.pp.neighbors cannot run on zero columns."
-    ) * (not selection.n_comps)
+    offer += f"; min_comps={_FEW_COMPS} keeps them whatever their FDR."
+    if selection.n_comps:
+        return (
+            f"Only {selection.n_comps} component{'s' * (selection.n_comps > 1)} kept at "
+            f"alpha={selection.alpha:g}, and parts of scanpy need {_FEW_COMPS}. {offer}"
+        )
+    weights = "" if is_weighted else ", unscaled and with scale='noise'"
     return (
-        f"{found}, and parts of scanpy need {_FEW_COMPS}. {offer}; min_comps={_FEW_COMPS} keeps them "
-        f"whatever their FDR.{meaning}"
+        f"No component passes at alpha={selection.alpha:g}: these genes share too little in these cells to "
+        "be told from noise. If the cells are one cluster, and that holds for the genes that a fifth of them "
+        f"express{weights}, do not split it. The PCA has zero columns, on which sc.pp.neighbors cannot run, "
+        f"and parts of scanpy need {_FEW_COMPS}. {offer}"
     )
