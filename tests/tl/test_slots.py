@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import anndata as ad
 import numpy as np
 import pytest
 
@@ -42,7 +43,9 @@ def test_every_earlier_format_opens(version, suffix, tmp_path):
     """
     adata = loaded(Path(shutil.copy(SAVED[version - 1], tmp_path)))
     assert adata.uns["fdr_pca"]["format_version"] == version
-    adata = loaded(saved(adata, tmp_path / f"again{suffix}"))
+    # anndata 0.13 wrote the cells' names in a type that 0.12 writes only on request.
+    with ad.settings.override(allow_write_nullable_strings=True):
+        adata = loaded(saved(adata, tmp_path / f"again{suffix}"))
     draw_all(adata)
     assert pl.calibration(adata, show=False).has_data()
     assert get.components(adata)["selected"].sum() == adata.obsm["X_pca"].shape[1]
