@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._stats.selection import count_within, false_share
+from scfdrpca._stats.selection import count_within
 from scfdrpca.simulate._planted import PlantedDraw
 
 from . import data
@@ -23,7 +23,6 @@ SETTING = ["data", "genes", "depth", "recipe", "side", "alpha"]
 OURS = {"fdr_pca": {}, 'scale="noise"': {"scale": "noise"}}
 #: The other rules need further decompositions, so they run on this many genes only.
 PEER_GENES = 500
-CEILING = "known signal"
 
 
 def one_matrix(
@@ -59,10 +58,10 @@ def ours(
     adata = run(draw.x, alpha=max(ALPHAS), min_comps=min(reach, min(draw.x.shape) - 20), **options)
     result, scale = adata.uns["fdr_pca"], np.asarray(adata.var.get("fdr_pca_scale", np.ones(adata.n_vars)))
     draw, loadings, scores = draw.scaled(scale), adata.varm["PCs"] * scale[:, None], adata.obsm["X_pca"]
-    ceiling, rows = known_signal(draw, loadings, scores, result["n_outliers"]), []
+    rows = []
     for side, alpha in product(("genes", "cells"), ALPHAS):
         true = draw.true_fdr(loadings, scores, side)
-        curves = {method: result[f"fdr_{side}"]} | ({} if options else {CEILING: ceiling[side]})
+        curves = {method: result[f"fdr_{side}"]}
         curves |= {'noise="equal"': paper[f"fdr_{side}"]} if with_peers else {}
         for name, k in (
             {name: count_within(curve, alpha) for name, curve in curves.items()} | counts
@@ -70,16 +69,6 @@ def ours(
             false = true[min(k, len(true)) - 1] if k else 0.0
             rows.append([side, alpha, name, k, count_within(true, alpha), false, result["rank"], draw.rank])
     return rows
-
-
-def known_signal(draw: PlantedDraw, loadings: np.ndarray, scores: np.ndarray, n_outliers: int) -> dict:
-    """The curves of an estimate that knew each outlier's own signal, but no direction too weak to see."""
-    sizes, units = np.bincount(draw.groups), scores / np.linalg.norm(scores, axis=0)
-    signal = draw.means - sizes @ draw.means / sizes.sum()
-    sums, along = np.eye(len(sizes))[draw.groups].T @ units, signal @ loadings
-    squares = (sums * along).sum(axis=0) ** 2 * (np.arange(units.shape[1]) < n_outliers)
-    energies = {"genes": ((signal.T @ sums) ** 2).sum(axis=0), "cells": sizes @ along**2}
-    return {side: false_share(squares / energy) for side, energy in energies.items()}
 
 
 def figures(rows: pd.DataFrame) -> pd.Series:
@@ -103,10 +92,10 @@ def summarise(draws: pd.DataFrame) -> None:
     settings = draws.groupby(["method", "half", *SETTING], sort=False)[
         ["k", "best", "found", "false", "excess"]
     ].mean()
-    ours = settings.loc[[*OURS, CEILING]]
+    ours = settings.loc[list(OURS)]
     print_table("All settings", ours.groupby("method", sort=False).apply(figures).reset_index())
     print_table("By half", ours.groupby(["method", "half"], sort=False).apply(figures).reset_index())
-    small = settings.xs(PEER_GENES, level="genes", drop_level=False).drop(CEILING, level="method")
+    small = settings.xs(PEER_GENES, level="genes", drop_level=False)
     print_table(f"With {PEER_GENES} genes", small.groupby("method", sort=False).apply(figures).reset_index())
     parts = [
         settings.loc["fdr_pca"]
@@ -116,7 +105,7 @@ def summarise(draws: pd.DataFrame) -> None:
         for level in SETTING[:-1]
     ]
     print_table("fdr_pca by part", pd.concat(parts).rename_axis("part").reset_index())
-    print_table("The worst settings", settings.loc[list(OURS)].nlargest(8, "excess").reset_index(), digits=3)
+    print_table("The worst settings", ours.nlargest(8, "excess").reset_index(), digits=3)
     lost = (
         (settings["best"] - settings["found"])
         .loc["fdr_pca"]

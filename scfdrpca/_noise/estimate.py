@@ -42,15 +42,13 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
     counts = [each.count_outliers(spectrum) for each in rules]
     found = [
         Outliers(
-            each.gap_factor, each.threshold(spectrum) * matrix.unit, r, rectangular_overlaps(spectrum, r)
+            each.gap_factor, each.threshold(spectrum) * matrix.unit, r, r, rectangular_overlaps(spectrum, r)
         )
         for each, r in zip(rules, counts, strict=True)
     ]
     doubts: dict[str, str] = {}
     if noise == "unequal" and max(counts):
-        found, doubts = _under_unequal_noise(
-            decomposition, found, _n_examined(spectrum, rule), keep_rank=rule.rank is not None
-        )
+        found, doubts = _under_unequal_noise(decomposition, found, rule)
     spread = bulk_spread(spectrum, decomposition.loadings[:, : _n_apart(spectrum, rule)], matrix.energies)
     doubts |= doubt_bulk(spectrum, found[0].rank, spread if noise == "equal" or found[0].rank else 1)
     if decomposition.is_capped:
@@ -65,22 +63,26 @@ def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
     for each in rule.variants():
         rank = each.count_outliers(spectrum)
         overlaps = {"symmetric": symmetric_overlaps(spectrum, rank)}
-        found.append(Outliers(each.gap_factor, each.threshold(spectrum), rank, overlaps))
+        found.append(Outliers(each.gap_factor, each.threshold(spectrum), rank, rank, overlaps))
     return Estimate(spectrum, found[0], tuple(found[1:]), doubt_bulk(spectrum, found[0].count))
 
 
 def _under_unequal_noise(
-    decomposition: Decomposition, found: list[Outliers], n_examined: int, *, keep_rank: bool
+    decomposition: Decomposition, found: list[Outliers], rule: RankRule
 ) -> tuple[list[Outliers], dict[str, str]]:
     """One pass serves all gap factors. Components that are not worth its cost count as noise."""
-    spectrum, most = decomposition.spectrum, min(max(each.count for each in found), n_examined)
-    sigma, loadings = spectrum.values[:most], decomposition.loadings[:, :most]
     with decomposition.products.sharing_cores():
         model = factor_model(decomposition, found[0].count)
+    spectrum = decomposition.spectrum
+    n_factors = min(model.factors.rank, rule.limit(len(spectrum.values)))
+    # Weak signal can stand clear of the bulk with no wide gap below it. A large gap factor asks for caution.
+    reaches = [max(each.count, n_factors * (each.count > 0 and each.gap_factor <= 1)) for each in found]
+    most = min(max(reaches), _n_examined(spectrum, rule))
+    sigma, loadings = spectrum.values[:most], decomposition.loadings[:, :most]
     bounds = model.bounds(sigma, loadings)
     axes = decomposition.loadings[:, : max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS)]
     chosen = _worth_checking(np.maximum(*bounds.values()), model.factors.rank)
-    gene_noise, sums, neighbours = entry_pass(
+    gene_noise, sums, chance, neighbours = entry_pass(
         decomposition.products, model, sigma[chosen], loadings[:, chosen], axes
     )
     # What the squared signal of a component of pure noise stays below.
@@ -88,17 +90,20 @@ def _under_unequal_noise(
 
     noise_shares = np.maximum(1 - np.pad(bounds["genes"], (0, len(spectrum.values) - most)), 0)
     discounted = []
-    for each in found:
-        own = chosen[chosen < each.count]
-        beta = per_entry.bulk_response(spectrum, noise_shares[: each.count], gene_noise.total.sum())[own]
+    for each, reach in zip(found, reaches, strict=True):
+        own = chosen[chosen < reach]
+        beta = per_entry.bulk_response(spectrum, noise_shares[:reach], gene_noise.total.sum())[own]
         own_sums = {side: each_side[:, : len(own)] for side, each_side in sums.items()}
         shares, signal = per_entry.overlaps(sigma[own], beta, own_sums)
         local = per_entry.local_bounds(sigma[own], own_sums)
         # A noisy gene's component holds a trace of signal, but is no factor.
-        rank = each.count if keep_rank else min(int((signal > two_standard_errors).sum()), model.factors.rank)
-        overlaps = {side: np.zeros(each.count) for side in shares}
+        n_seen = min(int((signal[own < each.count] > two_standard_errors).sum()), model.factors.rank)
+        rank = n_seen if rule.rank is None else each.count
+        overlaps = {side: np.zeros(reach) for side in shares}
         for side, values in overlaps.items():
-            values[own] = np.min([shares[side], local[side], bounds[side][own]], axis=0) * (rank > 0)
+            real = np.minimum(shares[side], local[side])
+            real += (1 - real) * chance[side][: len(own)]
+            values[own] = np.minimum(real, bounds[side][own]) * (rank > 0)
         discounted.append(replace(each, rank=rank, overlaps=overlaps))
     return discounted, doubt_independence(*neighbours)
 

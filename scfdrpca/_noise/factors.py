@@ -40,7 +40,7 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
         guard = cells.guarded_variances - cells.variances
         gene_shares = factors.noise_shares(cells.variances, guard)
         squares = cells.scores(factors.weights.astype(dtype)) ** 2
-        explained, energies = squares.sum(axis=1), factors.strengths * cells.n_cells
+        explained, energies = squares.sum(axis=1), factors.energies
         leverage = np.minimum(cells.weights * (squares @ (1 / energies)), MAX_LEVERAGE)
         cell_shares = (1 - explained / np.maximum(totals, np.finfo(float).tiny)) / (1 - leverage)
         cell_shares = np.where(leverage > _OWN_FACTOR_LEVERAGE, 1, np.clip(cell_shares, 1 - MAX_LEVERAGE, 1))

@@ -11,7 +11,7 @@ from .rank import last_true
 #: Keeps the correction for a gene or cell that is a factor by itself finite.
 MAX_LEVERAGE = 0.99
 #: Below this share of a gene's variance, a residual is the rounding error of single precision.
-_MIN_NOISE_SHARE = 1e-6
+MIN_NOISE_SHARE = 1e-6
 #: Among unit vectors, a direction with less energy than this is lost to rounding.
 _DEPENDENT = 1e-10
 
@@ -36,12 +36,16 @@ class Factors:
     def gene_leverage(self) -> Array:
         return np.clip((self.loadings * self.weights).sum(axis=1), 0, MAX_LEVERAGE)
 
+    @property
+    def energies(self) -> Array:
+        return self.strengths * self.n_cells
+
     def noise_shares(self, variances: Array, added_noise: Array | float = 0) -> Array:
         """The share of each gene's variance that the factors leave."""
         residual = np.maximum(variances - self.loadings**2 @ self.strengths, 0)
         # A gene helps to predict itself, which shrinks its residual by its leverage.
         unbiased = residual / (1 - self.gene_leverage) * self.n_cells / (self.n_cells - self.rank)
-        return np.clip((unbiased + added_noise) / (variances + added_noise), _MIN_NOISE_SHARE, 1)
+        return np.clip((unbiased + added_noise) / (variances + added_noise), MIN_NOISE_SHARE, 1)
 
 
 def factor_round(
@@ -49,7 +53,7 @@ def factor_round(
 ) -> Factors:
     """One step from the span of ``start`` towards the top directions of the genes divided by their noise."""
     weight = 1 / np.sqrt(noise)[:, None]
-    basis = _orthonormal(start * weight) * weight
+    basis = orthonormal(start * weight) * weight
     images = covariance_times(basis)
     strengths, rotation = np.linalg.eigh(basis.T @ images)
     strengths, rotation = strengths[::-1], rotation[:, ::-1]
@@ -57,7 +61,7 @@ def factor_round(
     return Factors(basis @ rotation[:, :k], images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
 
 
-def _orthonormal(vectors: Array) -> Array:
+def orthonormal(vectors: Array) -> Array:
     """A basis of their span, from their small Gram matrix, which takes a fraction of a QR's time."""
     products = vectors.T @ vectors
     lengths = np.sqrt(np.diag(products)) + np.finfo(float).tiny ** 0.25
@@ -83,11 +87,11 @@ class FactorModel:
     loud_cells: Array
     loud_weights: Array
 
-    def cell_leverage(self, positions: Array, scores: Array) -> Array:
-        leverage = scores**2 @ (1 / (self.factors.strengths * self.factors.n_cells))
+    def cell_weights(self, positions: Array) -> Array:
+        weights = np.ones(len(positions))
         _, here, there = np.intersect1d(positions, self.loud_cells, assume_unique=True, return_indices=True)
-        leverage[here] *= self.loud_weights[there]
-        return np.minimum(leverage, MAX_LEVERAGE)
+        weights[here] = self.loud_weights[there]
+        return weights
 
     def gene_noise(self, energies: Array) -> Array:
         """Each gene's sum of squared residuals, corrected for leverage."""
@@ -103,7 +107,7 @@ class FactorModel:
         outlier misses: a group of noisy genes or cells whose values form a second bulk above the first.
         """
         factors = self.factors
-        genes = ((_orthonormal(factors.loadings).T @ loadings) ** 2).sum(axis=0)
+        genes = ((orthonormal(factors.loadings).T @ loadings) ** 2).sum(axis=0)
         along = sigma * (factors.weights.T @ loadings)
         cells = (along * np.linalg.solve(factors.weights.T @ self.gram_weights, along)).sum(axis=0)
         return {"genes": genes, "cells": cells}

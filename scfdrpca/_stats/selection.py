@@ -19,17 +19,15 @@ class Outliers:
 
     gap_factor: float
     threshold: float
+    count: int
     #: How many of the outliers noise alone does not explain.
     rank: int
+    #: Of the outliers, and of any components behind them that were examined too.
     overlaps: Mapping[str, Array]
-
-    @property
-    def count(self) -> int:
-        return len(next(iter(self.overlaps.values())))
 
     def padded_overlaps(self, side: str, length: int) -> Array:
         """Components in the bulk count as pure noise."""
-        return np.pad(self.overlaps[side], (0, length - self.count))
+        return np.pad(self.overlaps[side], (0, length - len(self.overlaps[side])))
 
     def fdr(self, side: str, length: int) -> Array:
         """The estimated FDR of the top k components, for k = 1 to ``length``."""
@@ -85,9 +83,9 @@ class Selection:
 
     @property
     def is_signal(self) -> Array:
-        """The components that the rank counts: those with the largest overlaps."""
-        flags, overlaps = np.zeros(len(self.fdr), bool), self.overlaps
-        flags[np.argsort(-overlaps, kind="stable")[: self.estimate.outliers.rank]] = True
+        """The outliers that the rank counts: those with the largest overlaps."""
+        flags, overlaps, outliers = np.zeros(len(self.fdr), bool), self.overlaps, self.estimate.outliers
+        flags[np.argsort(-overlaps[: outliers.count], kind="stable")[: outliers.rank]] = True
         return flags & (overlaps > 0)
 
     @property

@@ -169,4 +169,4 @@ def _settings_from(params: dict[str, Any]) -> tuple[Options, Place]:
 
 def _outliers_from(entry: dict[str, Any]) -> Outliers:
     overlaps = {side: entry[f"overlap_{side}"] for side in ("genes", "cells")}
-    return Outliers(entry["gap_factor"], entry["threshold"], entry["rank"], overlaps)
+    return Outliers(entry["gap_factor"], entry["threshold"], entry["n_outliers"], entry["rank"], overlaps)

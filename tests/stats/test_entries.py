@@ -20,12 +20,13 @@ def parts(x, rank):
     found = exact(exact_products(prepare(survey(as_source(x)), centre=True))).with_loadings(60)
     sigma, loadings = found.spectrum.values[:rank], found.loadings[:, :rank]
     model = factor_model(found, rank)
-    genes, sums, _ = entry_pass(found.products, model, sigma, loadings, loadings)
+    genes, sums, chance, _ = entry_pass(found.products, model, sigma, loadings, loadings)
     beta = per_entry.bulk_response(found.spectrum, np.zeros(rank), genes.total.sum())
     return {
         "entries": per_entry.overlaps(sigma, beta, sums)[0],
         "local": per_entry.local_bounds(sigma, sums),
         "bounds": model.bounds(sigma, loadings),
+        "chance": chance,
         "gene noise": genes.total * found.products.matrix.unit**2,
     }
 
@@ -158,3 +159,40 @@ def test_genes_that_are_noisy_in_one_type_of_cell_are_no_signal(n_cells, n_genes
         credits.append([found[f"overlap_{side}"][3:].sum() for side in ("genes", "cells")])
     # At alpha 0.2, three true components and this much false credit would let in a fourth.
     assert np.mean(credits, axis=0).max() < 0.2
+
+
+@pytest.mark.parametrize("shape", [(1500, 100), (100, 1500)])
+def test_even_noise_falls_into_the_subspace_by_its_share_of_the_dimensions(shape):
+    """Each line counts by one less its leverage, which is that share too."""
+    chance = parts(spiked(*shape, np.linspace(8, 4, 10))[0], 20)["chance"]
+    for side, share in zip(("cells", "genes"), 10 / np.array(shape), strict=True):
+        assert chance[side][10:].mean() == pytest.approx(share * (1 - share), rel=0.06)
+
+
+@pytest.mark.parametrize(("shape", "side"), [((3000, 100), "genes"), ((100, 3000), "cells")])
+def test_noisy_lines_are_credited_with_what_they_share_with_the_signal(shape, side):
+    scale, errors = np.expand_dims(np.where(np.arange(100) < 4, 3, 1), int(side == "cells")), []
+    for seed in SEEDS:
+        x, cells, genes = spiked(*shape, np.linspace(4, 2.2, 10), seed, scale)
+        errors.append(result(x)[f"overlap_{side}"][:14] - true_overlaps(x, cells, genes, 14)[side])
+    assert abs(np.mean(errors)) < 0.01
+
+
+@pytest.mark.parametrize("shape", [(1200, 400), (400, 1200)])
+def test_signal_with_no_wide_gap_below_it_is_credited(shape):
+    estimated, true = [], []
+    for seed in SEEDS:
+        x, cells, genes = spiked(*shape, (6, *np.linspace(1.4, 1, 8)), seed, profile("genes", shape, seed))
+        found = result(x)
+        behind = slice(found["n_outliers"], 9)
+        estimated.append(found["overlap_genes"][behind].sum())
+        true.append(true_overlaps(x, cells, genes, 9)["genes"][behind].sum())
+        assert found["rank"] <= found["n_outliers"]
+    assert 0.5 * sum(true) < sum(estimated) < sum(true)
+
+
+@pytest.mark.parametrize("caution", [{"gap_factor": 2}, {"max_rank": 1}, {"rank": 1}])
+def test_a_cautious_rule_credits_its_outliers_alone(caution):
+    x = spiked(1200, 400, (6, *np.linspace(1.4, 1, 8)), 0, profile("genes", (1200, 400), 0))[0]
+    found = result(x, **caution)
+    assert len(found["overlap_genes"]) == found["n_outliers"] == 1

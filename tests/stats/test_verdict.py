@@ -154,7 +154,7 @@ def test_few_samples_are_not_blamed_on_imputation():
 def test_only_the_papers_model_is_unstable_if_a_larger_factor_finds_less():
     """Under the default, each outlier is judged by itself."""
     spectrum = Spectrum.complete(np.linspace(2, 1, 100), (200, 100))
-    half, own, double = (Outliers(f, 1, r, {"genes": np.ones(r)}) for f, r in ((0.5, 12), (1, 12), (2, 3)))
+    half, own, double = (Outliers(f, 1, r, r, {"genes": np.ones(r)}) for f, r in ((0.5, 12), (1, 12), (2, 3)))
     assert list(select(Estimate(spectrum, own, (half, double)), 0.05, "genes").doubts) == ["unstable"]
     assert not select(Estimate(spectrum, own, (half, double), trusts_outliers=False), 0.05, "genes").doubts
     assert select(Estimate(spectrum, double, (half, own), trusts_outliers=False), 0.05, "genes").doubts
