@@ -15,8 +15,9 @@ from .selected import Selected, Selector
 
 #: From this density on, BLAS on a densified column beats the sparse kernel.
 _FREQUENT_DENSITY = 0.15
-#: Rows of a sparse block whose frequent columns are dense at once.
-_SPARSE_ROWS = 2048
+#: Rows of a sparse block times its columns, of which the frequent ones are dense at once.
+_SPARSE_ENTRIES = 2**22
+_MIN_ROWS = 2048
 #: A sum over more rows than this, as of a large Dask chunk, would lose too much in single precision.
 _SINGLE_ROWS = 2**14
 #: Columns in a strip that fits the cache.
@@ -73,12 +74,13 @@ def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: 
     """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
     n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
     gram = np.zeros((block.shape[1],) * 2, preparation.dtype if block.shape[0] <= _SINGLE_ROWS else float)
-    for first in range(0, block.shape[0], _SPARSE_ROWS):
-        rows = all_rows.between(first, first + _SPARSE_ROWS)
+    height = max(_SPARSE_ENTRIES // block.shape[1], _MIN_ROWS)
+    for first in range(0, block.shape[0], height):
+        rows = all_rows.between(first, first + height)
         dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))
         gram[:n_frequent, :n_frequent] += dense.T @ dense
         rare_rows = rows.take(rare).scaled(preparation.scale[rare], preparation.dtype)
-        gram[n_frequent:, :n_frequent] += rare_rows.times(dense, transposed=True)
+        gram[n_frequent:, :n_frequent] += rare_rows.transposed_times(dense)
         kernels.add_lower_products(rare_rows.transposed().arrays, rows.n_rows, gram[n_frequent:, n_frequent:])
     return gram
 

@@ -1,8 +1,8 @@
 """The one place that turns the user's values into those that are decomposed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from .blocks import Block, SparseBlock
 from .blocks.base import add_into
+from .blocks.panels import Operand
 from .design import Design
 from .threads import limit_blas
 
@@ -65,25 +66,13 @@ class Preparation:
             block.write(first, self.mean, self.scale, tile := buffer[: n_rows - first])
             yield slice(first, first + len(tile)), tile
 
-    def tiles(
-        self, block: Block, entries: int = _TILE_ENTRIES, less: tuple[Array, Array] | None = None
-    ) -> Iterator[tuple[slice, Array]]:
-        """Prepared rows with their place in the block, a few at a time in one reused buffer.
-
-        ``less`` holds scores and loadings, whose product is subtracted as well.
-        """
+    def tiles(self, block: Block, entries: int = _TILE_ENTRIES) -> Iterator[tuple[slice, Array]]:
+        """Prepared rows with their place in the block, a few at a time in one reused buffer."""
         design, effects = self._shifts(block.positions)
-        factors = [(design, effects * self.scale)] if len(effects) else []
-        if less is not None and factors and isinstance(design, np.ndarray):
-            factors = [(np.hstack([design, less[0]]), np.vstack([factors[0][1], less[1].T]))]
-        elif less is not None:
-            factors.append((less[0], less[1].T))
-        factors = [
-            (left.astype(self.dtype), np.ascontiguousarray(right, self.dtype)) for left, right in factors
-        ]
+        design, effects = design.astype(self.dtype), (effects * self.scale).astype(self.dtype, order="C")
         for rows, tile in self._centred_tiles(block, entries):
-            for left, right in factors:
-                tile -= left[rows] @ right
+            if len(effects):
+                tile -= design[rows] @ effects
             yield rows, tile
 
     def dense(self, block: Block) -> Array:
@@ -97,18 +86,29 @@ class Preparation:
 
     def times(self, block: Block, vectors: Array) -> Array:
         """The prepared rows times vectors over the columns."""
-        scaled = np.multiply(vectors, self.scale[:, None], dtype=self._sum_type(vectors), casting="same_kind")
+        return self.multiplier(vectors)(block)
+
+    def multiplier(self, vectors: Array) -> Callable[[Block], Array]:
+        """``times`` as a task, which prepares the vectors once for all blocks."""
+        scaled = np.multiply(
+            vectors, self.scale[:, None].astype(kind := self._sum_type(vectors)), dtype=kind, order="C"
+        )
+        return partial(self._times, vectors, Operand(scaled), self.mean.astype(kind) @ scaled)
+
+    def _times(self, vectors: Array, scaled: Operand, offsets: Array, block: Block) -> Array:
         if isinstance(block, SparseBlock):
             product = block.times(scaled)
-            product -= self.mean.astype(scaled.dtype) @ scaled
+            product -= offsets
         else:
-            vectors = vectors.astype(self.dtype)
-            product = np.concatenate(
-                [tile @ vectors for _, tile in self._centred_tiles(block, 4 * _TILE_ENTRIES)]
+            vectors, product = (
+                vectors.astype(self.dtype),
+                np.empty((block.shape[0], len(offsets)), self.dtype),
             )
+            for rows, tile in self._centred_tiles(block, 4 * _TILE_ENTRIES):
+                np.matmul(tile, vectors, out=product[rows])
         if self.design is not None:
             design, effects = self._shifts(block.positions)
-            product -= design @ (effects @ scaled)
+            product -= design @ (effects @ scaled.values)
         return product
 
     def transposed_times(self, block: Block, vectors: Array) -> Array:
@@ -137,7 +137,7 @@ class Preparation:
         if self.design is not None:
             design, effects = self._shifts(block.positions)
             weighted = (effects * weights).T
-            along = block.times(weighted) - self.mean @ weighted
+            along = block.times(Operand(weighted)) - self.mean @ weighted
             squares += (design * (design @ (effects @ weighted) - 2 * along)).sum(axis=1)
         return np.maximum(squares, 0)
 

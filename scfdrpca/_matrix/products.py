@@ -2,9 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property, partial, reduce
-from itertools import pairwise
-from operator import iadd
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,12 @@ import numpy as np
 from .._types import Array
 from .blocks import Block, SparseBlock
 from .blocks.base import float_type
-from .blocks.csr import Rows
 from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
-from .threads import limit_blas, ordered_map, thread_count
+from .threads import limit_blas, thread_count
 
-#: With fewer, handing work to a thread takes as long as the work.
-_MIN_ENTRIES_PER_THREAD = 2**18
 _SMALL_GRAM = 3000
 
 
@@ -136,7 +131,8 @@ def _prepared_rows(dense: Any, select: Selector, block: Block) -> tuple[Array, S
 class _LoadedSparse(Loaded):
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
-        self._whole = _Whole(matrix.source.load_rows(matrix.preparation.columns), thread_count())
+        rows = matrix.source.load_rows(matrix.preparation.columns)
+        self._whole = SparseBlock(rows, 0, np.arange(rows.n_columns), thread_count())
 
     @cached_property
     def selected(self) -> Selected:  # type: ignore[override]
@@ -157,24 +153,3 @@ class _LoadedSparse(Loaded):
 
     def _rescale(self, factors: Array) -> None:
         """The rows hold the source's values, which each product prepares anew."""
-
-
-class _Whole(SparseBlock):
-    """All rows as one block, whose products run on several threads."""
-
-    def __init__(self, rows: Rows, n_threads: int) -> None:
-        super().__init__(rows, 0, np.arange(rows.n_columns))
-        n_parts = max(min(n_threads, len(rows.data) // _MIN_ENTRIES_PER_THREAD), 1)
-        cuts = np.searchsorted(rows.indptr, np.linspace(0, rows.indptr[-1], n_parts + 1)[1:-1])
-        self._parts = [(self.rows.between(a, b), slice(a, b)) for a, b in pairwise([0, *cuts, rows.n_rows])]
-
-    def times(self, vectors: Array) -> Array:
-        return np.concatenate(
-            list(ordered_map(lambda rows, _: rows.times(vectors), self._parts, len(self._parts)))
-        )
-
-    def transposed_times(self, vectors: Array) -> Array:
-        terms = ordered_map(
-            lambda rows, at: rows.times(vectors[at], transposed=True), self._parts, len(self._parts)
-        )
-        return reduce(iadd, terms)

@@ -1,5 +1,6 @@
 """The last pass: rows times directions."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -27,8 +28,10 @@ def project(
         return scores
     working = working_type(source, centre=bool(mean.any()))
     preparation = Preparation(columns, mean, np.ones(len(columns)), working, design, effects)
-    return source.stack(partial(_scores, preparation, directions, dtype), columns, "scores", scores)
+    return source.stack(
+        partial(_scores, preparation.multiplier(directions), dtype), columns, "scores", scores
+    )
 
 
-def _scores(preparation: Preparation, directions: Array, dtype: np.dtype, block: Block) -> Array:
-    return preparation.times(block, directions).astype(dtype, copy=False)
+def _scores(times: Callable[[Block], Array], dtype: np.dtype, block: Block) -> Array:
+    return times(block).astype(dtype, copy=False)

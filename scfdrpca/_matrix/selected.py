@@ -33,7 +33,8 @@ class Selected:
     def _loudest(self) -> "Selected":
         if len(self.positions) <= N_LOUD:
             return self
-        kept = np.sort(np.argsort(-self.loudness, kind="stable")[:N_LOUD])
+        near = np.flatnonzero(self.loudness >= np.partition(self.loudness, -N_LOUD)[-N_LOUD])
+        kept = near[np.sort(np.argsort(-self.loudness[near], kind="stable")[:N_LOUD])]
         return Selected(self.positions[kept], self.loudness[kept], self.values[kept], self.peaks)
 
     def merge(self, below: "Selected") -> "Selected":

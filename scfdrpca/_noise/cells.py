@@ -44,7 +44,9 @@ class QuietedCells:
         """Bring each cell's noise down to the cap, which is a multiple of the mean after doing so."""
         limit = np.inf
         for _ in range(_LEVEL_STEPS):
-            limit = self._cap * (np.minimum(noise, limit).sum() + other_noise) / self._n_distinct
+            last, limit = limit, self._cap * (np.minimum(noise, limit).sum() + other_noise) / self._n_distinct
+            if limit == last:
+                break
         self._set_weights(np.divide(limit, noise, out=np.ones_like(noise), where=noise > limit))
 
     def _set_weights(self, weights: Array) -> None:
@@ -66,17 +68,19 @@ class QuietedCells:
         self.guarded_variances = np.maximum(energies, np.median(energies / raw) * raw) / self.n_cells
 
     def covariance_times(self, vectors: Array) -> Array:
-        whole = self._products.gram_times(vectors.astype(self._products.matrix.product_type))
-        return (whole.astype(float, copy=False) - self.removed_times(vectors)) / self.n_cells
+        return (self._products.gram_times(vectors) - self.removed_times(vectors)) / self.n_cells
 
     def removed_times(self, vectors: Array) -> Array | float:
         """What the weights take from ``XᵀX @ vectors``."""
         if not len(self._loud):
             return 0.0
-        scores = self._preparation.times(self._loud_block, vectors.astype(self._products.matrix.product_type))
+        scores, shifts = (
+            self._preparation.times(self._loud_block, vectors),
+            self._shifts.astype(vectors.dtype),
+        )
         scores *= self._removed[:, None]
-        return self._preparation.transposed_times(self._loud_block, scores) + self._shifts @ (
-            self._shifts.T @ vectors
+        return self._preparation.transposed_times(self._loud_block, scores) + np.dot(
+            shifts, shifts.T @ vectors
         )
 
     def scores(self, directions: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._matrix.blocks import Block
+from .._matrix.compiling import kernel
 from .._matrix.products import Products
 from .._stats.chance import CellSums, chance_shares
 from .._stats.factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel
@@ -47,10 +48,11 @@ def entry_pass(
     matrix, task = products.matrix, _Task(products, model, sigma, loadings, top)
     total = matrix.source.reduce(task, EntrySums.merge, matrix.preparation.columns, "noise")
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
+    squares = loadings.T**2
     return EntryNoise(
         genes,
-        {"genes": side_sums(genes, loadings, sigma), "cells": total.cells},
-        chance_shares(model.factors, genes.total, loadings, total.on_factors),
+        {"genes": side_sums(genes, squares, sigma), "cells": total.cells},
+        chance_shares(model.factors, genes.total, squares, total.on_factors),
         (total.neighbours.per_probe, task.probes.concentration),
     )
 
@@ -62,11 +64,14 @@ class _Task:
         matrix, factors = products.matrix, model.factors
         self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
         self._sigma, self.probes, dtype = sigma, Probes(products, factors, top), matrix.preparation.dtype
-        directions = np.hstack([factors.weights, loadings / sigma, self.probes.directions])
-        self._directions, self._cuts = (
-            directions.astype(matrix.product_type),
+        directions = np.hstack(
+            [factors.weights, loadings / sigma, self.probes.directions], dtype=matrix.product_type
+        )
+        self._times, self._cuts = (
+            self._preparation.multiplier(directions),
             np.cumsum([factors.rank, len(sigma)]),
         )
+        self._loadings = np.ascontiguousarray(factors.loadings.T, dtype)
         self.gene_correction = correction = 1 / (1 - factors.gene_leverage)
         noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
         by_gene = [
@@ -75,32 +80,64 @@ class _Task:
             self.probes.gene_weights,
             correction * factors.n_cells / noise,
         ]
-        self._by_gene, self._by_gene_squared = np.array(by_gene, dtype).T, (correction**2).astype(dtype)
+        self._by_gene = np.array(by_gene, dtype)
 
     def __call__(self, block: Block) -> EntrySums:
         n_rows, dtype = block.shape[0], self._preparation.dtype
-        scores, vectors, along_probes = np.split(
-            self._preparation.times(block, self._directions), self._cuts, axis=1
-        )
+        scores, vectors, along_probes = np.split(self._times(block), self._cuts, axis=1)
         copies = np.ones(n_rows) if self._row_weights is None else self._row_weights[block.positions] ** 2.0
         weights = self._model.cell_weights(block.positions)
-        shares = scores**2 * (copies * weights)[:, None] / self._model.factors.energies
-        leverage = np.minimum(shares.sum(axis=1), MAX_LEVERAGE)
+        # Factors or components by cells, since NumPy is slow on many short rows.
+        shares, squares = (np.square(each, out=each) for each in (scores.T.copy(), vectors.T.copy()))
+        shares *= (copies * weights).astype(shares.dtype)
+        shares /= self._model.factors.energies[:, None].astype(shares.dtype)
+        squares *= copies.astype(squares.dtype)
+        leverage = np.minimum(shares.sum(axis=0, dtype=float), MAX_LEVERAGE)
         correction = (copies / (1 - leverage)).astype(dtype)
 
-        genes, cells, cell_squares = np.zeros((3, block.shape[1])), np.empty((n_rows, 4)), np.empty(n_rows)
-        for rows, tile in self._preparation.tiles(block, less=(scores, self._model.factors.loadings)):
-            variances, weight = np.square(tile, out=tile), correction[rows]
-            cells[rows] = sums = variances @ self._by_gene
-            genes[::2] += np.array([weight, weight**2 * sums[:, 0]]) @ variances
-            squares = np.square(tile, out=tile)
-            cell_squares[rows] = squares @ self._by_gene_squared
-            genes[1] += weight**2 @ squares
-        noise = LineNoise(cells[:, 0] * correction, cell_squares * correction**2, cells[:, 1] * correction)
-        vectors = vectors * np.sqrt(copies)[:, None]
+        genes, cells = self._line_sums(block, scores.astype(dtype, copy=False), correction)
+        total, crossed, for_probes, in_noise_units, fourths = cells.T
+        noise = LineNoise(total * correction, fourths * correction**2, crossed * correction)
         return EntrySums(
             genes,
-            side_sums(noise, vectors, self._sigma),
-            CellSums.of(shares, leverage, cells[:, 3] * correction * weights, vectors**2),
-            self.probes.nearest(block.positions, scores, along_probes, cells[:, 2] * (copies > 0)),
+            side_sums(noise, squares, self._sigma),
+            CellSums.of(shares, leverage, in_noise_units * correction * weights, squares),
+            self.probes.nearest(block.positions, scores, along_probes, for_probes * (copies > 0)),
         )
+
+    def _line_sums(self, block: Block, scores: Array, correction: Array) -> tuple[Array, Array]:
+        genes, cells = np.zeros((3, block.shape[1])), np.empty((block.shape[0], 5))
+        for rows, tile in self._preparation.tiles(block):
+            genes += _sum_residuals(
+                tile, scores[rows] @ self._loadings, correction[rows], self._by_gene, cells[rows]
+            )
+        return genes, cells
+
+
+@kernel
+def _sum_residuals(values: Array, signal: Array, by_cell: Array, by_gene: Array, cells: Array) -> Array:
+    """Gives the genes' sums, and overwrites ``values``.
+
+    Each row of ``cells`` gets the squared residuals times the four rows of ``by_gene``, and then the sum of
+    squares of the first of these products.
+    """
+    genes = np.zeros((3, values.shape[1]), values.dtype)
+    totals, squares, crossed = genes[0], genes[1], genes[2]
+    first, second, third, fourth = by_gene[0], by_gene[1], by_gene[2], by_gene[3]
+    for a in range(len(values)):
+        row, predicted, weight = values[a], signal[a], by_cell[a]
+        s1 = s2 = s3 = s4 = s5 = values.dtype.type(0)
+        for j in range(len(row)):
+            row[j] = variance = (row[j] - predicted[j]) ** 2
+            s1 += variance * first[j]
+            s2 += variance * second[j]
+            s3 += variance * third[j]
+            s4 += variance * fourth[j]
+            s5 += (variance * first[j]) ** 2
+        cells[a, 0], cells[a, 1], cells[a, 2], cells[a, 3], cells[a, 4] = s1, s2, s3, s4, s5
+        for j in range(len(row)):
+            variance = row[j] * weight
+            totals[j] += variance
+            squares[j] += variance * variance
+            crossed[j] += variance * (weight * s1)
+    return genes

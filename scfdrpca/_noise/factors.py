@@ -33,7 +33,7 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
         gene_noise = cells.guarded_variances * gene_shares
         totals, other_total = cells.totals(gene_noise)
         cells.quieten(totals * cell_shares, other_total * other_share)
-        factors = factor_round(cells.covariance_times, images, gene_noise, cells.n_cells)
+        factors = factor_round(cells.covariance_times, images, gene_noise, cells.n_cells, dtype)
         # Most outliers of unscaled data are noisy genes, whose directions need no further rounds.
         images = factors.images[:, : max(2 * factors.rank + SPARE_DIRECTIONS, FIRST_BATCH)]
 
@@ -51,7 +51,7 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
     is_loud = cells.weights < 1
     return FactorModel(
         factors=factors,
-        gram_weights=factors.loadings * energies + cells.removed_times(factors.weights),
+        gram_weights=factors.loadings * energies + cells.removed_times(factors.weights.astype(dtype)),
         loud_cells=products.selected.positions[is_loud],
         loud_weights=cells.weights[is_loud],
     )

@@ -75,7 +75,9 @@ class Probes:
         products, on_axes = np.split(products, [len(self._positions)], axis=1)
         scores = np.hstack([scores, on_axes])
         distances = (-2 * self._places).astype(scores.dtype) @ scores.T
-        distances += np.where(energies > 0, (scores**2).sum(axis=1), np.inf).astype(scores.dtype)
+        distances += np.where(energies > 0, np.einsum("ak,ak->a", scores, scores), np.inf).astype(
+            scores.dtype
+        )
         _, probes, cells = np.intersect1d(self._positions, positions, assume_unique=True, return_indices=True)
         distances[probes, cells] = np.inf
         return Neighbours(

@@ -32,14 +32,16 @@ def noise_deviations(products: Products) -> Array:
     order, most = np.argsort(-loudness, kind="stable"), min(min(matrix.shape) - 1, len(loudness))
 
     def covariance_times(vectors: Array) -> Array:
-        return products.gram_times(vectors.astype(matrix.product_type)).astype(float) / n_cells
+        return products.gram_times(vectors) / n_cells
 
     images, noise = np.empty((len(variances), 0)), _guarded(np.maximum(variances, least), peaks, n_cells)
     rounds_left, count = _ROUNDS, min(_FIRST_DIRECTIONS, most)
     while rounds_left:
         more = matrix.preparation.dense(selected.block(np.sort(order[images.shape[1] : count])))
         with products.sharing_cores():
-            factors = factor_round(covariance_times, np.hstack([images, more.T]), noise, n_cells)
+            factors = factor_round(
+                covariance_times, np.hstack([images, more.T]), noise, n_cells, matrix.product_type
+            )
         noise = _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
         images, rounds_left = factors.images, rounds_left - 1
         if factors.rank > count - SPARE_DIRECTIONS and count < most:

@@ -18,10 +18,11 @@ class CellSums(NamedTuple):
 
     @classmethod
     def of(cls, shares: Array, leverage: Array, noise: Array, squares: Array) -> "CellSums":
-        return cls(noise @ shares, (shares * (1 - leverage)[:, None]).T @ squares)
+        """``shares`` and ``squares`` hold the squared unit scores of factors and components, as rows."""
+        return cls(shares @ noise, ((shares * (1 - leverage).astype(shares.dtype)) @ squares.T).astype(float))
 
 
-def chance_shares(factors: Factors, gene_noise: Array, loadings: Array, cells: CellSums) -> dict[str, Array]:
+def chance_shares(factors: Factors, gene_noise: Array, squares: Array, cells: CellSums) -> dict[str, Array]:
     """On each side, the share of a component's noise that falls into the signal's subspace.
 
     The noise is taken to lie on the genes and cells where the component does. Each of these counts by one
@@ -31,6 +32,6 @@ def chance_shares(factors: Factors, gene_noise: Array, loadings: Array, cells: C
     is_real = np.sqrt(factors.energies) > np.sqrt(gene_noise @ factors.weights**2) + np.sqrt(cells.noise)
     inside = (orthonormal(factors.loadings[:, is_real]) ** 2).sum(axis=1)
     return {
-        "genes": (inside * (1 - factors.gene_leverage)) @ loadings**2,
+        "genes": squares @ (inside * (1 - factors.gene_leverage)),
         "cells": cells.meeting[is_real].sum(axis=0),
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,9 +33,9 @@ class Factors:
     def rank(self) -> int:
         return len(self.strengths)
 
-    @property
+    @cached_property
     def gene_leverage(self) -> Array:
-        return np.clip((self.loadings * self.weights).sum(axis=1), 0, MAX_LEVERAGE)
+        return np.clip(np.einsum("jk,jk->j", self.loadings, self.weights), 0, MAX_LEVERAGE)
 
     @property
     def energies(self) -> Array:
@@ -49,16 +50,20 @@ class Factors:
 
 
 def factor_round(
-    covariance_times: Callable[[Array], Array], start: Array, noise: Array, n_cells: int
+    covariance_times: Callable[[Array], Array], start: Array, noise: Array, n_cells: int, dtype: np.dtype
 ) -> Factors:
-    """One step from the span of ``start`` towards the top directions of the genes divided by their noise."""
+    """One step from the span of ``start`` towards the top directions of the genes divided by their noise.
+
+    ``dtype`` is the precision of the products.
+    """
     weight = 1 / np.sqrt(noise)[:, None]
-    basis = orthonormal(start * weight) * weight
-    images = covariance_times(basis)
-    strengths, rotation = np.linalg.eigh(basis.T @ images)
-    strengths, rotation = strengths[::-1], rotation[:, ::-1]
+    basis = (orthonormal(start * weight) * weight).astype(dtype, copy=False)
+    images = covariance_times(basis).astype(dtype, copy=False)
+    strengths, rotation = np.linalg.eigh((basis.T @ images).astype(float))
+    strengths, rotation = strengths[::-1], rotation[:, ::-1].astype(dtype)
     k, images = _count_factors(strengths, n_cells, len(noise)), images @ rotation
-    return Factors(basis @ rotation[:, :k], images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
+    weights = (basis @ rotation[:, :k]).astype(float)
+    return Factors(weights, images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
 
 
 def orthonormal(vectors: Array) -> Array:

@@ -28,18 +28,26 @@ class LineNoise(NamedTuple):
     crossed: Array
 
 
-def side_sums(noise: LineNoise, vectors: Array, sigma: Array) -> Array:
-    """What ``overlaps`` needs of some lines, given their part of the unit singular vectors. Parts add up.
+def side_sums(noise: LineNoise, squares: Array, sigma: Array) -> Array:
+    """What ``overlaps`` needs of some lines, given their part of the squared unit vectors, as rows.
 
-    Noise feeds a line's own entry of the vector back to it, by ``s = (direct + β indirect) / σ``.
+    Parts add up. Noise feeds a line's own entry of the vector back to it, by
+    ``s = (direct + β indirect) / σ``.
     """
     # An entry cannot feed back through itself, and one that rivals σ saturates.
     crossed = np.maximum(noise.crossed - noise.squares, 0)
-    damping = 1 / (1 + np.outer(noise.squares / np.maximum(noise.total, _TINY), sigma**-2.0))
-    weights = np.square(vectors, dtype=float)
-    once = np.array([noise.total, crossed]) @ (weights * damping)
-    twice = np.array([noise.total**2, noise.total * crossed, crossed**2]) @ (weights * damping**2)
-    return np.vstack([once, twice, noise.total @ weights])
+    peak = noise.squares / np.maximum(noise.total, _TINY)
+    # In the squares' precision and in place: with many cells, these are the pass's largest arrays.
+    total, crossed, peak, energy = (
+        each.astype(squares.dtype) for each in (noise.total, crossed, peak, sigma**2)
+    )
+    damping = peak + energy[:, None]
+    np.divide(energy[:, None], damping, out=damping)
+    weights = squares * damping
+    once = np.array([total, crossed]) @ weights.T
+    weights *= damping
+    twice = np.array([total**2, total * crossed, crossed**2]) @ weights.T
+    return np.vstack([once, twice, squares @ total], dtype=float)
 
 
 def bulk_response(spectrum: Spectrum, noise_shares: Array, total_noise: float) -> Array:

@@ -116,7 +116,7 @@ def _loaded(column: Any) -> Array:
 
 def names_of(adata: AnnData, place: Place, columns: Array) -> list[str] | None:
     names = column_names(adata, place)
-    return None if names is None else [str(name) for name in names[columns]]
+    return None if names is None else list(map(str, names[columns].tolist()))
 
 
 def read_matrix(

@@ -12,7 +12,8 @@ from distributed import Client
 from threadpoolctl import threadpool_limits
 
 from scfdrpca._matrix import memory, threads
-from scfdrpca._matrix.blocks import DenseBlock, kernels
+from scfdrpca._matrix.blocks import DenseBlock
+from scfdrpca._matrix.compiling import kernel
 from tests.support import clustered, expression, fitted, result, untouched
 
 X = expression()
@@ -90,7 +91,7 @@ def test_a_broken_cache_stops_nothing(error, monkeypatch, tmp_path):
 
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", fail)
-    assert kernels._kernel(lambda value: value + 1)(1) == 2
+    assert kernel(lambda value: value + 1)(1) == 2
 
 
 @pytest.mark.parametrize("chunks", [(100, -1), (100, 50)])

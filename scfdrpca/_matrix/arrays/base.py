@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
-from functools import reduce
 from itertools import pairwise
 from operator import methodcaller
 from typing import Any, TypeVar
@@ -71,6 +70,7 @@ class Source(ABC):
         for result in ordered_map(lambda rows, start: task(as_block(rows, start, columns)), jobs, n_workers):
             self.progress.advance()
             yield result
+            del result  # It may be as large as a Gram matrix, and the next ones are under way.
 
     def _read_or_explain(self, start: int, stop: int) -> Any:
         with explaining_damage(self.x):
@@ -86,7 +86,11 @@ class Source(ABC):
     ) -> T:
         """Combine the results in order. ``combine`` may overwrite its first argument."""
         with closing(self.map(task, columns, label, task_bytes)) as results:
-            return reduce(combine, results)
+            total = next(results)
+            for result in results:
+                total = combine(total, result)
+                del result
+        return total
 
     def stack(self, task: Callable[[Block], Array], columns: Array, label: str, out: Array) -> Array:
         """Write the results below each other into ``out``."""

@@ -1,15 +1,22 @@
 """Sparse rows in the one form that the kernels take."""
 
+from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..._types import Array
+from ..threads import ordered_map
 from . import kernels
 from .base import float_type, frozen
-from .panels import as_panels, empty_panels, from_panels
+from .panels import Operand, as_rows, empty_panels, empty_rows, from_panels
 
+#: With fewer, handing work to a thread takes as long as the work.
+_MIN_ENTRIES_PER_THREAD = 2**18
 _DAMAGED = (
     "The sparse matrix is damaged: its indices do not fit its shape. "
     "Its check_format() method tells more; build or export it again."
@@ -72,15 +79,40 @@ class Rows(NamedTuple):
     def transposed(self) -> "Rows":
         return Rows.of(self.to_scipy().T)
 
-    def times(self, dense: Array, *, transposed: bool = False) -> Array:
-        """The product of these rows, or of their transpose, with a matrix, in that matrix's precision."""
-        n_out = self.n_columns if transposed else self.n_rows
+    def _in_parts(
+        self, task: Callable[[tuple[Array, Array, Array], slice], Any], n_threads: int
+    ) -> list[Any]:
+        """Run the task on parts with about equal numbers of entries, side by side."""
+        n_parts = max(min(n_threads, len(self.data) // _MIN_ENTRIES_PER_THREAD), 1)
+        cuts = np.searchsorted(self.indptr, np.linspace(0, self.indptr[-1], n_parts + 1)[1:-1])
+        jobs = [(self.between(a, b).arrays, slice(a, b)) for a, b in pairwise([0, *cuts, self.n_rows])]
+        return list(ordered_map(task, jobs, n_parts))
+
+    def times(self, operand: Operand, n_threads: int = 1) -> Array:
+        """The product with a matrix, in that matrix's precision."""
+        dense = operand.values
         if dense.shape[1] == 1:
-            vector = np.zeros(n_out)
-            kernels.times_vector(self.arrays, frozen(dense[:, 0], float), vector, transposed)
-            return vector[:, None].astype(dense.dtype, copy=False)
-        out = empty_panels(n_out, dense.shape[1], dense.dtype)
-        (kernels.transposed_times_panels if transposed else kernels.times_panels)(
-            self.arrays, as_panels(dense), out
-        )
-        return from_panels(out, dense.shape[1])
+            vector, out = frozen(dense[:, 0], float), np.zeros(self.n_rows)
+            self._in_parts(lambda part, at: kernels.times_vector(part, vector, out[at]), n_threads)
+            return out[:, None].astype(dense.dtype, copy=False)
+        out = empty_rows(self.n_rows, panels := operand.panels)
+        self._in_parts(lambda part, at: kernels.times_panels(part, panels, out[at]), n_threads)
+        return out[:, : dense.shape[1]]
+
+    def transposed_times(self, dense: Array, n_threads: int = 1) -> Array:
+        def with_vector(part: tuple[Array, Array, Array], at: slice) -> Array:
+            kernels.transposed_times_vector(
+                part, frozen(dense[at, 0], float), out := np.zeros(self.n_columns)
+            )
+            return out
+
+        def with_panels(part: tuple[Array, Array, Array], at: slice) -> Array:
+            out = empty_panels(self.n_columns, dense.shape[1], dense.dtype)
+            kernels.transposed_times_panels(part, as_rows(dense[at], out), out)
+            return out
+
+        if dense.shape[1] == 1:
+            return reduce(iadd, self._in_parts(with_vector, n_threads))[:, None].astype(
+                dense.dtype, copy=False
+            )
+        return from_panels(reduce(iadd, self._in_parts(with_panels, n_threads)), dense.shape[1])

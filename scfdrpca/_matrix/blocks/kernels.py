@@ -1,47 +1,14 @@
-"""Compiled loops. They release the GIL, so that plain threads run them side by side.
+"""Compiled loops over a block.
 
 Indices are cast to unsigned where they address an array, which spares the check for negative ones.
 """
-
-from collections.abc import Callable
-from contextlib import suppress
-from functools import wraps
-from pickle import UnpicklingError
-from typing import Any
 
 import numba
 import numpy as np
 
 from ..._types import Array
+from ..compiling import exact_kernel, kernel
 from .panels import gather_row, scatter_row
-
-
-def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    # Reordered sums allow vector instructions. NaN and infinity keep their meaning.
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    return _compile(function, **options)
-
-
-def _exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    return _compile(function, nogil=True, error_model="numpy")
-
-
-def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Cached on disk, for as long as the cache works."""
-    compiled = uncached = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # A read-only installation and home leave no place for the cache.
-        compiled = numba.njit(cache=True, **options)(function)
-
-    @wraps(function)
-    def kernel(*arguments: Any) -> Any:
-        nonlocal compiled
-        try:
-            return compiled(*arguments)
-        except (OSError, EOFError, UnpicklingError):  # A full disk, or a file that one cut short.
-            compiled = uncached
-            return uncached(*arguments)
-
-    return kernel
 
 
 @numba.njit(inline="always")
@@ -52,7 +19,7 @@ def _hash(value: float) -> np.uint64:
     return bits ^ (bits >> np.uint64(32))
 
 
-@_exact_kernel
+@exact_kernel
 def summarise_dense(
     values: Array, shift: Array, row_keys: Array, keys: Array, sums: Array, row_hashes: Array, hashes: Array
 ) -> None:
@@ -74,7 +41,7 @@ def summarise_dense(
         row_hashes[a] = row_hash
 
 
-@_exact_kernel
+@exact_kernel
 def summarise_sparse(
     rows: tuple[Array, Array, Array],
     shift: Array,
@@ -100,14 +67,14 @@ def summarise_sparse(
         row_hashes[a] = row_hash
 
 
-@_exact_kernel
+@exact_kernel
 def centre_dense(values: Array, mean: Array, scale: Array, out: Array) -> None:
     for a in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[a, j] = (values[a, j] - mean[j]) * scale[j]
 
 
-@_exact_kernel
+@exact_kernel
 def centre_sparse(rows: tuple[Array, Array, Array], mean: Array, scale: Array, out: Array) -> None:
     indptr, indices, data = rows
     zeros = np.empty(out.shape[1], out.dtype)
@@ -122,7 +89,7 @@ def centre_sparse(rows: tuple[Array, Array, Array], mean: Array, scale: Array, o
             row[column] = (data[p] - mean[column]) * scale[column]
 
 
-@_exact_kernel
+@exact_kernel
 def is_canonical(rows: tuple[Array, Array, Array], n_columns: int) -> bool:
     """Whether each row's indices rise, and are in range."""
     indptr, indices, _ = rows
@@ -135,7 +102,7 @@ def is_canonical(rows: tuple[Array, Array, Array], n_columns: int) -> bool:
     return True
 
 
-@_exact_kernel
+@exact_kernel
 def take_columns(
     rows: tuple[Array, Array, Array], places: Array, n_taken: int, out: tuple[Array, Array, Array]
 ) -> bool:
@@ -172,7 +139,7 @@ def take_columns(
     return True
 
 
-@_kernel
+@kernel
 def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Array) -> None:
     """Add the dot product of rows j and l to ``out[j, l]``, for l <= j.
 
@@ -197,42 +164,47 @@ def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Ar
                 target[seen_rows[q]] += value * seen_values[q]
 
 
-@_kernel
+@kernel
 def times_panels(rows: tuple[Array, Array, Array], panels: Array, out: Array) -> None:
     """``out += rows @ panels``, panel by panel so that one stays in the cache."""
     indptr, indices, data = rows
     for i in range(len(panels)):
-        panel, target = panels[i], out[i]
+        panel = panels[i]
         for a in range(len(indptr) - 1):
-            gather_row(indices, data, panel, target, a, indptr[a], indptr[a + 1])
+            gather_row(indices, data, panel, out, a * len(panels) + i, indptr[a], indptr[a + 1])
 
 
-@_kernel
-def transposed_times_panels(rows: tuple[Array, Array, Array], panels: Array, out: Array) -> None:
-    """``out += rows.T @ panels``."""
+@kernel
+def transposed_times_panels(rows: tuple[Array, Array, Array], dense: Array, panels: Array) -> None:
+    """``panels += rows.T @ dense``."""
     indptr, indices, data = rows
     for i in range(len(panels)):
-        panel, target = panels[i], out[i]
+        panel = panels[i]
         for a in range(len(indptr) - 1):
-            scatter_row(indices, data, target, panel, a, indptr[a], indptr[a + 1])
+            scatter_row(indices, data, panel, dense, a * len(panels) + i, indptr[a], indptr[a + 1])
 
 
-@_kernel
-def times_vector(rows: tuple[Array, Array, Array], vector: Array, out: Array, transposed: bool) -> None:
-    """``out += rows @ vector``, or the same with the transpose."""
+@kernel
+def times_vector(rows: tuple[Array, Array, Array], vector: Array, out: Array) -> None:
+    """``out += rows @ vector``."""
     indptr, indices, data = rows
     for a in range(len(indptr) - 1):
-        if transposed:
-            for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-                out[np.uint32(indices[p])] += data[p] * vector[a]
-        else:
-            total = 0.0
-            for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-                total += data[p] * vector[np.uint32(indices[p])]
-            out[a] += total
+        total = 0.0
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            total += data[p] * vector[np.uint32(indices[p])]
+        out[a] += total
 
 
-@_kernel
+@kernel
+def transposed_times_vector(rows: tuple[Array, Array, Array], vector: Array, out: Array) -> None:
+    """``out += rows.T @ vector``."""
+    indptr, indices, data = rows
+    for a in range(len(indptr) - 1):
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            out[np.uint32(indices[p])] += data[p] * vector[a]
+
+
+@kernel
 def add_row_squares(rows: tuple[Array, Array, Array], shift: Array, weights: Array, out: Array) -> None:
     """Add what the stored entries change in ``(rows - shift)² @ weights``."""
     indptr, indices, data = rows
@@ -244,7 +216,7 @@ def add_row_squares(rows: tuple[Array, Array, Array], shift: Array, weights: Arr
         out[a] += total
 
 
-@_kernel
+@kernel
 def add_weighted_rows(
     rows: tuple[Array, Array, Array], weights: tuple[Array, Array, Array], out: Array
 ) -> None:
@@ -257,7 +229,7 @@ def add_weighted_rows(
                 target[np.uint32(indices[p])] += weight * data[p]
 
 
-@_kernel
+@kernel
 def raise_peaks(
     rows: tuple[Array, Array, Array],
     shift: Array,

@@ -4,6 +4,8 @@ numba has no vector type, and keeps the sums of a loop over columns in memory. S
 entries is written for LLVM, which maps the vectors to whatever the processor has.
 """
 
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,26 +20,57 @@ _PANEL_BYTES = 128
 _FLAGS = ("contract",)
 
 
-def as_panels(dense: Array) -> Array:
-    """Panels by rows by columns, filled up with zeros."""
-    width = _PANEL_BYTES // dense.itemsize
-    panels = empty_panels(len(dense), dense.shape[1], dense.dtype)
+def _width(dtype: np.dtype) -> int:
+    return _PANEL_BYTES // dtype.itemsize
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Zeros, placed so that no row of a panel straddles a cache line more than it must."""
+    room = np.zeros((size := math.prod(shape)) + _width(dtype), dtype)
+    start = -room.ctypes.data % _PANEL_BYTES // dtype.itemsize
+    return room[start : start + size].reshape(shape)
+
+
+def empty_panels(n_rows: int, n_columns: int, dtype: np.dtype) -> Array:
+    """Panels by rows by columns, for the operand that a product reads in no order."""
+    width = _width(dtype)
+    return _aligned((-(-n_columns // width), n_rows, width), dtype)
+
+
+def _as_panels(dense: Array) -> Array:
+    """Filled up with zeros."""
+    panels, width = empty_panels(len(dense), dense.shape[1], dense.dtype), _width(dense.dtype)
     for panel, start in zip(panels, range(0, dense.shape[1], width), strict=True):
         panel[:, : min(width, dense.shape[1] - start)] = dense[:, start : start + width]
     return panels
 
 
-def empty_panels(n_rows: int, n_columns: int, dtype: np.dtype) -> Array:
-    """Aligned, so that no row straddles a cache line more than it must."""
-    width = _PANEL_BYTES // dtype.itemsize
-    n_panels = -(-n_columns // width)
-    room = np.zeros((n_panels * n_rows + 1) * width, dtype)
-    start = -room.ctypes.data % _PANEL_BYTES // dtype.itemsize
-    return room[start : start + n_panels * n_rows * width].reshape(n_panels, n_rows, width)
+class Operand:
+    """A dense matrix that is cut into panels once, for any number of products."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    @cached_property
+    def panels(self) -> Array:
+        return _as_panels(self.values)
 
 
 def from_panels(panels: Array, n_columns: int) -> Array:
     return panels.transpose(1, 0, 2).reshape(panels.shape[1], len(panels) * panels.shape[2])[:, :n_columns]
+
+
+def empty_rows(n_rows: int, panels: Array) -> Array:
+    """As wide as all the panels, for the operand that a product reads row by row."""
+    return _aligned((n_rows, len(panels) * panels.shape[2]), panels.dtype)
+
+
+def as_rows(dense: Array, panels: Array) -> Array:
+    if dense.shape[1] == len(panels) * panels.shape[2]:
+        return np.require(dense, requirements=["C", "W"])
+    rows = empty_rows(len(dense), panels)
+    rows[:, : dense.shape[1]] = dense
+    return rows
 
 
 def _row_loop(*, gather: bool) -> Any:
@@ -77,7 +110,7 @@ def _row_loop(*, gather: bool) -> Any:
     return loop
 
 
-#: ``by_row[row] += data[p] * by_column[indices[p]]``, for p from start to stop.
+#: ``by_row[row] += data[p] * by_column[indices[p]]``, for p from start to stop. Both count in panel widths.
 gather_row = _row_loop(gather=True)
 #: ``by_column[indices[p]] += data[p] * by_row[row]``.
 scatter_row = _row_loop(gather=False)

@@ -8,12 +8,13 @@ from ..._types import Array
 from . import kernels
 from .base import Block, frozen
 from .csr import Rows
+from .panels import Operand
 from .summary import Summary, hash_keys
 
 
 class SparseBlock(Block):
-    def __init__(self, rows: Any, positions: int | Array, columns: Array) -> None:
-        self.rows = Rows.of(rows).take(columns)
+    def __init__(self, rows: Any, positions: int | Array, columns: Array, n_threads: int = 1) -> None:
+        self.rows, self._n_threads = Rows.of(rows).take(columns), n_threads
         super().__init__((self.rows.n_rows, len(columns)), positions)
 
     def as_array(self) -> Any:
@@ -37,11 +38,11 @@ class SparseBlock(Block):
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
         kernels.centre_sparse(self.rows.between(first, first + len(out)).arrays, shift, factor, out)
 
-    def times(self, vectors: Array) -> Array:
-        return self.rows.times(vectors)
+    def times(self, vectors: Operand) -> Array:
+        return self.rows.times(vectors, self._n_threads)
 
     def transposed_times(self, vectors: Array) -> Array:
-        return self.rows.times(vectors, transposed=True)
+        return self.rows.transposed_times(vectors, self._n_threads)
 
     def row_squares(self, shift: Array, weights: Array) -> Array:
         """``(values - shift)² @ weights``."""
