@@ -42,9 +42,11 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
         _mirror_lower(total)
         order = np.argsort(np.concatenate([frequent, rare]))
         # A strip at a time, so that there is no second Gram matrix.
-        for lines in (total, total.T):
-            for start in range(0, n_columns, _STRIP):
-                lines[start : start + _STRIP] = lines[start : start + _STRIP, order]
+        strips = [slice(start, start + _STRIP) for start in range(0, n_columns, _STRIP)]
+        for strip in strips:
+            total[strip] = total[strip].take(order, axis=1)
+        for strip in strips:
+            total[:, strip] = total[order, strip]
     matrix.preparation.regress_gram(total)
     return total, selected
 

@@ -14,9 +14,10 @@ from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
-from .threads import limit_blas, thread_count
+from .threads import limit_blas, ordered_map, thread_count
 
-_SMALL_GRAM = 3000
+#: Rows of a Gram matrix that are worth handing to a thread.
+_ROWS_PER_PART = 512
 
 
 class Products(ABC):
@@ -30,8 +31,11 @@ class Products(ABC):
         """``XᵀX @ vectors``."""
 
     def sharing_cores(self) -> AbstractContextManager[Any]:
-        """A context for alternating between products and other linear algebra."""
-        return nullcontext()
+        """A context for alternating between products and other linear algebra.
+
+        BLAS's threads spin while idle, and would take the cores from ours.
+        """
+        return limit_blas(1)
 
     def standardise(self, deviations: Array) -> None:
         """Divide each column by its deviation, with no new pass."""
@@ -46,15 +50,13 @@ class Gram(Products):
     """Takes one pass, and leaves the matrix where it is."""
 
     def __init__(self, matrix: Prepared) -> None:
-        self.matrix = matrix
+        self.matrix, self._n_threads = matrix, thread_count()
         self.values, self.selected = column_gram(matrix)
 
     def gram_times(self, vectors: Array) -> Array:
-        return (self.single if vectors.dtype == np.float32 else self.values) @ vectors
-
-    def sharing_cores(self) -> AbstractContextManager[Any]:
-        # Products this small gain less from threads than the next step loses to their spinning.
-        return limit_blas(1) if len(self.values) <= _SMALL_GRAM else nullcontext()
+        gram = self.single if vectors.dtype == np.float32 else self.values
+        parts = [(rows, vectors) for rows in np.array_split(gram, len(gram) // _ROWS_PER_PART + 1)]
+        return np.concatenate(list(ordered_map(np.matmul, parts, min(self._n_threads, len(parts)))))
 
     @cached_property
     def single(self) -> Array:
@@ -111,6 +113,10 @@ class _LoadedDense(Loaded):
             self._values[start : start + len(rows)] = rows
             start += len(rows)
 
+    def sharing_cores(self) -> AbstractContextManager[Any]:
+        """These products are BLAS's own."""
+        return nullcontext()
+
     def times(self, vectors: Array) -> Array:
         return (self._values @ vectors.astype(self._values.dtype)).astype(vectors.dtype)
 
@@ -137,10 +143,6 @@ class _LoadedSparse(Loaded):
     @cached_property
     def selected(self) -> Selected:  # type: ignore[override]
         return Selector(self.matrix)(self._whole)
-
-    def sharing_cores(self) -> AbstractContextManager[Any]:
-        # BLAS's threads spin while idle, and would take the cores from ours.
-        return limit_blas(1)
 
     def times(self, vectors: Array) -> Array:
         return self.matrix.preparation.times(self._whole, vectors)
