@@ -20,6 +20,8 @@ from .runs import in_parallel, run
 
 ALPHAS = (0.05, 0.1, 0.2)
 SETTING = ["data", "genes", "depth", "recipe", "side", "alpha"]
+#: The columns of the rows that ``ours`` gives.
+OUTCOME = ["side", "alpha", "method", "k", "best", "false", "rank", "true rank"]
 OURS = {"fdr_pca": {}, 'scale="noise"': {"scale": "noise"}}
 #: The other rules need further decompositions, so they run on this many genes only.
 PEER_GENES = 500
@@ -71,6 +73,10 @@ def ours(
     return rows
 
 
+def with_scores(draws: pd.DataFrame) -> pd.DataFrame:
+    return draws.assign(found=np.minimum(draws["k"], draws["best"]), excess=draws["false"] / draws["alpha"])
+
+
 def figures(rows: pd.DataFrame) -> pd.Series:
     false = rows.groupby("alpha")["false"].mean()
     columns = {
@@ -84,17 +90,13 @@ def figures(rows: pd.DataFrame) -> pd.Series:
 
 def summarise(draws: pd.DataFrame) -> None:
     shuffled, draws = draws[draws["side"] == "shuffled"], draws[draws["side"] != "shuffled"]
-    draws = draws.assign(
-        found=np.minimum(draws["k"], draws["best"]),
-        excess=draws["false"] / draws["alpha"],
-        half=np.where(draws["data"].isin(data.TUNING), "tuning", "held out"),
-    )
+    draws = with_scores(draws).assign(half=np.where(draws["data"].isin(data.TUNING), "tuning", "held out"))
     settings = draws.groupby(["method", "half", *SETTING], sort=False)[
         ["k", "best", "found", "false", "excess"]
     ].mean()
-    ours = settings.loc[list(OURS)]
-    print_table("All settings", ours.groupby("method", sort=False).apply(figures).reset_index())
-    print_table("By half", ours.groupby(["method", "half"], sort=False).apply(figures).reset_index())
+    own = settings.loc[list(OURS)]
+    print_table("All settings", own.groupby("method", sort=False).apply(figures).reset_index())
+    print_table("By half", own.groupby(["method", "half"], sort=False).apply(figures).reset_index())
     small = settings.xs(PEER_GENES, level="genes", drop_level=False)
     print_table(f"With {PEER_GENES} genes", small.groupby("method", sort=False).apply(figures).reset_index())
     parts = [
@@ -105,7 +107,7 @@ def summarise(draws: pd.DataFrame) -> None:
         for level in SETTING[:-1]
     ]
     print_table("fdr_pca by part", pd.concat(parts).rename_axis("part").reset_index())
-    print_table("The worst settings", ours.nlargest(8, "excess").reset_index(), digits=3)
+    print_table("The worst settings", own.nlargest(8, "excess").reset_index(), digits=3)
     lost = (
         (settings["best"] - settings["found"])
         .loc["fdr_pca"]
@@ -144,7 +146,7 @@ def main() -> None:
         for each in product(data.gene_counts(name), (1.0, 0.25), data.RECIPES)
     ]
     jobs = [([arguments.seed, i], arguments.draws, *each) for i, each in enumerate(matrices)]
-    columns = [*SETTING, "method", "k", "best", "false", "rank", "true rank"]
+    columns = [*SETTING[:-2], *OUTCOME]
     draws = pd.DataFrame(in_parallel(one_matrix, jobs), columns=columns)
     if arguments.csv:
         draws.to_csv(arguments.csv, index=False)
