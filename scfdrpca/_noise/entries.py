@@ -8,7 +8,7 @@ import numpy as np
 from .._matrix.blocks import Block
 from .._matrix.compiling import kernel
 from .._matrix.products import Products
-from .._stats.chance import CellSums, chance_shares
+from .._stats import local
 from .._stats.factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel
 from .._stats.per_entry import LineNoise, side_sums
 from .._types import Array
@@ -21,22 +21,26 @@ class EntrySums:
     genes: Array
     #: The cells' ``side_sums``.
     cells: Array
-    on_factors: CellSums
+    #: The cells' ``local.line_sums``.
+    where: Array
+    on_factors: local.CellSums
     neighbours: Neighbours
 
     def merge(self, other: "EntrySums") -> "EntrySums":
         return EntrySums(
             self.genes + other.genes,
             self.cells + other.cells,
-            CellSums(*map(np.add, self.on_factors, other.on_factors)),
+            self.where + other.where,
+            local.CellSums(*map(np.add, self.on_factors, other.on_factors)),
             self.neighbours.merge(other.neighbours),
         )
 
 
 class EntryNoise(NamedTuple):
     genes: LineNoise
-    #: By side, for the given components: the ``side_sums`` and the ``chance_shares``.
+    #: By side, for the given components: their ``side_sums``, local noise and chance shares.
     sums: dict[str, Array]
+    local: dict[str, Array]
     chance: dict[str, Array]
     #: What ``doubt_independence`` takes.
     neighbours: tuple[Array, Array]
@@ -49,10 +53,16 @@ def entry_pass(
     total = matrix.source.reduce(task, EntrySums.merge, matrix.preparation.columns, "noise")
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
     squares = loadings.T**2
+    weighed = local.WeighedFactors(model.factors, genes.total, squares, total.on_factors)
+    own = {
+        "genes": local.own_noise(local.line_sums(genes.total, squares), genes.total.mean()),
+        "cells": local.own_noise(total.where, genes.total.sum() / model.factors.n_cells),
+    }
     return EntryNoise(
         genes,
         {"genes": side_sums(genes, squares, sigma), "cells": total.cells},
-        chance_shares(model.factors, genes.total, squares, total.on_factors),
+        {side: own[side] + missing for side, missing in weighed.missing_noise().items()},
+        weighed.chance_shares(),
         (total.neighbours.per_probe, task.probes.concentration),
     )
 
@@ -101,7 +111,8 @@ class _Task:
         return EntrySums(
             genes,
             side_sums(noise, squares, self._sigma),
-            CellSums.of(shares, leverage, in_noise_units * correction * weights, squares),
+            local.line_sums(noise.total, squares),
+            local.CellSums.of(shares, leverage, in_noise_units * correction * weights, squares),
             self.probes.nearest(block.positions, scores, along_probes, for_probes * (copies > 0)),
         )
 

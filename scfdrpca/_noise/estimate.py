@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._solvers.decomposition import FIRST_BATCH, Decomposition
-from .._stats import per_entry
+from .._stats import local, per_entry
 from .._stats.equal import rectangular_overlaps, symmetric_overlaps
 from .._stats.rank import SPARE_DIRECTIONS, RankRule
 from .._stats.selection import Estimate, Outliers, count_within, false_share
@@ -82,26 +82,25 @@ def _under_unequal_noise(
     bounds = model.bounds(sigma, loadings)
     axes = decomposition.loadings[:, : max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS)]
     chosen = _worth_checking(np.maximum(*bounds.values()), model.factors.rank)
-    gene_noise, sums, chance, neighbours = entry_pass(
+    gene_noise, sums, local_noise, chance, neighbours = entry_pass(
         decomposition.products, model, sigma[chosen], loadings[:, chosen], axes
     )
     # What the squared signal of a component of pure noise stays below.
     two_standard_errors = 2 * np.sqrt(2 * (gene_noise.total**2).sum()) / model.factors.n_cells
 
     noise_shares = np.maximum(1 - np.pad(bounds["genes"], (0, len(spectrum.values) - most)), 0)
-    discounted = []
+    local_bounds, discounted = local.bounds(sigma[chosen], local_noise), []
     for each, reach in zip(found, reaches, strict=True):
         own = chosen[chosen < reach]
         beta = per_entry.bulk_response(spectrum, noise_shares[:reach], gene_noise.total.sum())[own]
         own_sums = {side: each_side[:, : len(own)] for side, each_side in sums.items()}
         shares, signal = per_entry.overlaps(sigma[own], beta, own_sums)
-        local = per_entry.local_bounds(sigma[own], own_sums)
         # A noisy gene's component holds a trace of signal, but is no factor.
         n_seen = min(int((signal[own < each.count] > two_standard_errors).sum()), model.factors.rank)
         rank = n_seen if rule.rank is None else each.count
         overlaps = {side: np.zeros(reach) for side in shares}
         for side, values in overlaps.items():
-            real = np.minimum(shares[side], local[side])
+            real = np.minimum(shares[side], local_bounds[side][: len(own)])
             real += (1 - real) * chance[side][: len(own)]
             values[own] = np.minimum(real, bounds[side][own]) * (rank > 0)
         discounted.append(replace(each, rank=rank, overlaps=overlaps))

@@ -12,9 +12,6 @@ from .equal import inverse_distances
 from .spectrum import Spectrum
 
 _TINY = 1e-300
-#: Residuals also hold signal that is too weak to see, and the bound is steep near the edge. With a smaller
-#: share, noise at the edge gets credit.
-_NOISE_SHARE = 0.98
 
 
 class LineNoise(NamedTuple):
@@ -75,17 +72,3 @@ def overlaps(sigma: Array, beta: Array, sums: dict[str, Array]) -> tuple[dict[st
         least = (signal + np.sqrt(signal**2 + 4 * signal * noise)) / 2
         found[side] = signal / np.maximum(np.maximum(energy - noise, least), _TINY)
     return found, signal
-
-
-def local_bounds(sigma: Array, sums: dict[str, Array]) -> dict[str, Array]:
-    """The overlaps in a matrix whose genes and cells were all as noisy as the component's own.
-
-    A cell type's markers are noisiest in that type. Such a block has a bulk with an edge of its own, above
-    that of the whole matrix, and the values up to it would pass for weak signal.
-    """
-    genes, cells = (_NOISE_SHARE * sums[side][5] for side in ("genes", "cells"))
-    # A signal θ gives σ² = (θ² + genes) (θ² + cells) / θ², which has no root below the edge.
-    excess = np.maximum(sigma**2 - genes - cells, 0)
-    root = np.sqrt(np.maximum(excess**2 - 4 * genes * cells, 0))
-    signal = (excess + root) / 2 + _TINY
-    return {"genes": root / (signal + cells), "cells": root / (signal + genes)}

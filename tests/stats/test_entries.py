@@ -9,7 +9,8 @@ from scfdrpca._matrix.survey import survey
 from scfdrpca._noise.entries import entry_pass
 from scfdrpca._noise.factors import factor_model
 from scfdrpca._solvers.exact import exact, exact_products
-from scfdrpca._stats import per_entry
+from scfdrpca._stats import local, per_entry
+from scfdrpca._stats.factors import Factors
 from tests.support import result, spiked
 
 SEEDS = range(4)
@@ -20,12 +21,13 @@ def parts(x, rank):
     found = exact(exact_products(prepare(survey(as_source(x)), centre=True))).with_loadings(60)
     sigma, loadings = found.spectrum.values[:rank], found.loadings[:, :rank]
     model = factor_model(found, rank)
-    genes, sums, chance, _ = entry_pass(found.products, model, sigma, loadings, loadings)
+    genes, sums, local_noise, chance, _ = entry_pass(found.products, model, sigma, loadings, loadings)
     beta = per_entry.bulk_response(found.spectrum, np.zeros(rank), genes.total.sum())
     return {
         "entries": per_entry.overlaps(sigma, beta, sums)[0],
-        "local": per_entry.local_bounds(sigma, sums),
+        "local": local.bounds(sigma, local_noise),
         "bounds": model.bounds(sigma, loadings),
+        "local noise": {side: each * found.products.matrix.unit**2 for side, each in local_noise.items()},
         "chance": chance,
         "gene noise": genes.total * found.products.matrix.unit**2,
     }
@@ -147,9 +149,8 @@ def test_the_local_bound_is_the_overlap_under_even_noise(shape):
 
 
 @pytest.mark.parametrize("scale", [None, "noise"])
-@pytest.mark.parametrize(("n_cells", "n_genes", "factor"), [(200, 100, 4), (400, 30, 5)])
+@pytest.mark.parametrize(("n_cells", "n_genes", "factor"), [(200, 100, 4), (400, 30, 5), (40, 40, 6)])
 def test_genes_that_are_noisy_in_one_type_of_cell_are_no_signal(n_cells, n_genes, factor, scale):
-    """A block of only a few dozen of each is a known limit (docs/limits.md)."""
     credits = []
     for seed in SEEDS:
         noise = np.ones((2000, 400))
@@ -196,3 +197,37 @@ def test_a_cautious_rule_credits_its_outliers_alone(caution):
     x = spiked(1200, 400, (6, *np.linspace(1.4, 1, 8)), 0, profile("genes", (1200, 400), 0))[0]
     found = result(x, **caution)
     assert len(found["overlap_genes"]) == found["n_outliers"] == 1
+
+
+def test_the_noise_that_false_factors_take_is_put_back():
+    """The components of a noisy block, against the variances that the noise was drawn with."""
+    ratios, scale = {"genes": [], "cells": []}, np.ones((2000, 400))
+    scale[:40, :40] = 6
+    for seed in SEEDS:
+        x = spiked(2000, 400, (30, 25, 20), seed, scale)[0]
+        u, _, vt = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)
+        found, variances = parts(x, 8)["local noise"], scale**2 / 2000
+        for side, squares, noise in (
+            ("genes", vt[3:8] ** 2, variances.sum(axis=0)),
+            ("cells", u.T[3:8] ** 2, variances.sum(axis=1)),
+        ):
+            true = (squares * ((1 - squares) * noise + squares * noise.mean())).sum(axis=1)
+            ratios[side].append(found[side][3:] / true)
+    assert [np.mean(each) for each in ratios.values()] == pytest.approx([1, 1], abs=0.06)
+
+
+@pytest.mark.parametrize(("energy", "is_real"), [(4.05, False), (6, True)])
+def test_a_factor_must_clear_the_edge_of_the_noise_that_is_put_back(energy, is_real):
+    """With a noise of 1 on each side the edge is 4. A factor near it takes about 1 more, from ten lines."""
+    loadings, tenth = np.full((10, 1), 10**-0.5), np.full((1, 1), 0.1)
+    factors = Factors(loadings, loadings, np.array([energy]), 1, loadings)
+    weighed = local.WeighedFactors(
+        factors, np.ones(10), loadings.T**2, local.CellSums(np.ones(1), tenth, tenth)
+    )
+    assert weighed.chance_shares()["cells"][0] == 0.1 * is_real
+
+
+def test_a_lone_noisy_gene_makes_no_local_bulk():
+    """Its noise is 25, and that of 299 others is 1."""
+    x = spiked(3000, 300, (), noise_scale=np.where(np.arange(300), 1, 5))[0]
+    assert parts(x, 1)["local noise"]["genes"][0] == pytest.approx(324 / 300, abs=0.2)

@@ -93,6 +93,14 @@ def test_alpha_holds_where_noise_sits_in_blocks(name, share, recipe, real_data):
     assert table["n_comps"].sum() >= 0.7 * table["best_n_comps"].sum()
 
 
+@pytest.mark.parametrize("recipe", ["unclipped", "pearson"])
+def test_alpha_holds_with_weights_on_a_panel_of_markers(recipe, real_data):
+    with no_doubts():
+        adata = fitted(real_data.prepare(real_data.counts("baron"), recipe, 100), scale="noise")
+        table = scfdrpca.tl.calibrate(adata, "cell_type", depth="depth", alphas=ALPHAS)
+    assert (table["realised_fdr"] <= 1.2 * table["alpha"]).all()
+
+
 @pytest.mark.parametrize("recipe", ["log-normalised", "scaled", "unclipped", "pearson"])
 def test_spike_ins_select_nothing(recipe, real_data):
     found = result(real_data.prepare(real_data.counts("klein"), recipe).X, 0.2)
