@@ -90,9 +90,8 @@ class Preparation:
 
     def multiplier(self, vectors: Array) -> Callable[[Block], Array]:
         """``times`` as a task, which prepares the vectors once for all blocks."""
-        scaled = np.multiply(
-            vectors, self.scale[:, None].astype(kind := self._sum_type(vectors)), dtype=kind, order="C"
-        )
+        kind = self._sum_type(vectors)
+        scaled = np.multiply(vectors, self.scale[:, None].astype(kind), dtype=kind, order="C")
         return partial(self._times, vectors, Operand(scaled), self.mean.astype(kind) @ scaled)
 
     def _times(self, vectors: Array, scaled: Operand, offsets: Array, block: Block) -> Array:
@@ -100,10 +99,8 @@ class Preparation:
             product = block.times(scaled)
             product -= offsets
         else:
-            vectors, product = (
-                vectors.astype(self.dtype),
-                np.empty((block.shape[0], len(offsets)), self.dtype),
-            )
+            vectors = vectors.astype(self.dtype)
+            product = np.empty((block.shape[0], vectors.shape[1]), self.dtype)
             for rows, tile in self._centred_tiles(block, 4 * _TILE_ENTRIES):
                 np.matmul(tile, vectors, out=product[rows])
         if self.design is not None:

@@ -28,9 +28,8 @@ def project(
         return scores
     working = working_type(source, centre=bool(mean.any()))
     preparation = Preparation(columns, mean, np.ones(len(columns)), working, design, effects)
-    return source.stack(
-        partial(_scores, preparation.multiplier(directions), dtype), columns, "scores", scores
-    )
+    task = partial(_scores, preparation.multiplier(directions), dtype)
+    return source.stack(task, columns, "scores", scores)
 
 
 def _scores(times: Callable[[Block], Array], dtype: np.dtype, block: Block) -> Array:

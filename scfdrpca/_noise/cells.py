@@ -74,14 +74,11 @@ class QuietedCells:
         """What the weights take from ``XᵀX @ vectors``."""
         if not len(self._loud):
             return 0.0
-        scores, shifts = (
-            self._preparation.times(self._loud_block, vectors),
-            self._shifts.astype(vectors.dtype),
-        )
+        scores = self._preparation.times(self._loud_block, vectors)
         scores *= self._removed[:, None]
-        return self._preparation.transposed_times(self._loud_block, scores) + np.dot(
-            shifts, shifts.T @ vectors
-        )
+        shifts = self._shifts.astype(vectors.dtype)
+        moved = np.dot(shifts, shifts.T @ vectors)
+        return self._preparation.transposed_times(self._loud_block, scores) + moved
 
     def scores(self, directions: Array) -> Array:
         """Of the selected cells, before their weights."""

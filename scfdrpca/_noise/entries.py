@@ -74,13 +74,9 @@ class _Task:
         matrix, factors = products.matrix, model.factors
         self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
         self._sigma, self.probes, dtype = sigma, Probes(products, factors, top), matrix.preparation.dtype
-        directions = np.hstack(
-            [factors.weights, loadings / sigma, self.probes.directions], dtype=matrix.product_type
-        )
-        self._times, self._cuts = (
-            self._preparation.multiplier(directions),
-            np.cumsum([factors.rank, len(sigma)]),
-        )
+        directions = np.hstack([factors.weights, loadings / sigma, self.probes.directions])
+        self._times = self._preparation.multiplier(directions.astype(matrix.product_type))
+        self._cuts = np.cumsum([factors.rank, len(sigma)])
         self._loadings = np.ascontiguousarray(factors.loadings.T, dtype)
         self.gene_correction = correction = 1 / (1 - factors.gene_leverage)
         noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
@@ -119,9 +115,8 @@ class _Task:
     def _line_sums(self, block: Block, scores: Array, correction: Array) -> tuple[Array, Array]:
         genes, cells = np.zeros((3, block.shape[1])), np.empty((block.shape[0], 5))
         for rows, tile in self._preparation.tiles(block):
-            genes += _sum_residuals(
-                tile, scores[rows] @ self._loadings, correction[rows], self._by_gene, cells[rows]
-            )
+            signal = scores[rows] @ self._loadings
+            genes += _sum_residuals(tile, signal, correction[rows], self._by_gene, cells[rows])
         return genes, cells
 
 

@@ -8,7 +8,7 @@ import pytest
 import scfdrpca
 from scfdrpca import get, pl
 from scfdrpca._store.layout import FORMAT_VERSION
-from tests.support import fitted, loaded, no_doubts, saved, slots
+from tests.support import fitted, loaded, no_doubts, saved, slots, spiked
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("format_*.h5ad"))
 
@@ -56,6 +56,19 @@ def test_every_earlier_format_opens(version, suffix, tmp_path):
         assert pl.genes(adata, show=False)[0].has_data()
     scfdrpca.tl.reselect(adata)
     np.testing.assert_allclose(adata.obsm["X_pca"], scores, atol=1e-4)
+
+
+def test_overlaps_behind_the_outliers_survive_a_reload(tmp_path):
+    scale = np.random.default_rng(0).uniform(0.4, 1.5, 400)
+    with no_doubts():
+        adata = fitted(spiked(1200, 400, (6, *np.linspace(1.4, 1, 8)), 0, scale)[0], 0.4)
+        before = adata.uns["fdr_pca"]
+        assert len(before["overlap_genes"]) > before["n_outliers"]
+        again = loaded(saved(adata, tmp_path / "a.h5ad"))
+        scfdrpca.tl.reselect(again)
+    for name in ("n_outliers", "overlap_genes", "fdr"):
+        np.testing.assert_array_equal(again.uns["fdr_pca"][name], before[name])
+    draw_all(again)
 
 
 def test_a_later_format_asks_for_an_upgrade():

@@ -15,6 +15,8 @@ from . import kernels
 from .base import float_type, frozen
 from .panels import Operand, as_rows, empty_panels, empty_rows, from_panels
 
+_Arrays = tuple[Array, Array, Array]
+
 #: With fewer, handing work to a thread takes as long as the work.
 _MIN_ENTRIES_PER_THREAD = 2**18
 _DAMAGED = (
@@ -43,7 +45,7 @@ class Rows(NamedTuple):
         return len(self.indptr) - 1
 
     @property
-    def arrays(self) -> tuple[Array, Array, Array]:
+    def arrays(self) -> _Arrays:
         data = frozen(self.data, float_type(self.data.dtype))
         return frozen(self.indptr, np.int64), frozen(self.indices, np.int32), data
 
@@ -79,9 +81,7 @@ class Rows(NamedTuple):
     def transposed(self) -> "Rows":
         return Rows.of(self.to_scipy().T)
 
-    def _in_parts(
-        self, task: Callable[[tuple[Array, Array, Array], slice], Any], n_threads: int
-    ) -> list[Any]:
+    def _in_parts(self, task: Callable[[_Arrays, slice], Any], n_threads: int) -> list[Any]:
         """Run the task on parts with about equal numbers of entries, side by side."""
         n_parts = max(min(n_threads, len(self.data) // _MIN_ENTRIES_PER_THREAD), 1)
         cuts = np.searchsorted(self.indptr, np.linspace(0, self.indptr[-1], n_parts + 1)[1:-1])
@@ -100,19 +100,16 @@ class Rows(NamedTuple):
         return out[:, : dense.shape[1]]
 
     def transposed_times(self, dense: Array, n_threads: int = 1) -> Array:
-        def with_vector(part: tuple[Array, Array, Array], at: slice) -> Array:
-            kernels.transposed_times_vector(
-                part, frozen(dense[at, 0], float), out := np.zeros(self.n_columns)
-            )
+        def with_vector(part: _Arrays, at: slice) -> Array:
+            out = np.zeros(self.n_columns)
+            kernels.transposed_times_vector(part, frozen(dense[at, 0], float), out)
             return out
 
-        def with_panels(part: tuple[Array, Array, Array], at: slice) -> Array:
+        def with_panels(part: _Arrays, at: slice) -> Array:
             out = empty_panels(self.n_columns, dense.shape[1], dense.dtype)
             kernels.transposed_times_panels(part, as_rows(dense[at], out), out)
             return out
 
-        if dense.shape[1] == 1:
-            return reduce(iadd, self._in_parts(with_vector, n_threads))[:, None].astype(
-                dense.dtype, copy=False
-            )
-        return from_panels(reduce(iadd, self._in_parts(with_panels, n_threads)), dense.shape[1])
+        is_vector = dense.shape[1] == 1
+        total = reduce(iadd, self._in_parts(with_vector if is_vector else with_panels, n_threads))
+        return total[:, None].astype(dense.dtype) if is_vector else from_panels(total, dense.shape[1])
