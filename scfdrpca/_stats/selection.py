@@ -12,6 +12,9 @@ from .rank import last_true
 from .spectrum import Spectrum
 from .verdict import doubt_stability
 
+#: Mere noise lies along the signal by a few percent.
+_TRACE = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Outliers:
@@ -83,10 +86,10 @@ class Selection:
 
     @property
     def is_signal(self) -> Array:
-        """The outliers that the rank counts: those with the largest overlaps."""
-        flags, overlaps, outliers = np.zeros(len(self.fdr), bool), self.overlaps, self.estimate.outliers
-        flags[np.argsort(-overlaps[: outliers.count], kind="stable")[: outliers.rank]] = True
-        return flags & (overlaps > 0)
+        """The components with the largest overlaps, up to the rank."""
+        flags, overlaps = np.zeros(len(self.fdr), bool), self.overlaps
+        flags[np.argsort(-overlaps, kind="stable")[: self.estimate.outliers.rank]] = True
+        return flags & (overlaps > _TRACE)
 
     @property
     def kept_fdr(self) -> float:

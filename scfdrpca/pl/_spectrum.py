@@ -5,6 +5,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
+from .._stats.rank import last_true
 from .._stats.selection import Selection
 from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
@@ -90,7 +91,10 @@ def spacings(
 
 def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
     spectrum, k = selection.estimate.spectrum, selection.n_comps
-    values, n_pins = spectrum.values, max(selection.estimate.outliers.count, k)
+    values, n_pins = (
+        spectrum.values,
+        max(selection.estimate.outliers.count, k, last_true(selection.is_signal)),
+    )
     (kept, blurred, (noise, is_noise)), bulk, height = _style.kinds(selection), values[n_pins:], 1.0
     estimated = spectrum.n_computed < len(values)
     if len(bulk):

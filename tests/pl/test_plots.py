@@ -157,3 +157,15 @@ def test_no_legend_covers_data_under_scanpys_settings(strengths):
                 for ax in figure.axes:
                     assert not box.overlaps(ax.bbox)
                     assert not box.overlaps(ax.xaxis.label.get_window_extent())
+
+
+def test_the_elbow_colours_as_signal_the_components_that_are_most_real():
+    """Some of those lie behind the last outlier."""
+    scale = np.random.default_rng(0).uniform(0.4, 1.5, 400)
+    with no_doubts():
+        adata = fitted(spiked(1200, 400, (6, *np.linspace(1.4, 1, 8)), 0, scale)[0], 0.05)
+    found, bars = adata.uns["fdr_pca"], pl.elbow(adata, show=False).containers
+    blurred = next(each for each in bars if each.get_label().startswith("signal"))
+    places = [round(bar.get_center()[0]) - 1 for bar in blurred]
+    others = np.delete(found["overlap_genes"], [*range(found["n_comps"]), *places])
+    assert found["overlap_genes"][places].min() > max(others.max(), 0.1)
