@@ -23,9 +23,11 @@ _SINGLE_ROWS = 2**14
 #: Columns in a strip that fits the cache.
 _STRIP = 128
 
+_Findings = tuple[Array, Selected]
+
 
 def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
-    """The pass also picks the rows that the noise model needs."""
+    """In the precision of its sums. The pass also picks the rows that the noise model needs."""
     preparation, n_columns = matrix.preparation.without_covariates(), matrix.shape[1]
     frequent, rare = _by_density(matrix)
     is_sparse = matrix.source.is_sparse
@@ -33,30 +35,30 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
         partial(_sparse_term, preparation, frequent, rare) if is_sparse else partial(_dense_term, preparation)
     )
     task = partial(_term_and_rows, term, Selector(matrix))
+    dtype = _sum_type(preparation, matrix.n_rows)
     total, selected = matrix.source.reduce(
-        task, _merge, preparation.columns, "covariance", 2 * 8 * n_columns**2
+        task, partial(_merge, dtype), preparation.columns, "covariance", 2 * 8 * n_columns**2
     )
-    total = total.astype(float, copy=False)
+    total = total.astype(dtype, copy=False)
     if is_sparse:
-        preparation.take(rare).centre_gram(total[len(frequent) :, len(frequent) :], matrix.n_rows)
-        _mirror_lower(total)
-        order = np.argsort(np.concatenate([frequent, rare]))
-        # A strip at a time, so that there is no second Gram matrix.
-        strips = [slice(start, start + _STRIP) for start in range(0, n_columns, _STRIP)]
-        for strip in strips:
-            total[strip] = total[strip].take(order, axis=1)
-        for strip in strips:
-            total[:, strip] = total[order, strip]
+        # The frequent columns are centred already.
+        offsets = np.append(np.zeros(len(frequent)), (preparation.mean * preparation.scale)[rare])
+        places, lower, total = np.argsort(np.append(frequent, rare)), total, np.empty_like(total)
+        kernels.unfold_gram(lower, places.astype(np.uint32), offsets * np.sqrt(matrix.n_rows), total)
     matrix.preparation.regress_gram(total)
     return total, selected
 
 
-def _term_and_rows(term: Callable[[Block], Array], select: Selector, block: Block) -> tuple[Array, Selected]:
+def _sum_type(preparation: Preparation, n_rows: int) -> np.dtype:
+    return preparation.dtype if n_rows <= _SINGLE_ROWS else np.dtype(float)
+
+
+def _term_and_rows(term: Callable[[Block], Array], select: Selector, block: Block) -> _Findings:
     return term(block), select(block)
 
 
-def _merge(first: tuple[Array, Selected], second: tuple[Array, Selected]) -> tuple[Array, Selected]:
-    return add_into(first[0], second[0]), first[1].merge(second[1])
+def _merge(dtype: np.dtype, first: _Findings, second: _Findings) -> _Findings:
+    return add_into(first[0], second[0], dtype), first[1].merge(second[1])
 
 
 def _by_density(matrix: Prepared) -> tuple[Array, Array]:
@@ -75,7 +77,7 @@ def _dense_term(preparation: Preparation, block: Block) -> Array:
 def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: Block) -> Array:
     """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
     n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
-    gram = np.zeros((block.shape[1],) * 2, preparation.dtype if block.shape[0] <= _SINGLE_ROWS else float)
+    gram = np.zeros((block.shape[1],) * 2, _sum_type(preparation, block.shape[0]))
     height = max(_SPARSE_ENTRIES // block.shape[1], _MIN_ROWS)
     for first in range(0, block.shape[0], height):
         rows = all_rows.between(first, first + height)

@@ -9,6 +9,8 @@ import psutil
 # Containers and batch schedulers set limits that psutil does not see.
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
+#: Version 1 writes a number near 2**63 for no limit. A group's use is slow to read, and then needless.
+_NO_LIMIT = 2**62
 
 
 def available_bytes() -> int:
@@ -31,7 +33,8 @@ def _cgroup_room() -> Iterator[int]:
         own = Path(name.lstrip("/"))
         for group in (own, *own.parents):
             with suppress(OSError, ValueError):
-                yield int((root / group / limit_file).read_text()) - _used(root / group, used_entry)
+                if (limit := int((root / group / limit_file).read_text())) < _NO_LIMIT:
+                    yield limit - _used(root / group, used_entry)
 
 
 def _used(group: Path, entry: str) -> int:

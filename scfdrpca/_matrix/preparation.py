@@ -154,11 +154,6 @@ class Preparation:
             return np.max([np.abs(t, out=t).max(axis=0) for _, t in self.tiles(block)], axis=0) / self.scale
         return block.column_peaks(self.mean, self.design.matrix[block.positions], self.effects)
 
-    def centre_gram(self, gram: Array, n_rows: int) -> None:
-        """Turn ``XᵀX`` of columns that are only scaled into that of centred ones."""
-        offset = (self.mean * self.scale)[None]
-        _subtract_product(gram, n_rows * offset, offset)
-
     def regress_gram(self, gram: Array) -> None:
         """Turn ``XᵀX`` of centred columns into that of their residuals."""
         if self.design is not None and self.effects is not None:

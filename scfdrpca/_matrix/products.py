@@ -14,10 +14,7 @@ from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
-from .threads import limit_blas, ordered_map, thread_count
-
-#: Rows of a Gram matrix that are worth handing to a thread.
-_ROWS_PER_PART = 512
+from .threads import limit_blas, shared_product, thread_count
 
 
 class Products(ABC):
@@ -55,12 +52,11 @@ class Gram(Products):
 
     def gram_times(self, vectors: Array) -> Array:
         gram = self.single if vectors.dtype == np.float32 else self.values
-        parts = [(rows, vectors) for rows in np.array_split(gram, len(gram) // _ROWS_PER_PART + 1)]
-        return np.concatenate(list(ordered_map(np.matmul, parts, min(self._n_threads, len(parts)))))
+        return shared_product(gram, vectors, self._n_threads)
 
     @cached_property
     def single(self) -> Array:
-        return self.values.astype(np.float32)
+        return self.values.astype(np.float32, copy=False)
 
     def _rescale(self, factors: Array) -> None:
         self.__dict__.pop("single", None)

@@ -10,13 +10,17 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
 from .._scanpy import n_jobs
+from .._types import Array
 
 T = TypeVar("T")
 
+#: Rows of a product that are worth handing to a thread.
+_ROWS_PER_PART = 512
 _OWNER = threading.RLock()
 
 
@@ -68,3 +72,9 @@ def ordered_map(function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], n_w
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def shared_product(left: Array, right: Array, n_threads: int) -> Array:
+    """``left @ right`` on threads that, unlike BLAS's, do not go on spinning afterwards."""
+    parts = [(rows, right) for rows in np.array_split(left, len(left) // _ROWS_PER_PART + 1)]
+    return np.concatenate(list(ordered_map(np.matmul, parts, min(n_threads, len(parts)))))

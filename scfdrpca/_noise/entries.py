@@ -7,12 +7,15 @@ import numpy as np
 
 from .._matrix.blocks import Block
 from .._matrix.compiling import kernel
-from .._matrix.products import Products
+from .._solvers.decomposition import Decomposition
 from .._stats import local
 from .._stats.factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel
 from .._stats.per_entry import LineNoise, side_sums
 from .._types import Array
 from .neighbours import Neighbours, Probes
+
+#: Rows that stay in the cache while they are transposed.
+_STRIP = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +49,13 @@ class EntryNoise(NamedTuple):
     neighbours: tuple[Array, Array]
 
 
-def entry_pass(
-    products: Products, model: FactorModel, sigma: Array, loadings: Array, top: Array
-) -> EntryNoise:
-    matrix, task = products.matrix, _Task(products, model, sigma, loadings, top)
+def entry_pass(decomposition: Decomposition, model: FactorModel, chosen: Array, n_axes: int) -> EntryNoise:
+    """For the ``chosen`` components, in ascending order.
+
+    Smoothing found its neighbours in a PCA, so the top ``n_axes`` count beside the factors in that search.
+    """
+    matrix, task = decomposition.products.matrix, _Task(decomposition, model, chosen, n_axes)
+    sigma, loadings = decomposition.spectrum.values[chosen], decomposition.loadings[:, chosen]
     total = matrix.source.reduce(task, EntrySums.merge, matrix.preparation.columns, "noise")
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
     squares = loadings.T**2
@@ -68,15 +74,17 @@ def entry_pass(
 
 
 class _Task:
-    def __init__(
-        self, products: Products, model: FactorModel, sigma: Array, loadings: Array, top: Array
-    ) -> None:
-        matrix, factors = products.matrix, model.factors
+    def __init__(self, decomposition: Decomposition, model: FactorModel, chosen: Array, n_axes: int) -> None:
+        products, factors, sigma = decomposition.products, model.factors, decomposition.spectrum.values
+        matrix, dtype = products.matrix, products.matrix.preparation.dtype
         self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
-        self._sigma, self.probes, dtype = sigma, Probes(products, factors, top), matrix.preparation.dtype
-        directions = np.hstack([factors.weights, loadings / sigma, self.probes.directions])
-        self._times = self._preparation.multiplier(directions.astype(matrix.product_type))
-        self._cuts = np.cumsum([factors.rank, len(sigma)])
+        used = np.union1d(chosen, np.arange(n_axes))
+        directions = np.hstack([factors.weights, decomposition.loadings[:, used] / sigma[used]])
+        directions = directions.astype(matrix.product_type)
+        self._times = self._preparation.multiplier(directions)
+        self._sigma, self._chosen = sigma[chosen], factors.rank + np.searchsorted(used, chosen)
+        lengths = (used < n_axes) * sigma[used] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
+        self.probes = Probes(products, factors, directions, np.append(np.ones(factors.rank), lengths))
         self._loadings = np.ascontiguousarray(factors.loadings.T, dtype)
         self.gene_correction = correction = 1 / (1 - factors.gene_leverage)
         noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
@@ -90,18 +98,22 @@ class _Task:
 
     def __call__(self, block: Block) -> EntrySums:
         n_rows, dtype = block.shape[0], self._preparation.dtype
-        scores, vectors, along_probes = np.split(self._times(block), self._cuts, axis=1)
+        product, rank = self._times(block), len(self._loadings)
         copies = np.ones(n_rows) if self._row_weights is None else self._row_weights[block.positions] ** 2.0
         weights = self._model.cell_weights(block.positions)
         # Factors or components by cells, since NumPy is slow on many short rows.
-        shares, squares = (np.square(each, out=each) for each in (scores.T.copy(), vectors.T.copy()))
-        shares *= (copies * weights).astype(shares.dtype)
+        places = _transposed(product)
+        all_squares = places**2
+        shares, squares = (
+            all_squares[:rank] * (copies * weights).astype(places.dtype),
+            all_squares[self._chosen],
+        )
         shares /= self._model.factors.energies[:, None].astype(shares.dtype)
         squares *= copies.astype(squares.dtype)
         leverage = np.minimum(shares.sum(axis=0, dtype=float), MAX_LEVERAGE)
         correction = (copies / (1 - leverage)).astype(dtype)
 
-        genes, cells = self._line_sums(block, scores.astype(dtype, copy=False), correction)
+        genes, cells = self._line_sums(block, product[:, :rank].astype(dtype, copy=False), correction)
         total, crossed, for_probes, in_noise_units, fourths = cells.T
         noise = LineNoise(total * correction, fourths * correction**2, crossed * correction)
         return EntrySums(
@@ -109,7 +121,7 @@ class _Task:
             side_sums(noise, squares, self._sigma),
             local.line_sums(noise.total, squares),
             local.CellSums.of(shares, leverage, in_noise_units * correction * weights, squares),
-            self.probes.nearest(block.positions, scores, along_probes, for_probes * (copies > 0)),
+            self.probes.nearest(block, places, all_squares, for_probes * (copies > 0)),
         )
 
     def _line_sums(self, block: Block, scores: Array, correction: Array) -> tuple[Array, Array]:
@@ -118,6 +130,13 @@ class _Task:
             signal = scores[rows] @ self._loadings
             genes += _sum_residuals(tile, signal, correction[rows], self._by_gene, cells[rows])
         return genes, cells
+
+
+def _transposed(values: Array) -> Array:
+    out = np.empty(values.shape[::-1], values.dtype)
+    for first in range(0, len(values), _STRIP):
+        out[:, first : first + _STRIP] = values[first : first + _STRIP].T
+    return out
 
 
 @kernel

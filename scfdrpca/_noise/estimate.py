@@ -19,6 +19,8 @@ from .factors import factor_model
 _CHECKED_ALPHA = 0.5
 #: Neighbours are sought along the outliers, or one in this many components. More would pair like noise.
 _VALUES_PER_AXIS = 25
+#: As many components as neighbour graphs commonly use.
+_MAX_AXES = 30
 
 
 def with_outliers(decomposition: Decomposition, rule: RankRule) -> Decomposition:
@@ -80,11 +82,9 @@ def _under_unequal_noise(
     most = min(max(reaches), _n_examined(spectrum, rule))
     sigma, loadings = spectrum.values[:most], decomposition.loadings[:, :most]
     bounds = model.bounds(sigma, loadings)
-    axes = decomposition.loadings[:, : max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS)]
+    n_axes = min(max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS), _MAX_AXES)
     chosen = _worth_checking(np.maximum(*bounds.values()), model.factors.rank)
-    gene_noise, sums, local_noise, chance, neighbours = entry_pass(
-        decomposition.products, model, sigma[chosen], loadings[:, chosen], axes
-    )
+    gene_noise, sums, local_noise, chance, neighbours = entry_pass(decomposition, model, chosen, n_axes)
     # What the squared signal of a component of pure noise stays below.
     two_standard_errors = 2 * np.sqrt(2 * (gene_noise.total**2).sum()) / model.factors.n_cells
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._matrix.blocks import Block, as_block
 from .._matrix.products import Products
 from .._matrix.selected import probe_positions
 from .._stats.factors import Factors
@@ -11,8 +12,6 @@ from .._types import Array
 
 #: The nearest few are those most likely to have been mixed into a cell.
 _N_NEIGHBOURS = 3
-#: As many components as neighbour graphs commonly use.
-_N_AXES = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,22 +21,11 @@ class Neighbours:
     distances: Array
     correlations: Array
 
-    def _nearest(self) -> "Neighbours":
-        distances, probes = self.distances.copy(), np.arange(len(self.distances))
-        kept = np.empty((len(distances), min(_N_NEIGHBOURS, distances.shape[1])), int)
-        for column in kept.T:
-            column[:] = distances.argmin(axis=1)
-            distances[probes, column] = np.inf
-        return Neighbours(
-            *(np.take_along_axis(each, kept, 1) for each in (self.distances, self.correlations))
-        )
-
     def merge(self, other: "Neighbours") -> "Neighbours":
-        both = (
-            np.hstack([self.distances, other.distances]),
-            np.hstack([self.correlations, other.correlations]),
-        )
-        return Neighbours(*both)._nearest()
+        distances = np.hstack([self.distances, other.distances])
+        kept = np.argsort(distances, axis=1, kind="stable")[:, :_N_NEIGHBOURS]
+        correlations = np.hstack([self.correlations, other.correlations])
+        return Neighbours(*(np.take_along_axis(each, kept, 1) for each in (distances, correlations)))
 
     @property
     def per_probe(self) -> Array:
@@ -47,10 +35,10 @@ class Neighbours:
 class Probes:
     """A few cells, whose residuals are compared with those of all others."""
 
-    def __init__(self, products: Products, factors: Factors, top: Array) -> None:
-        """``top`` holds loadings.
+    def __init__(self, products: Products, factors: Factors, directions: Array, lengths: Array) -> None:
+        """Cells are placed along ``directions``, and a step along each counts as its entry in ``lengths``.
 
-        Smoothing found its neighbours in a PCA, so these count beside the factors.
+        The first are the factors' weights.
         """
         matrix, selected = products.matrix, products.selected
         is_probe = np.isin(selected.positions, probe_positions(matrix.n_rows))
@@ -60,26 +48,34 @@ class Probes:
         )
         self._positions, self.gene_weights = selected.positions[is_probe], 1 / matrix.energies
         rows = matrix.preparation.dense(selected.block(is_probe))
-        axes = top[:, :_N_AXES] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
-        self._places = rows @ np.hstack([factors.weights, axes])
-        residuals = rows - self._places[:, : factors.rank] @ factors.loadings.T
-        lengths = np.sqrt(residuals**2 @ self.gene_weights + np.finfo(float).tiny)
+        places, self._metric = rows @ directions, lengths**2
+        self._pulls = -2 * places * self._metric
+        residuals = rows - places[:, : factors.rank] @ factors.loadings.T
+        residuals /= np.sqrt(residuals**2 @ self.gene_weights + np.finfo(float).tiny)[:, None]
         #: One over the number of genes that hold a probe's residual.
-        self.concentration = (((residuals / lengths[:, None]) ** 2 * self.gene_weights) ** 2).sum(axis=1)
-        weighted = (residuals * self.gene_weights).T / lengths
-        #: A cell times these gives its residual's product with each probe's, then its place on the axes.
-        self.directions = np.hstack([weighted - factors.weights @ (factors.loadings.T @ weighted), axes])
+        self.concentration = ((residuals**2 * self.gene_weights) ** 2).sum(axis=1)
+        weighted = (residuals * self.gene_weights).T
+        # A cell times these gives its residual's product with each probe's.
+        along = weighted - factors.weights @ (factors.loadings.T @ weighted)
+        self._times = matrix.preparation.multiplier(along.astype(matrix.product_type))
 
-    def nearest(self, positions: Array, scores: Array, products: Array, energies: Array) -> Neighbours:
-        """Among some cells, given their residuals' energies. A cell with none is passed over."""
-        products, on_axes = np.split(products, [len(self._positions)], axis=1)
-        scores = np.hstack([scores, on_axes])
-        distances = (-2 * self._places).astype(scores.dtype) @ scores.T
-        distances += np.where(energies > 0, np.einsum("ak,ak->a", scores, scores), np.inf).astype(
-            scores.dtype
-        )
-        _, probes, cells = np.intersect1d(self._positions, positions, assume_unique=True, return_indices=True)
-        distances[probes, cells] = np.inf
-        return Neighbours(
-            distances, products.T / np.sqrt(np.where(energies > 0, energies, 1)).astype(scores.dtype)
-        )._nearest()
+    def nearest(self, block: Block, places: Array, squares: Array, energies: Array) -> Neighbours:
+        """Among a block's cells, given their places as columns, the squares of those, and their residuals'
+        energies. A cell with none is passed over.
+        """
+        dtype, probes = places.dtype, np.arange(len(self._positions))
+        distances = self._pulls.astype(dtype) @ places
+        distances += np.where(energies > 0, self._metric.astype(dtype) @ squares, dtype.type(np.inf))
+        cells = np.minimum(np.searchsorted(block.positions, self._positions), len(energies) - 1)
+        is_inside = block.positions[cells] == self._positions
+        distances[probes[is_inside], cells[is_inside]] = np.inf
+
+        nearest = np.empty((len(probes), min(_N_NEIGHBOURS, len(energies))), int)
+        least = np.empty(nearest.shape, dtype)
+        for column in range(nearest.shape[1]):
+            nearest[:, column] = cells = distances.argmin(axis=1)
+            least[:, column], distances[probes, cells] = distances[probes, cells], np.inf
+        rows = np.unique(nearest)
+        found = as_block(block.as_array()[rows], block.positions[rows], np.arange(block.shape[1]))
+        products = self._times(found)[np.searchsorted(rows, nearest), probes[:, None]]
+        return Neighbours(least, products / np.sqrt(np.where(energies[nearest] > 0, energies[nearest], 1)))

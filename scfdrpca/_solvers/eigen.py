@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs, lapack
 
+from .._matrix.threads import limit_blas, shared_product, thread_count
 from .._types import Array
+from .bisection import bisected_values
 
 #: Further vectors that a refinement takes in, since rounding mixes each mostly with its neighbours.
 _SPARE = 8
@@ -12,7 +14,8 @@ _SPARE = 8
 class SymmetricEigen:
     """Keeps the tridiagonal form, the costly part, which ``eigh`` would compute for each request.
 
-    That step is bound by memory, so single precision halves its time. The vectors are then refined in double.
+    That step is bound by memory, so single precision halves its time. The matrix must then be a Gram matrix,
+    and the vectors are refined against it.
     """
 
     def __init__(self, symmetric: Array, dtype: type = np.float64) -> None:
@@ -26,19 +29,24 @@ class SymmetricEigen:
         # The reflectors are packed[1:, :-1]. Starting one entry later gives LAPACK that without a copy.
         self._reflectors = packed.ravel(order="F")[1 : 1 + n * (n - 1)].reshape((n, n - 1), order="F")
         #: In descending order.
-        self.values: Array = eigvalsh_tridiagonal(self._diagonal, self._off, lapack_driver="sterf")[::-1]
+        self.values: Array = (
+            bisected_values(diagonal, off)
+            if dtype == np.float32
+            else eigvalsh_tridiagonal(diagonal, off, lapack_driver="sterf")[::-1]
+        )
 
     def vectors(self, count: int) -> Array:
         """Eigenvectors of the ``count`` largest eigenvalues, as columns."""
         n, dtype = len(self.values), self._reflectors.dtype
         if count == 0 or n == 1:
             return np.ones((n, count))
-        vectors = self._tridiagonal_vectors(min(count + _SPARE * (dtype.itemsize < 8), n))[:, ::-1].astype(
-            dtype
-        )
-        arguments = "L", "N", self._reflectors, self._tau, vectors[1:]
-        vectors[1:] = self._apply(*arguments, int(self._apply(*arguments, -1)[1][0]))[0]
-        return vectors if dtype.itemsize == 8 else self._refined(vectors.astype(float))[:, :count]
+        is_single, n_threads = dtype == np.float32, thread_count()
+        # NumPy and SciPy each bring a BLAS, whose idle threads spin and stall the other's.
+        with limit_blas(1):
+            vectors = self._tridiagonal_vectors(min(count + _SPARE * is_single, n))[:, ::-1].astype(dtype)
+            arguments = "L", "N", self._reflectors, self._tau, vectors[1:]
+            vectors[1:] = self._apply(*arguments, int(self._apply(*arguments, -1)[1][0]))[0]
+            return self._refined(vectors.astype(float), n_threads)[:, :count] if is_single else vectors
 
     def _tridiagonal_vectors(self, count: int) -> Array:
         """In ascending order. Inverse iteration is quickest for a few, as the values are known."""
@@ -56,10 +64,11 @@ class SymmetricEigen:
         except np.linalg.LinAlgError:  # The fast driver can fail on tight clusters.
             return eigh_tridiagonal(self._diagonal, self._off, lapack_driver="stebz", **wanted)[1]
 
-    def _refined(self, vectors: Array) -> Array:
+    def _refined(self, vectors: Array, n_threads: int) -> Array:
         """The best vectors in the span of these, by Rayleigh and Ritz."""
         basis = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
-        return basis @ np.linalg.eigh(basis.T @ (self._symmetric @ basis))[1][:, ::-1]
+        images = shared_product(self._symmetric, basis.astype(self._symmetric.dtype), n_threads)
+        return basis @ np.linalg.eigh(basis.T @ images)[1][:, ::-1]
 
 
 def with_fixed_signs(vectors: Array) -> Array:

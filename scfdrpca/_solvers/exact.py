@@ -10,7 +10,6 @@ from .._matrix.blocks.base import precision
 from .._matrix.prepared import Prepared
 from .._matrix.products import Gram, Loaded, Products, load
 from .._matrix.selected import N_LOUD
-from .._matrix.threads import limit_blas
 from .._stats.spectrum import Spectrum
 from .._types import Array
 from .decomposition import FIRST_BATCH, Decomposition
@@ -63,9 +62,7 @@ def exact(products: Products) -> Decomposition:
         if count <= known.loadings.shape[1]:
             return known
         sigma = spectrum.values[: max(count, FIRST_BATCH)]
-        # NumPy and SciPy each bring a BLAS, whose idle threads spin and stall the other's.
-        with limit_blas(1):
-            vectors = eigen.vectors(len(sigma))
+        vectors = eigen.vectors(len(sigma))
         if isinstance(products, Loaded):
             vectors = products.transposed_times(vectors) / sigma
         return replace(known, loadings=vectors)

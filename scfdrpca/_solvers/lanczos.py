@@ -3,12 +3,16 @@
 A sparse product is bound by reading the matrix, so a block costs little more than one vector.
 """
 
+from functools import reduce
+from operator import iadd, isub
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import eigh
 
 from .._matrix.blocks.base import precision
 from .._matrix.products import Loaded
+from .._matrix.threads import ordered_map, thread_count
 from .._types import Array
 from .truncated import Search
 
@@ -24,6 +28,12 @@ _VALUE_TOLERANCE = 4e-3
 _VECTOR_TOLERANCE = 5e-5
 #: A new block with a direction this much shorter than the longest has lost its orthogonality to rounding.
 _BREAKDOWN = 1e-2
+#: Projecting on fewer takes no longer than starting a thread.
+_BLOCKS_PER_THREAD = 4
+
+
+def _part_along(blocks: list[Array], vectors: Array) -> Array:
+    return reduce(iadd, (block @ (block.T @ vectors) for block in blocks))
 
 
 class BlockLanczos(Search):
@@ -33,6 +43,8 @@ class BlockLanczos(Search):
         super().__init__(products, rng)
         self._dtype, null_space = self.matrix.product_type, self.null_space()
         self._null_space, self._room = null_space.astype(self._dtype), len(null_space) - null_space.shape[1]
+        # Dense products run on BLAS's threads, and then so does the rest.
+        self._n_threads = thread_count() if self.matrix.source.is_sparse else 1
         self._blocks: list[Array] = []
         #: The Gram matrix in the basis of the blocks: those on its diagonal, and those below.
         self._diagonal: list[Array] = []
@@ -42,9 +54,9 @@ class BlockLanczos(Search):
         self._ritz = self._residuals = self._rotation = np.empty(0)
 
     def _project_out(self, vectors: Array) -> Array:
-        for block in (self._null_space, *self._blocks):
-            vectors -= block @ (block.T @ vectors)
-        return vectors
+        n_parts = min(self._n_threads, len(self._blocks) // _BLOCKS_PER_THREAD + 1)
+        jobs = [([self._null_space, *self._blocks][first::n_parts], vectors) for first in range(n_parts)]
+        return reduce(isub, list(ordered_map(_part_along, jobs, n_parts)), vectors)
 
     def _orthonormal(self, vectors: Array) -> tuple[Array, Array]:
         """The next block, and the vectors' coordinates in it."""

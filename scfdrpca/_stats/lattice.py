@@ -85,8 +85,12 @@ def share_in_whole_steps(x: Array) -> float:
     if z.shape[1] < _MIN_VALUES:
         return 0.0
     cells = np.arange(min(_N_PAIRS, len(z)))
-    likeness = sum(1 / (np.abs(gene[cells, None] - gene) + np.float32(_TIE)) for gene in z.T)
-    likeness[cells, cells] = 0  # type: ignore[index]
+    likeness, apart = np.zeros((2, len(cells), len(z)), np.float32)
+    for gene in z.T.copy():
+        np.abs(np.subtract(gene[cells, None], gene, out=apart), out=apart)
+        apart += _TIE
+        likeness += np.divide(1, apart, out=apart)
+    likeness[cells, cells] = 0
     steps = []
     for differences in np.abs(z[cells] - z[np.argmax(likeness, axis=1)]).T:
         if len(counted := np.sort(differences[differences > _STEP])) >= _MIN_VALUES / 2:

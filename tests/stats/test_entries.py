@@ -21,7 +21,7 @@ def parts(x, rank):
     found = exact(exact_products(prepare(survey(as_source(x)), centre=True))).with_loadings(60)
     sigma, loadings = found.spectrum.values[:rank], found.loadings[:, :rank]
     model = factor_model(found, rank)
-    genes, sums, local_noise, chance, _ = entry_pass(found.products, model, sigma, loadings, loadings)
+    genes, sums, local_noise, chance, _ = entry_pass(found, model, np.arange(rank), rank)
     beta = per_entry.bulk_response(found.spectrum, np.zeros(rank), genes.total.sum())
     return {
         "entries": per_entry.overlaps(sigma, beta, sums)[0],

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
+from functools import cached_property
 from itertools import pairwise
 from operator import methodcaller
 from typing import Any, TypeVar
@@ -60,7 +61,7 @@ class Source(ABC):
     ) -> Generator[T, None, None]:
         """The task's result for each block, in order. ``task_bytes`` is the memory that a task adds."""
         bounds = self.bounds(len(columns))
-        affordable = int(_WORKERS_MEMORY_SHARE * available_bytes() / (_WORKER_BYTES + task_bytes))
+        affordable = int(self._workers_bytes / (_WORKER_BYTES + task_bytes))
         n_workers = max(min(thread_count(), len(bounds) - 1, affordable), 1)
         # Files are read by this thread alone: HDF5 would take turns anyway.
         jobs: Iterator[tuple[Any, int]] = (
@@ -71,6 +72,10 @@ class Source(ABC):
             self.progress.advance()
             yield result
             del result  # It may be as large as a Gram matrix, and the next ones are under way.
+
+    @cached_property
+    def _workers_bytes(self) -> float:
+        return _WORKERS_MEMORY_SHARE * available_bytes()
 
     def _read_or_explain(self, start: int, stop: int) -> Any:
         with explaining_damage(self.x):

@@ -55,8 +55,8 @@ class Block(ABC):
         """``weights.T @ values`` in double precision, for weights in CSR form."""
 
 
-def add_into(total: Array, term: Array) -> Array:
-    """Sum in double precision, whatever the terms' precision."""
-    total = total.astype(np.float64, copy=False)
+def add_into(total: Array, term: Array, dtype: np.dtype | type = float) -> Array:
+    """Sum in this precision, whatever that of the terms."""
+    total = total.astype(dtype, copy=False)
     total += term
     return total

@@ -10,6 +10,9 @@ from ..._types import Array
 from ..compiling import exact_kernel, kernel
 from .panels import gather_row, scatter_row
 
+#: The side of a square that stays in the cache while it is mirrored.
+_SQUARE = 128
+
 
 @numba.njit(inline="always")
 def _hash(value: float) -> np.uint64:
@@ -162,6 +165,20 @@ def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Ar
             ends[column] += np.uint64(1)
             for q in range(begins[column], ends[column]):
                 target[seen_rows[q]] += value * seen_values[q]
+
+
+@exact_kernel
+def unfold_gram(lower: Array, places: Array, offsets: Array, out: Array) -> None:
+    """Fill ``out`` with rows and columns ``places`` of a symmetric matrix, less ``offsets`` times itself."""
+    for top in range(0, len(out), _SQUARE):
+        for left in range(0, top + 1, _SQUARE):
+            for row in range(np.uint64(top), np.uint64(min(top + _SQUARE, len(out)))):
+                p = places[row]
+                for column in range(np.uint64(left), np.uint64(min(left + _SQUARE, len(out)))):
+                    q = places[column]
+                    out[row, column] = out[column, row] = (
+                        lower[max(p, q), min(p, q)] - offsets[p] * offsets[q]
+                    )
 
 
 @kernel
