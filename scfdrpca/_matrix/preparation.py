@@ -15,7 +15,7 @@ from .design import Design
 from .threads import limit_blas
 
 #: Entries in a tile, which should stay in the cache.
-_TILE_ENTRIES = 2**17
+_TILE_ENTRIES = 2**18
 #: With fewer rows, a product with a tile is bound by reading its other factor.
 _MIN_TILE_ROWS = 64
 #: Up to this many columns, BLAS on a dense design beats a sparse product.
@@ -101,7 +101,7 @@ class Preparation:
         else:
             vectors = vectors.astype(self.dtype)
             product = np.empty((block.shape[0], vectors.shape[1]), self.dtype)
-            for rows, tile in self._centred_tiles(block, 4 * _TILE_ENTRIES):
+            for rows, tile in self._centred_tiles(block, 2 * _TILE_ENTRIES):
                 np.matmul(tile, vectors, out=product[rows])
         if self.design is not None:
             design, effects = self._shifts(block.positions)
@@ -117,7 +117,7 @@ class Preparation:
             )
             product *= self.scale[:, None].astype(product.dtype)
         else:
-            tiles, typed = self._centred_tiles(block, 16 * _TILE_ENTRIES), vectors.astype(self.dtype)
+            tiles, typed = self._centred_tiles(block, 8 * _TILE_ENTRIES), vectors.astype(self.dtype)
             product = np.sum([tile.T @ typed[rows] for rows, tile in tiles], axis=0, dtype=float)
         if self.design is not None:
             design, effects = self._shifts(block.positions)

@@ -26,10 +26,24 @@ def project(
     scores = np.empty((source.shape[0], directions.shape[1]), dtype)
     if scores.size == 0:
         return scores
+    return source.stack(
+        projector(source, columns, mean, directions, dtype, design, effects), columns, "scores", scores
+    )
+
+
+def projector(
+    source: Source,
+    columns: Array,
+    mean: Array,
+    directions: Array,
+    dtype: np.dtype,
+    design: Design | None,
+    effects: Array | None,
+) -> Callable[[Block], Array]:
+    """The same as a task for blocks."""
     working = working_type(source, centre=bool(mean.any()))
     preparation = Preparation(columns, mean, np.ones(len(columns)), working, design, effects)
-    task = partial(_scores, preparation.multiplier(directions), dtype)
-    return source.stack(task, columns, "scores", scores)
+    return partial(_scores, preparation.multiplier(directions), dtype)
 
 
 def _scores(times: Callable[[Block], Array], dtype: np.dtype, block: Block) -> Array:

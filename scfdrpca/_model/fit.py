@@ -7,7 +7,7 @@ import numpy as np
 from .._matrix.arrays import Source
 from .._matrix.prepared import Prepared, prepare
 from .._matrix.survey import MIN_SIZE, Survey
-from .._noise.estimate import estimate, with_outliers
+from .._noise.estimate import Walk, estimate, plain_walk, with_outliers
 from .._noise.signs import doubt_values, notices
 from .._noise.weights import noise_deviations
 from .._solvers.choice import choose_solver, decompose, products_for, require_exact_fits
@@ -17,6 +17,7 @@ from .._stats.selection import Selection, count_within, select
 from .._types import Array
 from .model import Covariates, Model
 from .options import Options
+from .scoring import Scorer
 
 #: The loadings that a model holds for a later selection: scanpy's default count, and enough for this alpha.
 _HELD_COMPS = 50
@@ -24,7 +25,12 @@ _HELD_ALPHA = 0.5
 
 
 def fit(
-    survey: Survey, options: Options, *, n_loadings: int = _HELD_COMPS, min_size: int = MIN_SIZE
+    survey: Survey,
+    options: Options,
+    *,
+    n_loadings: int = _HELD_COMPS,
+    min_size: int = MIN_SIZE,
+    walk: Walk = plain_walk,
 ) -> Model:
     matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
     solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
@@ -32,9 +38,15 @@ def fit(
     if options.scale == "noise":
         products.standardise(noise_deviations(products))
     decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
-    found = estimate(decomposition, options.rule, options.noise).with_doubts(doubt_values(survey))
+    found = estimate(decomposition, options.rule, options.noise, walk).with_doubts(doubt_values(survey))
     selection = select(found, options.alpha, options.side, options.min_comps)
     return _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
+
+
+def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:
+    scorer = Scorer(survey, options, dtype)
+    model = fit(survey, options, walk=plain_walk if survey.source.in_memory else scorer.walk)
+    return model, scorer.scores(model)
 
 
 def _model(decomposition: Decomposition, selection: Selection, options: Options, count: int) -> Model:

@@ -93,11 +93,11 @@ class Model:
 
     def scores(self, survey: Survey, dtype: np.dtype, count: int | None = None) -> Array:
         """Of a matrix of the fitted genes, on the selected components or on the top ``count``."""
-        self._require_range(dtype)
+        self.require_range(dtype)
         directions, mean = self.components if count is None else self.directions(count), self.require_mean()
         return project(survey.source, survey.columns, mean, directions, dtype, survey.design, self.effects)
 
-    def _require_range(self, dtype: np.dtype) -> None:
+    def require_range(self, dtype: np.dtype) -> None:
         spectrum, limits = self.selection.estimate.spectrum, np.finfo(dtype)
         typical = spectrum.values[0] / np.sqrt(spectrum.shape[0])
         if spectrum.values[0] > float(limits.max) or typical < float(limits.tiny):

@@ -1,6 +1,9 @@
 """The pass that gives each entry its own noise variance: its squared residual under the factor model."""
 
+from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +52,21 @@ class EntryNoise(NamedTuple):
     neighbours: tuple[Array, Array]
 
 
-def entry_pass(decomposition: Decomposition, model: FactorModel, chosen: Array, n_axes: int) -> EntryNoise:
+def entry_pass(
+    decomposition: Decomposition,
+    model: FactorModel,
+    chosen: Array,
+    n_axes: int,
+    walk: Callable[[Callable[[Block], EntrySums]], Generator[EntrySums, None, None]],
+) -> EntryNoise:
     """For the ``chosen`` components, in ascending order.
 
     Smoothing found its neighbours in a PCA, so the top ``n_axes`` count beside the factors in that search.
     """
-    matrix, task = decomposition.products.matrix, _Task(decomposition, model, chosen, n_axes)
+    task = _Task(decomposition, model, chosen, n_axes)
     sigma, loadings = decomposition.spectrum.values[chosen], decomposition.loadings[:, chosen]
-    total = matrix.source.reduce(task, EntrySums.merge, matrix.preparation.columns, "noise")
+    with closing(walk(task)) as parts:
+        total = reduce(EntrySums.merge, parts)
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
     squares = loadings.T**2
     weighed = local.WeighedFactors(model.factors, genes.total, squares, total.on_factors)
@@ -104,10 +114,8 @@ class _Task:
         # Factors or components by cells, since NumPy is slow on many short rows.
         places = _transposed(product)
         all_squares = places**2
-        shares, squares = (
-            all_squares[:rank] * (copies * weights).astype(places.dtype),
-            all_squares[self._chosen],
-        )
+        squares = all_squares[self._chosen]
+        shares = all_squares[:rank] * (copies * weights).astype(places.dtype)
         shares /= self._model.factors.energies[:, None].astype(shares.dtype)
         squares *= copies.astype(squares.dtype)
         leverage = np.minimum(shares.sum(axis=0, dtype=float), MAX_LEVERAGE)

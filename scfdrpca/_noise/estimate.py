@@ -1,9 +1,13 @@
 """From a decomposition to the overlaps, at the rule's gap factor and at the paper's others."""
 
+from collections.abc import Callable, Generator
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from .._matrix.blocks import Block
 from .._solvers.decomposition import FIRST_BATCH, Decomposition
 from .._stats import local, per_entry
 from .._stats.equal import rectangular_overlaps, symmetric_overlaps
@@ -22,6 +26,16 @@ _VALUES_PER_AXIS = 25
 #: As many components as neighbour graphs commonly use.
 _MAX_AXES = 30
 
+#: Runs the noise pass's task on each block. It is also told the most that the top overlaps can be.
+Walk = Callable[[Decomposition, Array, Callable[[Block], Any]], Generator[Any, None, None]]
+
+
+def plain_walk(
+    decomposition: Decomposition, bounds: Array, task: Callable[[Block], Any]
+) -> Generator[Any, None, None]:
+    matrix = decomposition.products.matrix
+    return matrix.source.map(task, matrix.preparation.columns, "noise")
+
 
 def with_outliers(decomposition: Decomposition, rule: RankRule) -> Decomposition:
     """With the loadings that ``estimate`` examines."""
@@ -38,7 +52,7 @@ def _n_examined(spectrum: Spectrum, rule: RankRule) -> int:
     return min(max(_n_apart(spectrum, rule) + SPARE_DIRECTIONS, FIRST_BATCH), spectrum.n_computed)
 
 
-def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Estimate:
+def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise, walk: Walk = plain_walk) -> Estimate:
     """In the data's units, for a decomposition from ``with_outliers``."""
     matrix, spectrum, rules = decomposition.products.matrix, decomposition.spectrum, rule.variants()
     counts = [each.count_outliers(spectrum) for each in rules]
@@ -50,7 +64,7 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise) -> Esti
     ]
     doubts: dict[str, str] = {}
     if noise == "unequal" and max(counts):
-        found, doubts = _under_unequal_noise(decomposition, found, rule)
+        found, doubts = _under_unequal_noise(decomposition, found, rule, walk)
     spread = bulk_spread(spectrum, decomposition.loadings[:, : _n_apart(spectrum, rule)], matrix.energies)
     doubts |= doubt_bulk(spectrum, found[0].rank, spread if noise == "equal" or found[0].rank else 1)
     if decomposition.is_capped:
@@ -70,7 +84,7 @@ def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
 
 
 def _under_unequal_noise(
-    decomposition: Decomposition, found: list[Outliers], rule: RankRule
+    decomposition: Decomposition, found: list[Outliers], rule: RankRule, walk: Walk
 ) -> tuple[list[Outliers], dict[str, str]]:
     """One pass serves all gap factors. Components that are not worth its cost count as noise."""
     with decomposition.products.sharing_cores():
@@ -83,8 +97,11 @@ def _under_unequal_noise(
     sigma, loadings = spectrum.values[:most], decomposition.loadings[:, :most]
     bounds = model.bounds(sigma, loadings)
     n_axes = min(max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS), _MAX_AXES)
-    chosen = _worth_checking(np.maximum(*bounds.values()), model.factors.rank)
-    gene_noise, sums, local_noise, chance, neighbours = entry_pass(decomposition, model, chosen, n_axes)
+    highest = np.maximum(*bounds.values())
+    chosen = _worth_checking(highest, model.factors.rank)
+    gene_noise, sums, local_noise, chance, neighbours = entry_pass(
+        decomposition, model, chosen, n_axes, partial(walk, decomposition, highest)
+    )
     # What the squared signal of a component of pure noise stays below.
     two_standard_errors = 2 * np.sqrt(2 * (gene_noise.total**2).sum()) / model.factors.n_cells
 

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from .._checks import check_dtype, check_seed, seed_from
 from .._matrix.threads import thread_budget
-from .._model.fit import fit, require_room
+from .._model.fit import fit_and_score, require_room
 from .._model.options import Options
 from .._progress import Progress
 from .._store.current import fingerprint
@@ -164,8 +164,7 @@ def fdr_pca(
         source, columns = open_matrix(adata, place, mask)
         require_room(source, len(columns), options)
         survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
-        model = fit(survey, options)
-        scores = model.scores(survey, np.dtype(place.dtype))
+        model, scores = fit_and_score(survey, options, np.dtype(place.dtype))
     names = names_of(adata, place, columns)
     result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape)
     return _run.store(adata, result, scores, copy=copy)

@@ -13,7 +13,17 @@ from scipy import sparse
 import scfdrpca
 from scfdrpca._matrix.arrays import as_source, base, dense
 from scfdrpca._matrix.arrays.backed import BackedSource
-from tests.support import assert_same_pca, clustered, expression, fitted, result, saved, untouched
+from tests.support import (
+    assert_close,
+    assert_same_pca,
+    clustered,
+    expression,
+    fitted,
+    no_doubts,
+    result,
+    saved,
+    untouched,
+)
 
 X = expression()
 MASK = np.arange(200) % 7 > 0
@@ -79,16 +89,35 @@ def test_sparse_chunks_that_split_genes_are_refused():
         fitted(adata)
 
 
-@pytest.mark.parametrize(("noise", "passes"), [("unequal", 4), ("equal", 3)])
-def test_the_number_of_passes_is_fixed(noise, passes):
+@pytest.mark.parametrize(
+    ("options", "passes"),
+    [
+        ({}, 3),
+        ({"noise": "equal"}, 3),
+        ({"scale": "noise", "covariates": "depth", "mask_var": MASK}, 3),
+        ({"zero_center": False, "side": "cells", "alpha": 0.4}, 3),
+        ({"min_comps": 20}, 3),
+        ({"min_comps": 90}, 4),
+    ],
+)
+@pytest.mark.parametrize("chunked", [csr_chunks, partial(da.from_array, chunks=(50, -1))])
+def test_the_noise_pass_takes_the_scores_along(chunked, options, passes):
+    x = np.column_stack([np.ones(len(X), X.dtype), X[:, 1:-1], X[:, 3]])  # A constant gene, and a copy.
     reads = []
 
     def read(chunk):
-        reads.append(len(chunk))
+        reads.append(chunk.shape[0])
         return chunk
 
-    result(da.from_array(X, chunks=(50, -1)).map_blocks(read, meta=X[:0]), noise=noise)
-    assert sum(reads) == passes * len(X)
+    adata = clustered(chunked(x).map_blocks(read, meta=chunked(x)._meta))
+    adata.obs["depth"] = x.sum(axis=1)
+    with no_doubts():
+        fitted(adata, **options)
+    assert sum(reads) == passes * len(x)
+
+    design = np.column_stack([np.ones(len(x)), x.sum(axis=1)])[:, : 1 + ("covariates" in options)]
+    residuals = x - options.get("zero_center", True) * design @ np.linalg.lstsq(design, x, rcond=None)[0]
+    assert_close(adata.obsm["X_pca"], residuals @ adata.varm["PCs"], 1e-5)
 
 
 @pytest.mark.parametrize("shape", [(60_000, 1000), (1000, 60_000)])

@@ -1,5 +1,7 @@
 """Each part of the estimate under unequal noise, against a simulated truth."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from scfdrpca._matrix.arrays import as_source
 from scfdrpca._matrix.prepared import prepare
 from scfdrpca._matrix.survey import survey
 from scfdrpca._noise.entries import entry_pass
+from scfdrpca._noise.estimate import plain_walk
 from scfdrpca._noise.factors import factor_model
 from scfdrpca._solvers.exact import exact, exact_products
 from scfdrpca._stats import local, per_entry
@@ -21,7 +24,8 @@ def parts(x, rank):
     found = exact(exact_products(prepare(survey(as_source(x)), centre=True))).with_loadings(60)
     sigma, loadings = found.spectrum.values[:rank], found.loadings[:, :rank]
     model = factor_model(found, rank)
-    genes, sums, local_noise, chance, _ = entry_pass(found, model, np.arange(rank), rank)
+    walk = partial(plain_walk, found, np.ones(rank))
+    genes, sums, local_noise, chance, _ = entry_pass(found, model, np.arange(rank), rank, walk)
     beta = per_entry.bulk_response(found.spectrum, np.zeros(rank), genes.total.sum())
     return {
         "entries": per_entry.overlaps(sigma, beta, sums)[0],

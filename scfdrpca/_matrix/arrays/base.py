@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 #: A sparse block's size: large enough to hide the cost of a task, and a small part of any memory.
 _SPARSE_ENTRIES = 2**22
-_SPARSE_ROWS = 2**13
+_SPARSE_ROWS = 2**14
 #: From this size on, a sparse matrix is cut in two at least, for two threads.
 _SHARED_ENTRIES = 2**18
 #: A mask may make a block this many times larger, since most of it is dropped at once.

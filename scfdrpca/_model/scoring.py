@@ -1,0 +1,64 @@
+"""Scores that the noise pass takes along, so that a file is read once less."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._matrix.blocks import Block, as_block
+from .._matrix.projection import projector
+from .._matrix.survey import Survey
+from .._solvers.decomposition import Decomposition
+from .._solvers.eigen import with_fixed_signs
+from .._stats.selection import count_within, false_share
+from .._types import Array
+from .model import Model
+from .options import Options
+
+
+class Scorer:
+    """Gives what ``Model.scores`` gives. The number of components is not known yet, but a bound on it is."""
+
+    def __init__(self, survey: Survey, options: Options, dtype: np.dtype) -> None:
+        self._survey, self._options, self._dtype = survey, options, dtype
+        self._directions: Array | None = None
+        self._pieces: list[Array] = []
+
+    def walk(
+        self, decomposition: Decomposition, bounds: Array, task: Callable[[Block], Any]
+    ) -> Generator[Any, None, None]:
+        """The task's result for each block. ``bounds`` are the most that the top overlaps can be."""
+        survey, options, matrix = self._survey, self._options, decomposition.products.matrix
+        count = max(count_within(false_share(bounds), options.alpha), options.min_comps)
+        loadings = with_fixed_signs(matrix.expand(decomposition.loadings[:, :count]))
+        self._directions = loadings / matrix.divisors[:, None]
+        mean = survey.summary.mean * options.zero_center
+        score = projector(
+            survey.source, survey.columns, mean, self._directions, self._dtype, survey.design, survey.effects
+        )
+        with closing(
+            survey.source.map(partial(_both, task, matrix.kept, score), survey.columns, "noise")
+        ) as both:
+            for found, scores in both:
+                self._pieces.append(scores)
+                yield found
+
+    def scores(self, model: Model) -> Array:
+        count = model.selection.n_comps
+        # There may have been no noise pass, or the solver may since have added or refined loadings.
+        if self._directions is None or not np.array_equal(self._directions[:, :count], model.components):
+            self._pieces.clear()
+            return model.scores(self._survey, self._dtype)
+        model.require_range(self._dtype)
+        return np.concatenate([piece[:, :count] for piece in self._pieces])
+
+
+def _both(
+    task: Callable[[Block], Any], kept: Array, score: Callable[[Block], Array], block: Block
+) -> tuple[Any, Array]:
+    with np.errstate(over="ignore"):  # The model explains that, once there is one.
+        scores = score(block)
+    is_whole = len(kept) == block.shape[1]
+    return task(block if is_whole else as_block(block.as_array(), block.positions, kept)), scores
