@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._matrix.survey import Survey
@@ -61,13 +62,18 @@ def is_replaced(adata: AnnData, result: Result) -> bool:
 def fingerprint(adata: AnnData, place: Place, survey: Survey | None = None) -> dict[str, str]:
     """Digests of what a result depends on. Without the matrix, only those of the names."""
     axes = {"cells": adata.obs_names} | ({"genes": adata.var_names} if place.obsm is None else {})
-    digests = {
-        axis: hashlib.sha256("\0".join(map(str, names.tolist())).encode(errors="replace")).hexdigest()
-        for axis, names in axes.items()
-    }
+    digests = {axis: _digest(names) for axis, names in axes.items()}
     if survey is not None and survey.design is not None:
         digests["covariates"] = survey.design.digest
     return digests | ({"values": survey.digest} if survey else {})
+
+
+def _digest(names: pd.Index) -> str:
+    try:
+        text = "\0".join(np.asarray(names).tolist())
+    except TypeError:  # Not all names are strings.
+        text = "\0".join(map(str, names.tolist()))
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
 def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, Survey]:

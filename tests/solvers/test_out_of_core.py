@@ -7,6 +7,7 @@ import anndata as ad
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from distributed import Client, LocalCluster
 from scipy import sparse
 
@@ -162,3 +163,11 @@ def test_a_lazy_store_is_read_without_its_small_chunks_unless_it_was_changed(tmp
     assert isinstance(as_source(lazy.X), BackedSource)
     lazy.X = lazy.X.map_blocks(lambda rows: rows * 2, meta=lazy.X._meta)
     assert_same_pca(fitted(lazy), fitted(2 * X))
+
+
+def test_zarrs_settings_are_left_as_they_were(tmp_path):
+    lazy = ad.experimental.read_lazy(saved(clustered(), tmp_path / "a.zarr"))
+    chosen = "zarr.core.codec_pipeline.BatchedCodecPipeline"
+    with zarr.config.set({"codec_pipeline.path": chosen}):
+        fitted(lazy)
+        assert zarr.config.get("codec_pipeline.path") == chosen

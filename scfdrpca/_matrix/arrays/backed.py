@@ -1,11 +1,18 @@
 """Sparse matrices that stay in an h5ad or zarr file."""
 
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ..blocks.csr import Rows
 from ..memory import require_memory
 from .base import explaining_damage
 from .sparse import SparseSource
+
+#: zarr's settings are global. If threads took turns to change them, the last would leave them wrong.
+_SETTINGS = threading.Lock()
 
 
 class BackedSource(SparseSource):
@@ -20,7 +27,7 @@ class BackedSource(SparseSource):
     def _open_rows(self) -> Rows:
         group = self.x.group
         if self.x.format == "csr":
-            with explaining_damage(self.x):
+            with explaining_damage(self.x), _quick_decoding():
                 return Rows(group["indptr"][...], group["indices"], group["data"], self.shape[1])
         # Every block of rows would read the whole file, so read it once.
         require_memory(
@@ -30,3 +37,18 @@ class BackedSource(SparseSource):
         )
         with explaining_damage(self.x):
             return Rows.of(self.x.to_memory())
+
+
+@contextmanager
+def _quick_decoding() -> Iterator[None]:
+    """Open zarr arrays with the pipeline that ``anndata.read_zarr`` prefers, unless the user chose another.
+
+    It came with zarr 3.3, and spares a coroutine per chunk.
+    """
+    pipelines = sys.modules.get("zarr.core.codec_pipeline")
+    if pipelines is None or not hasattr(pipelines, "FusedCodecPipeline"):
+        yield
+        return
+    config, key = sys.modules["zarr"].config, "codec_pipeline.path"
+    with _SETTINGS, config.set({key: config.get(key).replace(".BatchedCodec", ".FusedCodec")}):
+        yield

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from scipy.linalg import block_diag, eigvalsh_tridiagonal
+
+from scfdrpca._solvers.bisection import bisected_values
+from scfdrpca._solvers.eigen import SymmetricEigen
+from tests.support import assert_close
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 801])
+@pytest.mark.parametrize("unit", [1e-10, 1, 1e12])
+def test_the_second_difference_has_its_known_values(n, unit):
+    expected = 2 + 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    assert_close(bisected_values(np.full(n, 2.0 * unit), np.full(n - 1, unit)), expected * unit, 3e-7)
+
+
+def test_ties_zero_pivots_and_negative_values():
+    values = bisected_values(np.array([1, 4, 1, 0, -3, 4, 1.0]), np.zeros(6))
+    np.testing.assert_allclose(values, [4, 4, 1, 1, 1, 0, 0], rtol=2e-7, atol=1e-30)
+
+
+def test_small_values_keep_their_digits_beside_a_large_one():
+    rng = np.random.default_rng(0)
+    diagonal, off = np.append(1e6, rng.uniform(2, 3, 500)), rng.uniform(-0.7, 0.7, 500)
+    expected = eigvalsh_tridiagonal(diagonal, off)[::-1]
+    np.testing.assert_allclose(bisected_values(diagonal, off), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("stored", [np.float32, np.float64])
+def test_tied_values_get_orthogonal_vectors(stored):
+    x = np.random.default_rng(0).normal(size=(600, 300)) * np.linspace(3, 1, 300)
+    gram = block_diag(*[x.T @ x] * 3)
+    eigen = SymmetricEigen(gram.astype(stored), np.float32)
+    vectors = eigen.vectors(30)
+    assert_close(eigen.values, np.linalg.eigvalsh(gram)[::-1], 2e-6)
+    assert_close(vectors.T @ vectors, np.eye(30), 1e-6)
+    assert_close(gram @ vectors, vectors * eigen.values[:30], 1e-5)
