@@ -5,7 +5,6 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
 from itertools import pairwise
-from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
@@ -108,7 +107,7 @@ class Source(ABC):
 
     def load(self, columns: Array) -> Any:
         """A copy of these columns in memory, as a NumPy or CSR array."""
-        blocks = list(self.map(methodcaller("as_array"), columns, "loading"))
+        blocks = list(self.map(_own_values, columns, "loading"))
         return sparse.vstack(blocks, format="csr") if self.is_sparse else np.concatenate(blocks)
 
     def load_rows(self, columns: Array) -> Rows:
@@ -117,6 +116,12 @@ class Source(ABC):
 
     def mask_gain(self, n_columns: int) -> float:
         return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)
+
+
+def _own_values(block: Block) -> Any:
+    """Sparse rows can be a small part of a buffer, which they would keep alive."""
+    values = block.as_array()
+    return values.copy() if sparse.issparse(values) else values
 
 
 @contextmanager
@@ -140,10 +145,16 @@ def even_count(total: float, per_block: float) -> int:
 
 
 def sparse_bounds(indptr: Array, mask_gain: float) -> Array:
-    """Blocks with about equal numbers of entries."""
-    n_rows = len(indptr) - 1
-    n_blocks = max(even_count(indptr[-1], _SPARSE_ENTRIES * mask_gain), 1 + (indptr[-1] > _SHARED_ENTRIES))
-    cuts = np.searchsorted(indptr, np.linspace(0, indptr[-1], n_blocks + 1)[1:-1].astype(indptr.dtype))
-    bounds = np.unique([0, *cuts, n_rows])
-    pieces = [np.arange(start, stop, _SPARSE_ROWS) for start, stop in pairwise(bounds)]
+    """Blocks with about equal numbers of entries. One with too many rows is cut again, evenly."""
+    n_rows, n_entries = len(indptr) - 1, indptr[-1]
+    n_blocks = max(
+        even_count(n_entries, _SPARSE_ENTRIES * mask_gain),
+        even_count(n_rows, _SPARSE_ROWS),
+        1 + (n_entries > _SHARED_ENTRIES),
+    )
+    cuts = np.searchsorted(indptr, np.linspace(0, n_entries, n_blocks + 1)[1:-1].astype(indptr.dtype))
+    pieces = [
+        np.linspace(start, stop, -((start - stop) // _SPARSE_ROWS), endpoint=False, dtype=int)
+        for start, stop in pairwise(np.unique([0, *cuts, n_rows]))
+    ]
     return np.concatenate([*pieces, [n_rows]])

@@ -75,7 +75,9 @@ class Rows(NamedTuple):
 
     def to_scipy(self) -> Any:
         index_type = np.int32 if len(self.data) < 2**31 else np.int64
-        arrays = self.data, self.indices, self.indptr.astype(index_type)
+        # SciPy copies a slice of a much larger array, if it can see that array.
+        data, indices = (np.asarray(each.data) for each in (self.data, self.indices))
+        arrays = data, indices, self.indptr.astype(index_type)
         return sparse.csr_array(arrays, shape=(self.n_rows, self.n_columns))
 
     def transposed(self) -> "Rows":
