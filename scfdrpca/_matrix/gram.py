@@ -15,6 +15,12 @@ from .selected import Selected, Selector
 
 #: From this density on, BLAS on a densified column beats the sparse kernel.
 _FREQUENT_DENSITY = 0.15
+#: Parting the columns takes as long as the products with this many frequent entries in each row.
+_PARTING_ENTRIES = 16
+#: Up to this density a column's mean is within its spread, so centring it afterwards loses no precision.
+_MAX_RARE_DENSITY = 0.5
+#: The Gram matrix of this many columns stays in the cache, in whatever order it is written.
+_CACHED_COLUMNS = 800
 #: Rows of a sparse block times its columns, of which the frequent ones are dense at once.
 _SPARSE_ENTRIES = 2**22
 _MIN_ROWS = 2048
@@ -62,11 +68,11 @@ def _merge(dtype: np.dtype, first: _Findings, second: _Findings) -> _Findings:
 
 
 def _by_density(matrix: Prepared) -> tuple[Array, Array]:
-    """Frequent columns are densified for BLAS.
-
-    A rare column's mean is small beside its spread, so centring it afterwards loses no precision.
-    """
-    is_frequent = matrix.n_stored > _FREQUENT_DENSITY * matrix.n_rows
+    """Frequent columns are centred and densified for BLAS, and rare ones are centred afterwards."""
+    density = matrix.n_stored / matrix.n_rows
+    is_frequent = density > _FREQUENT_DENSITY
+    if density[is_frequent].sum() < _PARTING_ENTRIES and density.max() <= _MAX_RARE_DENSITY:
+        is_frequent[:] = False
     return np.flatnonzero(is_frequent), np.flatnonzero(~is_frequent)
 
 
@@ -78,14 +84,23 @@ def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: 
     """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
     n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
     gram = np.zeros((block.shape[1],) * 2, _sum_type(preparation, block.shape[0]))
+    # A small one is as quick in double precision, which keeps the many like terms of a denser column.
+    is_cached = len(rare) <= _CACHED_COLUMNS
+    among_rare = np.zeros((len(rare),) * 2) if is_cached else gram[n_frequent:, n_frequent:]
     height = max(_SPARSE_ENTRIES // block.shape[1], _MIN_ROWS)
     for first in range(0, block.shape[0], height):
         rows = all_rows.between(first, first + height)
-        dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))
-        gram[:n_frequent, :n_frequent] += dense.T @ dense
         rare_rows = rows.take(rare).scaled(preparation.scale[rare], preparation.dtype)
-        gram[n_frequent:, :n_frequent] += rare_rows.transposed_times(dense)
-        kernels.add_lower_products(rare_rows.transposed().arrays, rows.n_rows, gram[n_frequent:, n_frequent:])
+        if n_frequent:
+            dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))
+            gram[:n_frequent, :n_frequent] += dense.T @ dense
+            gram[n_frequent:, :n_frequent] += rare_rows.transposed_times(dense)
+        if is_cached:
+            kernels.add_column_products(rare_rows.arrays, among_rare)
+        else:
+            kernels.add_lower_products(rare_rows.transposed().arrays, rows.n_rows, among_rare)
+    if is_cached:
+        gram[n_frequent:, n_frequent:] = among_rare
     return gram
 
 

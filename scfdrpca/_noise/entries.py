@@ -16,9 +16,10 @@ from .._stats.factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel
 from .._stats.per_entry import LineNoise, side_sums
 from .._types import Array
 from .neighbours import Neighbours, Probes
+from .squares import square_sums, squared_columns
 
-#: Rows that stay in the cache while they are transposed.
-_STRIP = 128
+#: Scores that stay in the cache while they are summed.
+_PART_ENTRIES = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,28 +109,36 @@ class _Task:
 
     def __call__(self, block: Block) -> EntrySums:
         n_rows, dtype = block.shape[0], self._preparation.dtype
-        product, rank = self._times(block), len(self._loadings)
+        places, energies = self._times(block), self._model.factors.energies
+        scores = places[:, : len(energies)]
         copies = np.ones(n_rows) if self._row_weights is None else self._row_weights[block.positions] ** 2.0
         weights = self._model.cell_weights(block.positions)
-        # Factors or components by cells, since NumPy is slow on many short rows.
-        places = _transposed(product)
-        all_squares = places**2
-        squares = all_squares[self._chosen]
-        shares = all_squares[:rank] * (copies * weights).astype(places.dtype)
-        shares /= self._model.factors.energies[:, None].astype(shares.dtype)
-        squares *= copies.astype(squares.dtype)
-        leverage = np.minimum(shares.sum(axis=0, dtype=float), MAX_LEVERAGE)
+        leverage = np.minimum(square_sums(scores, 1 / energies) * copies * weights, MAX_LEVERAGE)
         correction = (copies / (1 - leverage)).astype(dtype)
 
-        genes, cells = self._line_sums(block, product[:, :rank].astype(dtype, copy=False), correction)
+        genes, cells = self._line_sums(block, scores.astype(dtype, copy=False), correction)
         total, crossed, for_probes, in_noise_units, fourths = cells.T
         noise = LineNoise(total * correction, fourths * correction**2, crossed * correction)
-        return EntrySums(
-            genes,
-            side_sums(noise, squares, self._sigma),
-            local.line_sums(noise.total, squares),
-            local.CellSums.of(shares, leverage, in_noise_units * correction * weights, squares),
-            self.probes.nearest(block, places, all_squares, for_probes * (copies > 0)),
+        by_cell = places, copies, weights, leverage, in_noise_units * correction * weights, *noise
+        n_parts = places.size // _PART_ENTRIES + 1
+        parts = map(self._cell_sums, *(np.array_split(each, n_parts) for each in by_cell))
+        sums, where, *on_factors = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        neighbours = self.probes.nearest(block, places, for_probes * (copies > 0))
+        return EntrySums(genes, sums, where, local.CellSums(*on_factors), neighbours)
+
+    def _cell_sums(
+        self, places: Array, copies: Array, weights: Array, leverage: Array, relative: Array, *noise: Array
+    ) -> tuple[Array, ...]:
+        """``relative`` is the cells' noise with each gene in units of its own."""
+        energies, lines = self._model.factors.energies, LineNoise(*noise)
+        # Factors or components by cells, since NumPy is slow on many short rows.
+        squares = squared_columns(places, self._chosen, copies)
+        shares = squared_columns(places, np.arange(len(energies)), copies * weights)
+        shares /= energies[:, None].astype(shares.dtype)
+        return (
+            side_sums(lines, squares, self._sigma),
+            local.line_sums(lines.total, squares),
+            *local.CellSums.of(shares, leverage, relative, squares),
         )
 
     def _line_sums(self, block: Block, scores: Array, correction: Array) -> tuple[Array, Array]:
@@ -138,13 +147,6 @@ class _Task:
             signal = scores[rows] @ self._loadings
             genes += _sum_residuals(tile, signal, correction[rows], self._by_gene, cells[rows])
         return genes, cells
-
-
-def _transposed(values: Array) -> Array:
-    out = np.empty(values.shape[::-1], values.dtype)
-    for first in range(0, len(values), _STRIP):
-        out[:, first : first + _STRIP] = values[first : first + _STRIP].T
-    return out
 
 
 @kernel

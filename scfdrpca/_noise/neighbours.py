@@ -9,6 +9,7 @@ from .._matrix.products import Products
 from .._matrix.selected import probe_positions
 from .._stats.factors import Factors
 from .._types import Array
+from .squares import square_sums
 
 #: The nearest few are those most likely to have been mixed into a cell.
 _N_NEIGHBOURS = 3
@@ -59,13 +60,11 @@ class Probes:
         along = weighted - factors.weights @ (factors.loadings.T @ weighted)
         self._times = matrix.preparation.multiplier(along.astype(matrix.product_type))
 
-    def nearest(self, block: Block, places: Array, squares: Array, energies: Array) -> Neighbours:
-        """Among a block's cells, given their places as columns, the squares of those, and their residuals'
-        energies. A cell with none is passed over.
-        """
+    def nearest(self, block: Block, places: Array, energies: Array) -> Neighbours:
+        """Among a block's cells, given their places and residuals' energies. Those with none are out."""
         dtype, probes = places.dtype, np.arange(len(self._positions))
-        distances = self._pulls.astype(dtype) @ places
-        distances += np.where(energies > 0, self._metric.astype(dtype) @ squares, dtype.type(np.inf))
+        distances = self._pulls.astype(dtype) @ places.T
+        distances += np.where(energies > 0, square_sums(places, self._metric), dtype.type(np.inf))
         cells = np.minimum(np.searchsorted(block.positions, self._positions), len(energies) - 1)
         is_inside = block.positions[cells] == self._positions
         distances[probes[is_inside], cells[is_inside]] = np.inf

@@ -19,6 +19,12 @@ def test_ties_zero_pivots_and_negative_values():
     np.testing.assert_allclose(values, [4, 4, 1, 1, 1, 0, 0], rtol=2e-7, atol=1e-30)
 
 
+def test_a_zero_pivot_before_a_split_loses_no_later_value():
+    # The first entry is a point that the search for the others tries.
+    diagonal = np.array([1.0625, 1.03, 1.01])
+    np.testing.assert_allclose(bisected_values(diagonal, np.zeros(2)), diagonal, rtol=2e-7)
+
+
 def test_small_values_keep_their_digits_beside_a_large_one():
     rng = np.random.default_rng(0)
     diagonal, off = np.append(1e6, rng.uniform(2, 3, 500)), rng.uniform(-0.7, 0.7, 500)

@@ -147,7 +147,7 @@ def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Ar
     """Add the dot product of rows j and l to ``out[j, l]``, for l <= j.
 
     The transpose is built on the way, so each column lists just the rows so far, and all additions for
-    a row land in one row of ``out``, which stays in the cache.
+    a row land in one array, which stays in the cache. In single precision, many equal terms would drift.
     """
     indptr, indices, data = rows
     begins = np.zeros(n_columns + 1, np.uint64)
@@ -157,14 +157,35 @@ def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Ar
         begins[a + 1] += begins[a]
     ends = begins.copy()
     seen_rows, seen_values = np.empty(len(data), np.uint32), np.empty(len(data), data.dtype)
-    for j in range(len(indptr) - 1):
-        target = out[j]
+    sums = np.zeros(len(indptr) - 1)
+    for j in range(len(sums)):
         for p in range(indptr[j], indptr[j + 1]):
             column, value = np.uint32(indices[p]), data[p]
             seen_rows[ends[column]], seen_values[ends[column]] = j, data[p]
             ends[column] += np.uint64(1)
             for q in range(begins[column], ends[column]):
-                target[seen_rows[q]] += value * seen_values[q]
+                sums[seen_rows[q]] += value * seen_values[q]
+        target = out[j]
+        for k in range(j + 1):
+            target[k] += sums[k]
+            sums[k] = 0
+
+
+@kernel
+def add_column_products(rows: tuple[Array, Array, Array], out: Array) -> None:
+    """Add the dot product of columns j and l to ``out[j, l]``, for l <= j. Quick while ``out`` is cached."""
+    indptr, indices, data = rows
+    for a in range(len(indptr) - 1):
+        first = np.uint64(indptr[a])
+        for p in range(first, np.uint64(indptr[a + 1])):
+            target, value = out[np.uint32(indices[p])], data[p]
+            for q in range(first, p + np.uint64(1)):
+                target[np.uint32(indices[q])] += value * data[q]
+    # Unsorted rows leave products above the diagonal.
+    for j in range(len(out)):
+        for k in range(j + 1, len(out)):
+            if out[j, k] != 0:
+                out[k, j], out[j, k] = out[k, j] + out[j, k], 0
 
 
 @exact_kernel

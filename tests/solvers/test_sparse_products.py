@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from scfdrpca._matrix import gram
+from scfdrpca._matrix.arrays import as_source
+from scfdrpca._matrix.arrays.base import sparse_bounds
+from scfdrpca._matrix.blocks import as_block
+from scfdrpca._matrix.prepared import prepare
+from scfdrpca._matrix.survey import survey
+from tests.support import assert_close
+
+#: The usual error of 1,000 terms summed in single precision.
+ROUNDING = np.sqrt(1000) * np.finfo(np.float32).eps
+
+
+def with_densities(n_rows, densities):
+    rng = np.random.default_rng(0)
+    values = rng.uniform(1, 3, (n_rows, len(densities))) * (rng.random((n_rows, len(densities))) < densities)
+    return values.astype(np.float32)
+
+
+def reversed_rows(x):
+    flipped = sparse.csr_array(x[:, ::-1])
+    return sparse.csr_array((flipped.data, x.shape[1] - 1 - flipped.indices, flipped.indptr), shape=x.shape)
+
+
+def assert_gram_of(x, stored, share):
+    matrix = prepare(survey(as_source(stored)), centre=True)
+    centred = x - x.mean(axis=0, dtype=float)
+    assert_close(gram.column_gram(matrix)[0] * matrix.unit**2, centred.T @ centred, share)
+
+
+@pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows])
+@pytest.mark.parametrize("n_rare", [0, 60, 900])
+@pytest.mark.parametrize("frequent", [[0.4] * 5, [0.4] * 50, [0.4, 0.9, 1]], ids=["few", "many", "full"])
+def test_the_gram_matrix_is_that_of_the_dense_values(store, n_rare, frequent):
+    x = with_densities(1000, np.random.default_rng(0).permutation([0.05] * n_rare + frequent + [0.3] * 20))
+    assert_gram_of(x, store(x), ROUNDING)
+
+
+@pytest.mark.parametrize("n_scarce", [0, 800])
+def test_many_equal_entries_add_up_without_drift(n_scarce):
+    x = np.float32(1.1) * (with_densities(16_000, [0.45] * 30 + [0.002] * n_scarce) > 0)
+    assert_gram_of(x, sparse.csr_array(x), 1e-6)
+
+
+def test_a_full_column_with_a_large_mean_keeps_its_spread():
+    x = with_densities(1000, [1] + [0.05] * 30)
+    x[:, 0] += 1e4
+    assert_gram_of(x, sparse.csr_array(x), ROUNDING)
+
+
+@pytest.mark.parametrize("per_row", [1, 200, 5000])
+@pytest.mark.parametrize("n_rows", [16_385, 100_000])
+def test_like_rows_make_like_blocks(n_rows, per_row):
+    heights = np.diff(sparse_bounds(per_row * np.arange(n_rows + 1), 1))
+    assert heights.sum() == n_rows
+    assert np.ptp(heights) <= 2
+
+
+def test_empty_rows_make_no_block_too_tall_for_single_precision():
+    bounds = sparse_bounds(np.append(np.zeros(70_000, int), 2000 * np.arange(1000)), 1)
+    assert (bounds[0], bounds[-1]) == (0, 70_999)
+    assert 0 < np.diff(bounds).min() <= np.diff(bounds).max() <= gram._SINGLE_ROWS
+
+
+def test_a_small_block_of_a_large_matrix_is_no_copy():
+    x = sparse.csr_array(with_densities(1000, [0.2] * 30))
+    rows = as_block(as_source(x).read(100, 200), 100, np.arange(30)).as_array()
+    assert np.shares_memory(rows.data, x.data)
+    assert not rows.data.flags.writeable
+    assert (rows != x[100:200]).nnz == 0
