@@ -84,8 +84,8 @@ def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: 
     """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
     n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
     gram = np.zeros((block.shape[1],) * 2, _sum_type(preparation, block.shape[0]))
-    # In single precision, many equal terms would drift.
     is_cached = len(rare) <= _CACHED_COLUMNS
+    # The direct kernel sums in its output, where many equal terms would drift in single precision.
     among_rare = np.zeros((len(rare),) * 2) if is_cached else gram[n_frequent:, n_frequent:]
     height = max(_SPARSE_ENTRIES // block.shape[1], _MIN_ROWS)
     for first in range(0, block.shape[0], height):

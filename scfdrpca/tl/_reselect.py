@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix.threads import thread_budget
-from .._model.fit import fit
+from .._model.fit import fit_and_score
 from .._progress import Progress
 from .._store import slots
 from .._store.current import reread
@@ -66,6 +66,9 @@ def reselect(
     )
     with thread_budget(), Progress("reselect") as progress:
         stored, survey = reread(adata, stored, progress)
-        model = stored.model.reselected(options) or fit(survey, options)
-        scores = model.scores(survey, np.dtype(stored.place.dtype))
+        dtype = np.dtype(stored.place.dtype)
+        if model := stored.model.reselected(options):
+            scores = model.scores(survey, dtype)
+        else:
+            model, scores = fit_and_score(survey, options, dtype)
     return _run.store(adata, replace(stored, model=model), scores, copy=copy)
