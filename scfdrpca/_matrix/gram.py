@@ -12,6 +12,7 @@ from .blocks.csr import Rows
 from .preparation import Preparation
 from .prepared import Prepared
 from .selected import Selected, Selector
+from .threads import threads_for_square
 
 #: From this density on, BLAS on a densified column beats the sparse kernel.
 _FREQUENT_DENSITY = 0.15
@@ -120,7 +121,8 @@ def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
     # At least two slabs, so that the whole matrix is never dense.
     for columns in np.array_split(frequent, matrix.n_rows * len(frequent) // SLAB_ENTRIES + 2):
         slab = preparation.take(columns).dense(SparseBlock(rows, 0, columns))
-        gram += slab @ slab.T
+        with threads_for_square(len(gram)):
+            gram += slab @ slab.T
     return gram
 
 

@@ -22,6 +22,15 @@ _MIN_TILE_ROWS = 64
 _DENSE_DESIGN = 32
 
 
+def blank_tiles(block: Block, dtype: np.dtype, entries: int = _TILE_ENTRIES) -> Iterator[tuple[slice, Array]]:
+    """A few of the block's rows at a time, with room for them in one reused buffer."""
+    n_rows, n_columns = block.shape
+    height = max(entries // n_columns, _MIN_TILE_ROWS)
+    buffer = np.empty((min(height, n_rows), n_columns), dtype)
+    for first in range(0, n_rows, height):
+        yield slice(first, first + height), buffer[: n_rows - first]
+
+
 @dataclass(frozen=True, eq=False)
 class Preparation:
     """``(x[:, columns] - mean - design @ effects) * scale``, held as ``dtype``. Only a tile is ever dense."""
@@ -43,7 +52,7 @@ class Preparation:
         """For a Gram matrix, from which they are cheaper to remove afterwards."""
         return replace(self, design=None, effects=None)
 
-    def _shifts(self, rows: Array) -> tuple[Any, Array]:
+    def shifts(self, rows: Array) -> tuple[Any, Array]:
         """Two factors whose product is what the covariates add to these rows, before scaling."""
         if self.design is None or self.effects is None:
             return np.empty((len(rows), 0)), np.empty((0, len(self.mean)))
@@ -59,16 +68,13 @@ class Preparation:
         )
 
     def _centred_tiles(self, block: Block, entries: int) -> Iterator[tuple[slice, Array]]:
-        n_rows, n_columns = block.shape
-        height = max(entries // n_columns, _MIN_TILE_ROWS)
-        buffer = np.empty((min(height, n_rows), n_columns), self.dtype)
-        for first in range(0, n_rows, height):
-            block.write(first, self.mean, self.scale, tile := buffer[: n_rows - first])
-            yield slice(first, first + len(tile)), tile
+        for rows, tile in blank_tiles(block, self.dtype, entries):
+            block.write(rows.start, self.mean, self.scale, tile)
+            yield rows, tile
 
     def tiles(self, block: Block, entries: int = _TILE_ENTRIES) -> Iterator[tuple[slice, Array]]:
-        """Prepared rows with their place in the block, a few at a time in one reused buffer."""
-        design, effects = self._shifts(block.positions)
+        """``blank_tiles``, filled with the prepared rows."""
+        design, effects = self.shifts(block.positions)
         design, effects = design.astype(self.dtype), (effects * self.scale).astype(self.dtype, order="C")
         for rows, tile in self._centred_tiles(block, entries):
             if len(effects):
@@ -92,19 +98,18 @@ class Preparation:
         """``times`` as a task, which prepares the vectors once for all blocks."""
         kind = self._sum_type(vectors)
         scaled = np.multiply(vectors, self.scale[:, None].astype(kind), dtype=kind, order="C")
-        return partial(self._times, vectors, Operand(scaled), self.mean.astype(kind) @ scaled)
+        return partial(self._times, vectors, Operand(scaled, self.mean))
 
-    def _times(self, vectors: Array, scaled: Operand, offsets: Array, block: Block) -> Array:
+    def _times(self, vectors: Array, scaled: Operand, block: Block) -> Array:
         if isinstance(block, SparseBlock):
             product = block.times(scaled)
-            product -= offsets
         else:
             vectors = vectors.astype(self.dtype)
             product = np.empty((block.shape[0], vectors.shape[1]), self.dtype)
             for rows, tile in self._centred_tiles(block, 2 * _TILE_ENTRIES):
                 np.matmul(tile, vectors, out=product[rows])
         if self.design is not None:
-            design, effects = self._shifts(block.positions)
+            design, effects = self.shifts(block.positions)
             product -= design @ (effects @ scaled.values)
         return product
 
@@ -112,15 +117,14 @@ class Preparation:
         """The prepared rows' transpose times vectors over those rows."""
         if isinstance(block, SparseBlock):
             product = block.transposed_times(vectors.astype(self._sum_type(vectors), copy=False))
-            product -= np.outer(
-                self.mean.astype(product.dtype), np.ones(len(vectors), product.dtype) @ vectors
-            )
+            sums = np.ones((1, len(vectors)), product.dtype) @ vectors
+            product -= np.dot(self.mean.astype(product.dtype)[:, None], sums)
             product *= self.scale[:, None].astype(product.dtype)
         else:
             tiles, typed = self._centred_tiles(block, 8 * _TILE_ENTRIES), vectors.astype(self.dtype)
             product = np.sum([tile.T @ typed[rows] for rows, tile in tiles], axis=0, dtype=float)
         if self.design is not None:
-            design, effects = self._shifts(block.positions)
+            design, effects = self.shifts(block.positions)
             product -= (effects * self.scale).T @ (design.T @ vectors)
         return product
 
@@ -132,9 +136,9 @@ class Preparation:
         weights = weights * self.scale**2
         squares = block.row_squares(self.mean, weights)
         if self.design is not None:
-            design, effects = self._shifts(block.positions)
+            design, effects = self.shifts(block.positions)
             weighted = (effects * weights).T
-            along = block.times(Operand(weighted)) - self.mean @ weighted
+            along = block.times(Operand(weighted, self.mean))
             squares += (design * (design @ (effects @ weighted) - 2 * along)).sum(axis=1)
         return np.maximum(squares, 0)
 

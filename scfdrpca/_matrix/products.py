@@ -14,7 +14,7 @@ from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
-from .threads import limit_blas, shared_product, thread_count
+from .threads import own_threads, symmetric_product, thread_count
 
 
 class Products(ABC):
@@ -28,11 +28,8 @@ class Products(ABC):
         """``XᵀX @ vectors``."""
 
     def sharing_cores(self) -> AbstractContextManager[Any]:
-        """A context for alternating between products and other linear algebra.
-
-        BLAS's threads spin while idle, and would take the cores from ours.
-        """
-        return limit_blas(1)
+        """A context for alternating between products and other linear algebra."""
+        return own_threads()
 
     def standardise(self, deviations: Array) -> None:
         """Divide each column by its deviation, with no new pass."""
@@ -47,12 +44,12 @@ class Gram(Products):
     """Takes one pass, and leaves the matrix where it is."""
 
     def __init__(self, matrix: Prepared) -> None:
-        self.matrix, self._n_threads = matrix, thread_count()
+        self.matrix = matrix
         self.values, self.selected = column_gram(matrix)
 
     def gram_times(self, vectors: Array) -> Array:
         gram = self.single if vectors.dtype == np.float32 else self.values
-        return shared_product(gram, vectors, self._n_threads)
+        return symmetric_product(gram, vectors)
 
     @cached_property
     def single(self) -> Array:

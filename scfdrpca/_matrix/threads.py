@@ -1,17 +1,19 @@
-"""Threads for work on blocks of rows, as many as the user allows BLAS."""
+"""Threads for work on blocks of rows, as many as the user allows BLAS.
+
+NumPy and SciPy each bring a BLAS, whose threads spin after a call and take the cores from all others.
+"""
 
 import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
-import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from scipy.linalg import get_blas_funcs
 from threadpoolctl import ThreadpoolController
 
 from .._scanpy import n_jobs
@@ -19,9 +21,19 @@ from .._types import Array
 
 T = TypeVar("T")
 
-#: Rows of a product that are worth handing to a thread.
-_ROWS_PER_PART = 512
+#: From this side on, a square matrix gains more from BLAS's threads than their spinning costs afterwards.
+_THREADED_SIDE = 700
 _OWNER = threading.RLock()
+
+
+class _Crew(threading.local):
+    """Set in a thread while it is inside ``own_threads``."""
+
+    size = 0
+    pool: ThreadPoolExecutor | None = None
+
+
+_CREW = _Crew()
 
 
 @cache
@@ -30,7 +42,7 @@ def _blas() -> ThreadpoolController:
 
 
 def thread_count() -> int:
-    return min((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
+    return _CREW.size or min((each["num_threads"] for each in _blas().info()), default=os.cpu_count() or 1)
 
 
 @contextmanager
@@ -41,6 +53,23 @@ def limit_blas(n_threads: int) -> Iterator[None]:
             stack.callback(_OWNER.release)
             stack.enter_context(_blas().limit(limits=min(n_threads, thread_count())))
         yield
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Keep BLAS to one thread, and threads of our own ready for ``ordered_map``."""
+    earlier, size = (_CREW.size, _CREW.pool), thread_count()
+    with limit_blas(1), ThreadPoolExecutor(size) as pool:
+        _CREW.size, _CREW.pool = size, pool
+        try:
+            yield
+        finally:
+            _CREW.size, _CREW.pool = earlier
+
+
+def threads_for_square(side: int) -> AbstractContextManager[Any]:
+    """Lend BLAS all threads if they pay, inside ``own_threads`` too."""
+    return limit_blas(thread_count() if side >= _THREADED_SIDE else 1)
 
 
 def thread_budget() -> AbstractContextManager[Any]:
@@ -62,7 +91,9 @@ def ordered_map(function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], n_w
         yield from (function(*job) for job in jobs)
         return
     pending: deque[Future[T]] = deque()
-    with limit_blas(max(thread_count() // n_workers, 1)), ThreadPoolExecutor(n_workers) as pool:
+    ready = _CREW.pool if n_workers == _CREW.size else None
+    workers = nullcontext(ready) if ready else ThreadPoolExecutor(n_workers)
+    with limit_blas(max(thread_count() // n_workers, 1)), workers as pool:
         try:
             for job in jobs:
                 pending.append(pool.submit(function, *job))
@@ -71,10 +102,10 @@ def ordered_map(function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], n_w
             while pending:
                 yield pending.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in pending if not future.cancel()])
 
 
-def shared_product(left: Array, right: Array, n_threads: int) -> Array:
-    """``left @ right`` on threads that, unlike BLAS's, do not go on spinning afterwards."""
-    parts = [(rows, right) for rows in np.array_split(left, len(left) // _ROWS_PER_PART + 1)]
-    return np.concatenate(list(ordered_map(np.matmul, parts, min(n_threads, len(parts)))))
+def symmetric_product(symmetric: Array, vectors: Array) -> Array:
+    """On SciPy's BLAS, whose threads are still awake from the eigenvalues."""
+    with threads_for_square(len(symmetric)):
+        return get_blas_funcs("gemm", (symmetric, vectors))(1, vectors.T, symmetric.T).T

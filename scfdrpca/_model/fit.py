@@ -35,12 +35,13 @@ def fit(
     matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
     solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
     products = products_for(matrix, solver)
-    if options.scale == "noise":
-        products.standardise(noise_deviations(products))
-    decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
-    found = estimate(decomposition, options.rule, options.noise, walk).with_doubts(doubt_values(survey))
-    selection = select(found, options.alpha, options.side, options.min_comps)
-    return _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
+    with products.sharing_cores():
+        if options.scale == "noise":
+            products.standardise(noise_deviations(products))
+        decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
+        found = estimate(decomposition, options.rule, options.noise, walk).with_doubts(doubt_values(survey))
+        selection = select(found, options.alpha, options.side, options.min_comps)
+        return _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
 
 
 def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._matrix.blocks import Block
 from .._matrix.compiling import kernel
+from .._matrix.residuals import Residuals
 from .._solvers.decomposition import Decomposition
 from .._stats import local
 from .._stats.factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel
@@ -87,16 +88,16 @@ def entry_pass(
 class _Task:
     def __init__(self, decomposition: Decomposition, model: FactorModel, chosen: Array, n_axes: int) -> None:
         products, factors, sigma = decomposition.products, model.factors, decomposition.spectrum.values
-        matrix, dtype = products.matrix, products.matrix.preparation.dtype
-        self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
+        matrix = products.matrix
+        self._row_weights, self._model = matrix.row_weights, model
         used = np.union1d(chosen, np.arange(n_axes))
         directions = np.hstack([factors.weights, decomposition.loadings[:, used] / sigma[used]])
         directions = directions.astype(matrix.product_type)
-        self._times = self._preparation.multiplier(directions)
+        self._times = matrix.preparation.multiplier(directions)
         self._sigma, self._chosen = sigma[chosen], factors.rank + np.searchsorted(used, chosen)
         lengths = (used < n_axes) * sigma[used] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
         self.probes = Probes(products, factors, directions, np.append(np.ones(factors.rank), lengths))
-        self._loadings = np.ascontiguousarray(factors.loadings.T, dtype)
+        self._residuals = Residuals(matrix, factors.loadings)
         self.gene_correction = correction = 1 / (1 - factors.gene_leverage)
         noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
         by_gene = [
@@ -105,10 +106,10 @@ class _Task:
             self.probes.gene_weights,
             correction * factors.n_cells / noise,
         ]
-        self._by_gene = np.array(by_gene, dtype)
+        self._by_gene = np.array(by_gene, self._residuals.dtype)
 
     def __call__(self, block: Block) -> EntrySums:
-        n_rows, dtype = block.shape[0], self._preparation.dtype
+        n_rows, dtype = block.shape[0], self._residuals.dtype
         places, energies = self._times(block), self._model.factors.energies
         scores = places[:, : len(energies)]
         copies = np.ones(n_rows) if self._row_weights is None else self._row_weights[block.positions] ** 2.0
@@ -116,7 +117,7 @@ class _Task:
         leverage = np.minimum(square_sums(scores, 1 / energies) * copies * weights, MAX_LEVERAGE)
         correction = (copies / (1 - leverage)).astype(dtype)
 
-        genes, cells = self._line_sums(block, scores.astype(dtype, copy=False), correction)
+        genes, cells = self._line_sums(block, scores, correction)
         total, crossed, for_probes, in_noise_units, fourths = cells.T
         noise = LineNoise(total * correction, fourths * correction**2, crossed * correction)
         by_cell = places, copies, weights, leverage, in_noise_units * correction * weights, *noise
@@ -143,15 +144,14 @@ class _Task:
 
     def _line_sums(self, block: Block, scores: Array, correction: Array) -> tuple[Array, Array]:
         genes, cells = np.zeros((3, block.shape[1])), np.empty((block.shape[0], 5))
-        for rows, tile in self._preparation.tiles(block):
-            signal = scores[rows] @ self._loadings
-            genes += _sum_residuals(tile, signal, correction[rows], self._by_gene, cells[rows])
+        for rows, tile in self._residuals.tiles(block, scores):
+            genes += _sum_residuals(tile, correction[rows], self._by_gene, cells[rows])
         return genes, cells
 
 
 @kernel
-def _sum_residuals(values: Array, signal: Array, by_cell: Array, by_gene: Array, cells: Array) -> Array:
-    """Gives the genes' sums, and overwrites ``values``.
+def _sum_residuals(values: Array, by_cell: Array, by_gene: Array, cells: Array) -> Array:
+    """Gives the genes' sums, given the residuals.
 
     Each row of ``cells`` gets the squared residuals times the four rows of ``by_gene``, and then the sum of
     squares of the first of these products.
@@ -160,10 +160,10 @@ def _sum_residuals(values: Array, signal: Array, by_cell: Array, by_gene: Array,
     totals, squares, crossed = genes[0], genes[1], genes[2]
     first, second, third, fourth = by_gene[0], by_gene[1], by_gene[2], by_gene[3]
     for a in range(len(values)):
-        row, predicted, weight = values[a], signal[a], by_cell[a]
+        row, weight = values[a], by_cell[a]
         s1 = s2 = s3 = s4 = s5 = values.dtype.type(0)
         for j in range(len(row)):
-            row[j] = variance = (row[j] - predicted[j]) ** 2
+            variance = row[j] ** 2
             s1 += variance * first[j]
             s2 += variance * second[j]
             s3 += variance * third[j]
@@ -171,7 +171,7 @@ def _sum_residuals(values: Array, signal: Array, by_cell: Array, by_gene: Array,
             s5 += (variance * first[j]) ** 2
         cells[a, 0], cells[a, 1], cells[a, 2], cells[a, 3], cells[a, 4] = s1, s2, s3, s4, s5
         for j in range(len(row)):
-            variance = row[j] * weight
+            variance = row[j] ** 2 * weight
             totals[j] += variance
             squares[j] += variance * variance
             crossed[j] += variance * (weight * s1)

@@ -7,9 +7,10 @@ its own, and would then seem to have no noise. The weights remove such component
 import numpy as np
 
 from .._solvers.decomposition import FIRST_BATCH, Decomposition
-from .._stats.factors import MAX_LEVERAGE, FactorModel, factor_round
+from .._stats.factors import MAX_LEVERAGE, FactorModel
 from .._stats.rank import SPARE_DIRECTIONS
 from .cells import QuietedCells
+from .rounds import factor_round
 
 #: Each round removes most of what single genes and cells still hold of the factors.
 _ROUNDS = 4

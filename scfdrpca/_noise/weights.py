@@ -4,9 +4,9 @@ import numpy as np
 
 from .._matrix.prepared import Prepared
 from .._matrix.products import Products
-from .._stats.factors import factor_round
 from .._stats.rank import SPARE_DIRECTIONS
 from .._types import Array
+from .rounds import factor_round
 
 #: The start is far from the factors, so this takes twice the rounds of a start from the PCA.
 _ROUNDS = 8
@@ -38,10 +38,8 @@ def noise_deviations(products: Products) -> Array:
     rounds_left, count = _ROUNDS, min(_FIRST_DIRECTIONS, most)
     while rounds_left:
         more = matrix.preparation.dense(selected.block(np.sort(order[images.shape[1] : count])))
-        with products.sharing_cores():
-            factors = factor_round(
-                covariance_times, np.hstack([images, more.T]), noise, n_cells, matrix.product_type
-            )
+        start = np.hstack([images, more.T])
+        factors = factor_round(covariance_times, start, noise, n_cells, matrix.product_type)
         noise = _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
         images, rounds_left = factors.images, rounds_left - 1
         if factors.rank > count - SPARE_DIRECTIONS and count < most:

@@ -36,9 +36,8 @@ class Arpack(Search):
         shape, forth, back = self.products.shape, self._times, self._transposed_times
         rest = LinearOperator(shape, matvec=forth, rmatvec=back, matmat=forth, rmatmat=back, dtype=float)
         self.matrix.source.progress.stage(f"top {count} singular values")
-        with self.products.sharing_cores():
-            start = self.rng.standard_normal(min(shape))
-            _, values, vectors = svds(rest, count - len(self.values), tol=_TOLERANCE, v0=start)
+        start = self.rng.standard_normal(min(shape))
+        _, values, vectors = svds(rest, count - len(self.values), tol=_TOLERANCE, v0=start)
         values, loadings = np.concatenate([self.values, values]), np.hstack([self._loadings, vectors.T])
         order = np.argsort(-values, kind="stable")
         self.values, self._loadings = values[order], np.ascontiguousarray(loadings[:, order])
@@ -55,5 +54,4 @@ class Arpack(Search):
 
         self.matrix.source.progress.stage("bulk", N_STEPS)
         probes = deflated(self.rng.choice([-1.0, 1.0], (len(known), probe_count(len(known)))))
-        with self.products.sharing_cores():
-            return bulk_quantiles(lambda vectors: deflated(self.short_gram_times(vectors)), probes, count)
+        return bulk_quantiles(lambda vectors: deflated(self.short_gram_times(vectors)), probes, count)

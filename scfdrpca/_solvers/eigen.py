@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs, lapack
 
-from .._matrix.threads import limit_blas, shared_product, thread_count
+from .._matrix.threads import own_threads, symmetric_product, threads_for_square
 from .._types import Array
 from .bisection import bisected_values
 
@@ -22,9 +22,10 @@ class SymmetricEigen:
         n, self._symmetric = len(symmetric), symmetric
         packed: Array = symmetric.astype(dtype).T
         reduce, size, self._apply = get_lapack_funcs(("sytrd", "sytrd_lwork", "ormqr"), (packed,))
-        packed, diagonal, off, self._tau, _ = reduce(
-            packed, lower=True, lwork=int(size(n, lower=True)[0]), overwrite_a=True
-        )
+        with threads_for_square(n):
+            packed, diagonal, off, self._tau, _ = reduce(
+                packed, lower=True, lwork=int(size(n, lower=True)[0]), overwrite_a=True
+            )
         self._diagonal, self._off = diagonal.astype(float), off.astype(float)
         # The reflectors are packed[1:, :-1]. Starting one entry later gives LAPACK that without a copy.
         self._reflectors = packed.ravel(order="F")[1 : 1 + n * (n - 1)].reshape((n, n - 1), order="F")
@@ -40,13 +41,12 @@ class SymmetricEigen:
         n, dtype = len(self.values), self._reflectors.dtype
         if count == 0 or n == 1:
             return np.ones((n, count))
-        is_single, n_threads = dtype == np.float32, thread_count()
-        # NumPy and SciPy each bring a BLAS, whose idle threads spin and stall the other's.
-        with limit_blas(1):
+        is_single = dtype == np.float32
+        with own_threads():
             vectors = self._tridiagonal_vectors(min(count + _SPARE * is_single, n))[:, ::-1].astype(dtype)
             arguments = "L", "N", self._reflectors, self._tau, vectors[1:]
             vectors[1:] = self._apply(*arguments, int(self._apply(*arguments, -1)[1][0]))[0]
-            return self._refined(vectors.astype(float), n_threads)[:, :count] if is_single else vectors
+            return self._refined(vectors.astype(float))[:, :count] if is_single else vectors
 
     def _tridiagonal_vectors(self, count: int) -> Array:
         """In ascending order. Inverse iteration is quickest for a few, as the values are known."""
@@ -64,10 +64,10 @@ class SymmetricEigen:
         except np.linalg.LinAlgError:  # The fast driver can fail on tight clusters.
             return eigh_tridiagonal(self._diagonal, self._off, lapack_driver="stebz", **wanted)[1]
 
-    def _refined(self, vectors: Array, n_threads: int) -> Array:
+    def _refined(self, vectors: Array) -> Array:
         """The best vectors in the span of these, by Rayleigh and Ritz."""
         basis = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
-        images = shared_product(self._symmetric, basis.astype(self._symmetric.dtype), n_threads)
+        images = symmetric_product(self._symmetric, basis.astype(self._symmetric.dtype))
         return basis @ np.linalg.eigh(basis.T @ images)[1][:, ::-1]
 
 

@@ -12,7 +12,8 @@ from scipy.linalg import eigh
 
 from .._matrix.blocks.base import precision
 from .._matrix.products import Loaded
-from .._matrix.threads import ordered_map, thread_count
+from .._matrix.tall import by_parts
+from .._matrix.threads import ordered_map, thread_count, threads_for_square
 from .._types import Array
 from .truncated import Search
 
@@ -93,9 +94,10 @@ class BlockLanczos(Search):
         for start, inner, below in zip(starts, self._diagonal, self._below, strict=False):
             column = np.vstack([(inner + inner.T) / 2, below])
             projected[start : start + len(column), start : start + len(inner)] = column
-        ritz, rotation = eigh(
-            projected[: starts[-1]], lower=True, driver="evd", overwrite_a=True, check_finite=False
-        )
+        with threads_for_square(starts[-1]):
+            ritz, rotation = eigh(
+                projected[: starts[-1]], lower=True, driver="evd", overwrite_a=True, check_finite=False
+            )
         self._ritz, self._rotation = np.maximum(ritz[::-1], 0), rotation[:, ::-1]
         self._residuals = np.linalg.norm(self._below[-1] @ self._rotation[starts[-2] :], axis=0)
 
@@ -114,10 +116,9 @@ class BlockLanczos(Search):
         self.matrix.source.progress.stage(f"top {count} singular values")
         while not self._has(count, n_precise):
             n_steps = len(self._blocks)
-            with self.products.sharing_cores():
-                for _ in range(max(_MIN_STEPS - n_steps, round(_GROWTH * n_steps))):
-                    if self._next.shape[1]:
-                        self._step()
+            for _ in range(max(_MIN_STEPS - n_steps, round(_GROWTH * n_steps))):
+                if self._next.shape[1]:
+                    self._step()
             self._solve()
             self._loadings = None
         self.values = np.sqrt(self._ritz[: max(count, len(self.values))])
@@ -128,11 +129,13 @@ class BlockLanczos(Search):
         return self._loadings
 
     def _find_loadings(self) -> Array:
-        rotation, start = self._rotation[:, : len(self.values)].astype(self._dtype), 0
-        vectors = np.zeros((len(self._null_space), rotation.shape[1]), self._dtype)
-        for block in self._blocks:
-            vectors += block @ rotation[start : start + block.shape[1]]
-            start += block.shape[1]
+        rotation = self._rotation[:, : len(self.values)].astype(self._dtype)
+        vectors = np.vstack(
+            by_parts(
+                lambda rows: np.hstack([each[rows] for each in self._blocks]) @ rotation,
+                len(self._null_space),
+            )
+        )
         if not self.is_wide:
             return vectors.astype(float)
         return self.products.transposed_times(vectors) / np.maximum(self.values, np.finfo(float).tiny ** 0.5)

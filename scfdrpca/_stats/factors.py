@@ -1,6 +1,5 @@
 """The factor model: signal that genes share, and the noise that each is left with."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,33 +48,20 @@ class Factors:
         return np.clip((unbiased + added_noise) / (variances + added_noise), MIN_NOISE_SHARE, 1)
 
 
-def factor_round(
-    covariance_times: Callable[[Array], Array], start: Array, noise: Array, n_cells: int, dtype: np.dtype
-) -> Factors:
-    """One step from the span of ``start`` towards the top directions of the genes divided by their noise.
-
-    ``dtype`` is the precision of the products.
-    """
-    weight = 1 / np.sqrt(noise)[:, None]
-    basis = (orthonormal(start * weight) * weight).astype(dtype, copy=False)
-    images = covariance_times(basis).astype(dtype, copy=False)
-    strengths, rotation = np.linalg.eigh((basis.T @ images).astype(float))
-    strengths, rotation = strengths[::-1], rotation[:, ::-1].astype(dtype)
-    k, images = _count_factors(strengths, n_cells, len(noise)), images @ rotation
-    weights = (basis @ rotation[:, :k]).astype(float)
-    return Factors(weights, images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
-
-
-def orthonormal(vectors: Array) -> Array:
-    """A basis of their span, from their small Gram matrix, which takes a fraction of a QR's time."""
-    products = vectors.T @ vectors
+def whitening(products: Array) -> Array:
+    """What turns vectors with these inner products into an orthonormal basis of their span."""
     lengths = np.sqrt(np.diag(products)) + np.finfo(float).tiny ** 0.25
     values, rotation = np.linalg.eigh(products / lengths / lengths[:, None])
     kept = values > _DEPENDENT
-    return vectors @ (rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
+    return rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
 
-def _count_factors(strengths: Array, n_cells: int, n_genes: int) -> int:
+def orthonormal(vectors: Array) -> Array:
+    """A basis of their span, in a fraction of a QR's time."""
+    return vectors @ whitening(vectors.T @ vectors)
+
+
+def count_factors(strengths: Array, n_cells: int, n_genes: int) -> int:
     """Count down to the last eigenvalue that is past the edge of unit noise and above a wide gap."""
     edge = (1 + np.sqrt(n_genes / n_cells)) ** 2
     # The edge alone lets in noise that sits in a few cells, whose values trail off without a gap.

@@ -1,6 +1,7 @@
 """Limits on memory, threads and disk that the surroundings set."""
 
 import threading
+import time
 import tracemalloc
 
 import dask
@@ -9,12 +10,12 @@ import numba
 import numpy as np
 import pytest
 from distributed import Client
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from scfdrpca._matrix import memory, threads
 from scfdrpca._matrix.blocks import DenseBlock
 from scfdrpca._matrix.compiling import kernel
-from tests.support import clustered, expression, fitted, result, untouched
+from tests.support import clustered, expression, fitted, result, spiked, untouched
 
 X = expression()
 
@@ -108,3 +109,38 @@ def test_dask_blocks_are_checked(spoil, message, chunks):
     adata.X = spoil(adata.X)
     with untouched(adata), pytest.raises(ValueError, match=message):
         fitted(adata)
+
+
+def test_own_threads_lend_blas_only_what_the_user_allows(threads_seen):
+    def blas_threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threads.limit_blas(3), threads.own_threads():
+        assert (threads.thread_count(), blas_threads()) == (3, {1})
+        with threads.threads_for_square(5000):
+            assert blas_threads() == {3}
+        with threads.threads_for_square(50):
+            assert blas_threads() == {1}
+
+
+def test_a_failed_map_leaves_no_task_running(threads_seen):
+    has_begun, finished = threading.Event(), []
+
+    def task(number):
+        if number == 0:
+            has_begun.wait()
+            raise ZeroDivisionError
+        has_begun.set()
+        time.sleep(0.1)
+        finished.append(number)
+
+    with threads.own_threads():
+        with pytest.raises(ZeroDivisionError):
+            list(threads.ordered_map(task, [(0,), (1,)], 4))
+        assert finished == [1]
+
+
+def test_no_thread_outlives_a_run(threads_seen):
+    before = set(threading.enumerate())
+    fitted(spiked(6000, 200, (9, 8, 7))[0])
+    assert set(threading.enumerate()) <= before

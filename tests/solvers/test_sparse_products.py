@@ -6,6 +6,7 @@ from scfdrpca._matrix import gram
 from scfdrpca._matrix.arrays import as_source
 from scfdrpca._matrix.arrays.base import sparse_bounds
 from scfdrpca._matrix.blocks import as_block
+from scfdrpca._matrix.blocks.csr import Rows
 from scfdrpca._matrix.prepared import prepare
 from scfdrpca._matrix.survey import survey
 from tests.support import assert_close
@@ -71,3 +72,21 @@ def test_a_small_block_of_a_large_matrix_is_no_copy():
     assert np.shares_memory(rows.data, x.data)
     assert not rows.data.flags.writeable
     assert (rows != x[100:200]).nnz == 0
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_copied"),
+    [
+        ([[], [1, 3], [], [0, 3], [3], []], False),
+        ([[0, 1], [3, 2]], True),
+        ([[2, 2], [3]], True),
+        ([[3], [], [1, 0, 2]], True),
+    ],
+)
+def test_only_rows_out_of_order_are_copied(rows, is_copied):
+    indices = np.concatenate(rows).astype(np.int32)
+    data = np.arange(1.0, len(indices) + 1)
+    x = sparse.csr_array((data, indices, np.cumsum([0, *map(len, rows)])), shape=(len(rows), 4))
+    taken = Rows.of(x).take(np.arange(4))
+    assert np.shares_memory(taken.data, data) != is_copied
+    assert np.array_equal(taken.to_scipy().toarray(), x.toarray())

@@ -51,6 +51,10 @@ class Block(ABC):
         """Fill ``out`` with ``(values - shift) * factor``, from the block's row ``first`` on."""
 
     @abstractmethod
+    def subtract(self, first: int, factor: Array, out: Array) -> None:
+        """Take ``values * factor`` from ``out``, from the block's row ``first`` on."""
+
+    @abstractmethod
     def weighted_sums(self, weights: Any) -> Array:
         """``weights.T @ values`` in double precision, for weights in CSR form."""
 

@@ -71,7 +71,8 @@ class Rows(NamedTuple):
         return Rows(*new, len(columns)).between(0, self.n_rows)
 
     def scaled(self, scale: Array, dtype: np.dtype) -> "Rows":
-        return self._replace(data=self.data * scale.astype(dtype)[self.indices])
+        scale, is_even = scale.astype(dtype), (scale == scale[:1]).all()
+        return self._replace(data=self.data * (scale[:1] if is_even else scale[self.indices]))
 
     def to_scipy(self) -> Any:
         index_type = np.int32 if len(self.data) < 2**31 else np.int64
@@ -85,20 +86,22 @@ class Rows(NamedTuple):
 
     def _in_parts(self, task: Callable[[_Arrays, slice], Any], n_threads: int) -> list[Any]:
         """Run the task on parts with about equal numbers of entries, side by side."""
-        n_parts = max(min(n_threads, len(self.data) // _MIN_ENTRIES_PER_THREAD), 1)
+        if (n_parts := min(n_threads, len(self.data) // _MIN_ENTRIES_PER_THREAD)) <= 1:
+            return [task(self.arrays, slice(None))]
         cuts = np.searchsorted(self.indptr, np.linspace(0, self.indptr[-1], n_parts + 1)[1:-1])
         jobs = [(self.between(a, b).arrays, slice(a, b)) for a, b in pairwise([0, *cuts, self.n_rows])]
         return list(ordered_map(task, jobs, n_parts))
 
     def times(self, operand: Operand, n_threads: int = 1) -> Array:
-        """The product with a matrix, in that matrix's precision."""
+        """In the operand's precision."""
         dense = operand.values
         if dense.shape[1] == 1:
-            vector, out = frozen(dense[:, 0], float), np.zeros(self.n_rows)
+            vector, out = frozen(dense[:, 0], float), np.full(self.n_rows, operand.offsets[0], float)
             self._in_parts(lambda part, at: kernels.times_vector(part, vector, out[at]), n_threads)
             return out[:, None].astype(dense.dtype, copy=False)
-        out = empty_rows(self.n_rows, panels := operand.panels)
-        self._in_parts(lambda part, at: kernels.times_panels(part, panels, out[at]), n_threads)
+        panels, offsets = operand.panels
+        out = empty_rows(self.n_rows, panels, np.empty)
+        self._in_parts(lambda part, at: kernels.times_panels(part, panels, offsets, out[at]), n_threads)
         return out[:, : dense.shape[1]]
 
     def transposed_times(self, dense: Array, n_threads: int = 1) -> Array:

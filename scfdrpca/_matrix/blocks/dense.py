@@ -27,7 +27,7 @@ class DenseBlock(Block):
         n_rows, n_columns = self.shape
         # Sums about the first row lose nothing to a large mean.
         shift = self.values[0].astype(float)
-        sums = np.array([np.zeros(n_columns), np.zeros(n_columns), shift, shift])
+        sums = np.zeros((4, n_columns))
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
         keys = hash_keys(int(self.positions[0]), n_rows), hash_keys(0, n_columns)
         kernels.summarise_dense(self.values, shift, *keys, sums, *hashes)
@@ -35,6 +35,9 @@ class DenseBlock(Block):
 
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
         kernels.centre_dense(self.values[first:], shift, factor, out)
+
+    def subtract(self, first: int, factor: Array, out: Array) -> None:
+        kernels.subtract_dense(self.values[first:], factor, out)
 
     def weighted_sums(self, weights: Any) -> Array:
         # SciPy converts the values to doubles first, so they go a few rows at a time.

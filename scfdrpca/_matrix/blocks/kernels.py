@@ -26,7 +26,7 @@ def _hash(value: float) -> np.uint64:
 def summarise_dense(
     values: Array, shift: Array, row_keys: Array, keys: Array, sums: Array, row_hashes: Array, hashes: Array
 ) -> None:
-    totals, squares, lowest, highest = sums[0], sums[1], sums[2], sums[3]
+    totals, squares, lowest, highest = sums[0], sums[1], values[0].copy(), values[0].copy()
     for a in range(values.shape[0]):
         row, row_key, row_hash = values[a], row_keys[a], np.uint64(0)
         for j in range(len(row)):
@@ -34,14 +34,16 @@ def summarise_dense(
             totals[j] += deviation
             squares[j] += deviation * deviation
         for j in range(len(row)):
-            value = np.float64(row[j])
-            lowest[j] = value if value < lowest[j] else lowest[j]
-            highest[j] = value if value > highest[j] else highest[j]
+            # With min and max, LLVM writes through a mask, which takes some processors five times as long.
+            lowest[j] = np.minimum(lowest[j], row[j])
+            highest[j] = np.maximum(highest[j], row[j])
         for j in range(len(row)):
             hashed = _hash(np.float64(row[j]))
             hashes[j] += hashed * row_key
             row_hash += hashed * keys[j]
         row_hashes[a] = row_hash
+    for j in range(len(lowest)):
+        sums[2, j], sums[3, j] = lowest[j], highest[j]
 
 
 @exact_kernel
@@ -92,17 +94,36 @@ def centre_sparse(rows: tuple[Array, Array, Array], mean: Array, scale: Array, o
             row[column] = (data[p] - mean[column]) * scale[column]
 
 
+@kernel
+def subtract_dense(values: Array, scale: Array, out: Array) -> None:
+    for a in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[a, j] -= values[a, j] * scale[j]
+
+
+@kernel
+def subtract_sparse(rows: tuple[Array, Array, Array], scale: Array, out: Array) -> None:
+    indptr, indices, data = rows
+    for a in range(out.shape[0]):
+        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
+            column = np.uint32(indices[p])
+            out[a, column] -= data[p] * scale[column]
+
+
 @exact_kernel
 def is_canonical(rows: tuple[Array, Array, Array], n_columns: int) -> bool:
     """Whether each row's indices rise, and are in range."""
     indptr, indices, _ = rows
+    # One long loop is far quicker than one per row. It also counts the steps back between rows.
+    n_faults = 0
+    for p in range(np.uint64(1), np.uint64(indptr[-1])):
+        n_faults += indices[p] <= indices[p - np.uint64(1)]
     for a in range(len(indptr) - 1):
-        start, stop, n_faults = indptr[a], indptr[a + 1], 0
-        for p in range(np.uint64(start + 1), np.uint64(stop)):
-            n_faults += indices[p] <= indices[p - np.uint64(1)]
-        if stop > start and (n_faults or indices[start] < 0 or indices[stop - 1] >= n_columns):
-            return False
-    return True
+        start, stop = indptr[a], indptr[a + 1]
+        if stop > start:
+            n_faults -= start > 0 and indices[start] <= indices[start - 1]
+            n_faults += indices[start] < 0 or indices[stop - 1] >= n_columns
+    return n_faults == 0
 
 
 @exact_kernel
@@ -203,13 +224,13 @@ def unfold_gram(lower: Array, places: Array, offsets: Array, out: Array) -> None
 
 
 @kernel
-def times_panels(rows: tuple[Array, Array, Array], panels: Array, out: Array) -> None:
-    """``out += rows @ panels``, panel by panel so that one stays in the cache."""
+def times_panels(rows: tuple[Array, Array, Array], panels: Array, offsets: Array, out: Array) -> None:
+    """``out = offsets + rows @ panels``, panel by panel so that one stays in the cache."""
     indptr, indices, data = rows
     for i in range(len(panels)):
         panel = panels[i]
         for a in range(len(indptr) - 1):
-            gather_row(indices, data, panel, out, a * len(panels) + i, indptr[a], indptr[a + 1])
+            gather_row(indices, data, panel, indptr[a], indptr[a + 1], offsets, i, out, a * len(panels) + i)
 
 
 @kernel
@@ -219,7 +240,7 @@ def transposed_times_panels(rows: tuple[Array, Array, Array], dense: Array, pane
     for i in range(len(panels)):
         panel = panels[i]
         for a in range(len(indptr) - 1):
-            scatter_row(indices, data, panel, dense, a * len(panels) + i, indptr[a], indptr[a + 1])
+            scatter_row(indices, data, panel, indptr[a], indptr[a + 1], dense, a * len(panels) + i)
 
 
 @kernel

@@ -15,6 +15,7 @@ from .summary import Summary, hash_keys
 class SparseBlock(Block):
     def __init__(self, rows: Any, positions: int | Array, columns: Array, n_threads: int = 1) -> None:
         self.rows, self._n_threads = Rows.of(rows).take(columns), n_threads
+        self._arrays = self.rows.arrays
         super().__init__((self.rows.n_rows, len(columns)), positions)
 
     def as_array(self) -> Any:
@@ -27,7 +28,7 @@ class SparseBlock(Block):
         sums[:, 2:4] = shift[:, None]
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
         keys = hash_keys(int(self.positions[0]), n_rows), hash_keys(0, n_columns)
-        kernels.summarise_sparse(self.rows.arrays, shift, *keys, sums, *hashes)
+        kernels.summarise_sparse(self._arrays, shift, *keys, sums, *hashes)
         sums, n_stored = sums.T[:4].copy(), sums[:, 4].astype(np.int64)
         has_zero = n_stored < n_rows
         sums[2:, has_zero] = np.minimum(sums[2, has_zero], 0), np.maximum(sums[3, has_zero], 0)
@@ -36,7 +37,14 @@ class SparseBlock(Block):
         return Summary.from_shifted_sums(shift, sums, n_stored, hashes, self.rows.data)
 
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
-        kernels.centre_sparse(self.rows.between(first, first + len(out)).arrays, shift, factor, out)
+        kernels.centre_sparse(self._from_row(first), shift, factor, out)
+
+    def subtract(self, first: int, factor: Array, out: Array) -> None:
+        kernels.subtract_sparse(self._from_row(first), factor, out)
+
+    def _from_row(self, first: int) -> tuple[Array, Array, Array]:
+        indptr, indices, data = self._arrays
+        return indptr[first:], indices, data
 
     def times(self, vectors: Operand) -> Array:
         return self.rows.times(vectors, self._n_threads)
@@ -47,7 +55,7 @@ class SparseBlock(Block):
     def row_squares(self, shift: Array, weights: Array) -> Array:
         """``(values - shift)² @ weights``."""
         out = np.full(self.shape[0], shift**2 @ weights)
-        kernels.add_row_squares(self.rows.arrays, frozen(shift, float), frozen(weights, float), out)
+        kernels.add_row_squares(self._arrays, frozen(shift, float), frozen(weights, float), out)
         return out
 
     def column_squares(self, shift: Array, weights: Array) -> Array:
@@ -58,11 +66,11 @@ class SparseBlock(Block):
 
     def weighted_sums(self, weights: Any) -> Array:
         out = np.zeros((weights.shape[1], self.shape[1]))
-        kernels.add_weighted_rows(self.rows.arrays, Rows.of(weights).arrays, out)
+        kernels.add_weighted_rows(self._arrays, Rows.of(weights).arrays, out)
         return out
 
     def column_peaks(self, shift: Array, design: Any, effects: Array) -> Array:
         """The largest ``|values - shift - design @ effects|`` of each column, among the stored entries."""
         out, by_column = np.zeros(self.shape[1]), frozen(effects.T, float)
-        kernels.raise_peaks(self.rows.arrays, frozen(shift, float), Rows.of(design).arrays, by_column, out)
+        kernels.raise_peaks(self._arrays, frozen(shift, float), Rows.of(design).arrays, by_column, out)
         return out

@@ -1,0 +1,45 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from scfdrpca._matrix.arrays import as_source
+from scfdrpca._matrix.blocks import as_block
+from scfdrpca._matrix.design import Design
+from scfdrpca._matrix.prepared import prepare
+from scfdrpca._matrix.residuals import Residuals
+from scfdrpca._matrix.survey import survey
+from scfdrpca._matrix.tall import inner_products, tall_product
+from tests.support import assert_close
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("n_batches", [1, 3, 40])
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1e6, 1), (0, 1e-40), (0, 1e37)])
+def test_residuals_are_those_of_a_dense_regression(store, n_batches, offset, unit):
+    rng = np.random.default_rng(0)
+    x = (unit * rng.poisson(0.5, (2000, 300)) * rng.uniform(1, 3, (2000, 300))).astype(np.float32)
+    x[:, 0] += offset
+    batches = np.arange(2000) % n_batches
+    design = Design.of(pd.DataFrame({"batch": batches.astype(str)})) if n_batches > 1 else None
+    matrix = prepare(survey(as_source(store(x)), design=design), centre=True)
+    scores, loadings = rng.normal(size=(1900, 4)), rng.normal(size=(300, 4))
+
+    block = as_block(store(x[100:]), 100, np.arange(300))
+    found = np.vstack([tile.copy() for _, tile in Residuals(matrix, loadings).tiles(block, scores)])
+    means = pd.DataFrame(x, dtype=float).groupby(batches).transform("mean").to_numpy()
+    assert_close(found, scores @ loadings.T - (x - means)[100:] / matrix.unit, 1e-6)
+
+
+@pytest.mark.parametrize("n_rows", [1, 2560, 9000])
+def test_tall_products_do_not_depend_on_the_threads(n_rows):
+    rng = np.random.default_rng(0)
+    left, right, small = (rng.normal(size=shape) for shape in [(n_rows, 5), (n_rows, 3), (5, 2)])
+    found = []
+    for n_threads in (1, 3):
+        with threadpool_limits(n_threads):
+            found.append(inner_products(left, right))
+            assert_close(tall_product(left, small), left @ small, 1e-12)
+    assert_close(found[0], left.T @ right, 1e-12)
+    assert np.array_equal(*found)
