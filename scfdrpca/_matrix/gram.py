@@ -53,6 +53,9 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
         places, lower, total = np.argsort(np.append(frequent, rare)), total, np.empty_like(total)
         kernels.unfold_gram(lower, places.astype(np.uint32), offsets * np.sqrt(matrix.n_rows), total)
     matrix.preparation.regress_gram(total)
+    if preparation.dtype == np.float32:
+        # A centred gene's zeros are all equal, so rounding drifts, and most in their squares.
+        np.fill_diagonal(total, matrix.energies)
     return total, selected
 
 

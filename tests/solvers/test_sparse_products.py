@@ -90,3 +90,12 @@ def test_only_rows_out_of_order_are_copied(rows, is_copied):
     taken = Rows.of(x).take(np.arange(4))
     assert np.shares_memory(taken.data, data) != is_copied
     assert np.array_equal(taken.to_scipy().toarray(), x.toarray())
+
+
+@pytest.mark.parametrize(
+    ("store", "n_genes"), [(sparse.csr_array, 60), (np.asarray, 60), (sparse.csr_array, 200)]
+)
+def test_centred_zeros_add_up_without_drift(store, n_genes):
+    """They are all equal, so their rounding errors do not cancel."""
+    x = with_densities(20_000, [0.3] * n_genes)
+    assert_gram_of(x, store(x), 2 * np.finfo(np.float32).eps)
