@@ -102,7 +102,7 @@ def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: 
         if is_cached:
             kernels.add_column_products(rare_rows.arrays, among_rare)
         else:
-            kernels.add_lower_products(rare_rows.transposed().arrays, rows.n_rows, among_rare)
+            rare_rows.transposed().add_row_products(rare_rows.indptr, among_rare)
     if is_cached:
         gram[n_frequent:, n_frequent:] = among_rare
     return gram
@@ -116,9 +116,11 @@ def dense_row_gram(values: Array) -> Array:
 def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
     preparation, (frequent, rare) = matrix.preparation, _by_density(matrix)
     gram = np.zeros((matrix.n_rows, matrix.n_rows))
-    kernels.add_lower_products(
-        rows.take(rare).scaled(preparation.scale[rare], preparation.dtype).arrays, len(rare), gram
+    rare_rows = rows.take(rare).scaled(preparation.scale[rare], preparation.dtype)
+    rare_rows.add_row_products(
+        np.append(0, np.bincount(rare_rows.indices, minlength=len(rare)).cumsum()), gram
     )
+    del rare_rows
     _mirror_lower(gram)
     preparation.centre_row_gram(gram)
     # At least two slabs, so that the whole matrix is never dense.

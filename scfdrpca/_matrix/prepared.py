@@ -5,6 +5,7 @@ cell count once in the degrees of freedom. The PCA is unchanged by either.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ class Prepared:
     def n_stored(self) -> Array:
         return self.survey.summary.n_stored[self.kept]
 
-    @property
+    @cached_property
     def row_weights(self) -> Array | None:
         """Weights that put all copies of a row into the first, or none if all rows differ."""
         if not self.row_copies.n_repeated:

@@ -145,18 +145,19 @@ class _Task:
     def _line_sums(self, block: Block, scores: Array, correction: Array) -> tuple[Array, Array]:
         genes, cells = np.zeros((3, block.shape[1])), np.empty((block.shape[0], 5))
         for rows, tile in self._residuals.tiles(block, scores):
-            genes += _sum_residuals(tile, correction[rows], self._by_gene, cells[rows])
+            sums = np.zeros(genes.shape, tile.dtype)
+            _sum_residuals(tile, correction[rows], self._by_gene, sums, cells[rows])
+            genes += sums
         return genes, cells
 
 
 @kernel
-def _sum_residuals(values: Array, by_cell: Array, by_gene: Array, cells: Array) -> Array:
-    """Gives the genes' sums, given the residuals.
+def _sum_residuals(values: Array, by_cell: Array, by_gene: Array, genes: Array, cells: Array) -> None:
+    """Add to the genes' ``LineNoise``, given the residuals.
 
     Each row of ``cells`` gets the squared residuals times the four rows of ``by_gene``, and then the sum of
     squares of the first of these products.
     """
-    genes = np.zeros((3, values.shape[1]), values.dtype)
     totals, squares, crossed = genes[0], genes[1], genes[2]
     first, second, third, fourth = by_gene[0], by_gene[1], by_gene[2], by_gene[3]
     for a in range(len(values)):
@@ -175,4 +176,3 @@ def _sum_residuals(values: Array, by_cell: Array, by_gene: Array, cells: Array) 
             totals[j] += variance
             squares[j] += variance * variance
             crossed[j] += variance * (weight * s1)
-    return genes

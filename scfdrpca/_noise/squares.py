@@ -11,9 +11,7 @@ _STRIP = 32
 
 def square_sums(values: Array, weights: Array) -> Array:
     """``values² @ weights``."""
-    out = np.empty(len(values), values.dtype)
-    _write_square_sums(values, weights.astype(values.dtype), out)
-    return out
+    return np.einsum("ij,ij,j->i", values, values, weights.astype(values.dtype))
 
 
 def squared_columns(values: Array, columns: Array, weights: Array) -> Array:
@@ -21,15 +19,6 @@ def squared_columns(values: Array, columns: Array, weights: Array) -> Array:
     out = np.empty((len(columns), len(values)), values.dtype)
     _write_squared_columns(values, columns.astype(np.uint32), weights.astype(values.dtype), out)
     return out
-
-
-@kernel
-def _write_square_sums(values: Array, weights: Array, out: Array) -> None:
-    for a in range(len(values)):
-        row, total = values[a], values.dtype.type(0)
-        for j in range(len(weights)):
-            total += row[j] * row[j] * weights[j]
-        out[a] = total
 
 
 @kernel

@@ -81,7 +81,7 @@ def share_in_whole_steps(x: Array) -> float:
     # Genes with small counts are skewed, and those with hardly any give no differences.
     n_high = (z > 1).sum(axis=0)
     usable = np.flatnonzero(n_high >= max(len(z) / 20, _MIN_VALUES))
-    z = z[:, usable[np.argsort(-(z[:, usable] ** 3).mean(axis=0))[:_N_GENES]]]
+    z = z[:, usable[np.argsort(-(z**2 * z).mean(axis=0)[usable])[:_N_GENES]]]
     if z.shape[1] < _MIN_VALUES:
         return 0.0
     cells = np.arange(min(_N_PAIRS, len(z)))

@@ -66,7 +66,9 @@ class Rows(NamedTuple):
         places = np.full(self.n_columns, -1, np.int32)
         places[columns] = np.arange(len(columns))
         new = np.zeros_like(indptr), np.empty_like(indices), np.empty_like(data)
-        if not kernels.take_columns((indptr, indices, data), places, len(columns), new):
+        if not kernels.take_columns(
+            (indptr, indices, data), places, np.full(len(columns), -1, np.int64), new
+        ):
             raise ValueError(_DAMAGED)
         return Rows(*new, len(columns)).between(0, self.n_rows)
 
@@ -83,6 +85,12 @@ class Rows(NamedTuple):
 
     def transposed(self) -> "Rows":
         return Rows.of(self.to_scipy().T)
+
+    def add_row_products(self, column_starts: Array, out: Array) -> None:
+        """Add ``rows @ rows.T`` to the lower triangle. ``column_starts`` is the transpose's ``indptr``."""
+        starts, arrays = column_starts.astype(np.uint64), self.arrays
+        transpose = starts, np.empty(len(self.data), np.uint32), np.empty_like(arrays[2])
+        kernels.add_lower_products(arrays, transpose, starts.copy(), np.zeros(self.n_rows), out)
 
     def _in_parts(self, task: Callable[[_Arrays, slice], Any], n_threads: int) -> list[Any]:
         """Run the task on parts with about equal numbers of entries, side by side."""

@@ -27,10 +27,11 @@ class DenseBlock(Block):
         n_rows, n_columns = self.shape
         # Sums about the first row lose nothing to a large mean.
         shift = self.values[0].astype(float)
-        sums = np.zeros((4, n_columns))
+        sums, ends = np.zeros((2, n_columns)), self.values[[0, 0]]
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
         keys = hash_keys(int(self.positions[0]), n_rows), hash_keys(0, n_columns)
-        kernels.summarise_dense(self.values, shift, *keys, sums, *hashes)
+        kernels.summarise_dense(self.values, shift, *keys, sums, ends, *hashes)
+        sums = np.vstack([sums, ends])
         return Summary.from_shifted_sums(shift, sums, np.full(n_columns, n_rows), hashes, self.values.ravel())
 
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:

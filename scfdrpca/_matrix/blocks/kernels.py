@@ -1,6 +1,7 @@
 """Compiled loops over a block.
 
 Indices are cast to unsigned where they address an array, which spares the check for negative ones.
+The caller makes all arrays, since each kind of allocation is slow to compile.
 """
 
 import numba
@@ -24,9 +25,16 @@ def _hash(value: float) -> np.uint64:
 
 @exact_kernel
 def summarise_dense(
-    values: Array, shift: Array, row_keys: Array, keys: Array, sums: Array, row_hashes: Array, hashes: Array
+    values: Array,
+    shift: Array,
+    row_keys: Array,
+    keys: Array,
+    sums: Array,
+    ends: Array,
+    row_hashes: Array,
+    hashes: Array,
 ) -> None:
-    totals, squares, lowest, highest = sums[0], sums[1], values[0].copy(), values[0].copy()
+    totals, squares, lowest, highest = sums[0], sums[1], ends[0], ends[1]
     for a in range(values.shape[0]):
         row, row_key, row_hash = values[a], row_keys[a], np.uint64(0)
         for j in range(len(row)):
@@ -42,8 +50,6 @@ def summarise_dense(
             hashes[j] += hashed * row_key
             row_hash += hashed * keys[j]
         row_hashes[a] = row_hash
-    for j in range(len(lowest)):
-        sums[2, j], sums[3, j] = lowest[j], highest[j]
 
 
 @exact_kernel
@@ -81,17 +87,12 @@ def centre_dense(values: Array, mean: Array, scale: Array, out: Array) -> None:
 
 @exact_kernel
 def centre_sparse(rows: tuple[Array, Array, Array], mean: Array, scale: Array, out: Array) -> None:
+    """Only the stored entries."""
     indptr, indices, data = rows
-    zeros = np.empty(out.shape[1], out.dtype)
-    for j in range(len(zeros)):
-        zeros[j] = -mean[j] * scale[j]
     for a in range(out.shape[0]):
-        row = out[a]
-        for j in range(len(row)):
-            row[j] = zeros[j]
         for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
             column = np.uint32(indices[p])
-            row[column] = (data[p] - mean[column]) * scale[column]
+            out[a, column] = (data[p] - mean[column]) * scale[column]
 
 
 @kernel
@@ -128,15 +129,14 @@ def is_canonical(rows: tuple[Array, Array, Array], n_columns: int) -> bool:
 
 @exact_kernel
 def take_columns(
-    rows: tuple[Array, Array, Array], places: Array, n_taken: int, out: tuple[Array, Array, Array]
+    rows: tuple[Array, Array, Array], places: Array, last_written: Array, out: tuple[Array, Array, Array]
 ) -> bool:
     """Move column j to ``places[j]``, or drop it if that is -1, and add up repeated entries.
 
-    Returns false on an index that is out of range.
+    ``last_written`` starts as -1 for each new column. Returns false on an index that is out of range.
     """
     indptr, indices, data = rows
     new_indptr, new_indices, new_data = out
-    last_written = np.full(n_taken, -1, np.int64)
     size = 0
     for a in range(len(indptr) - 1):
         row_start, previous, is_sorted = size, -1, True
@@ -164,21 +164,16 @@ def take_columns(
 
 
 @kernel
-def add_lower_products(rows: tuple[Array, Array, Array], n_columns: int, out: Array) -> None:
+def add_lower_products(
+    rows: tuple[Array, Array, Array], seen: tuple[Array, Array, Array], ends: Array, sums: Array, out: Array
+) -> None:
     """Add the dot product of rows j and l to ``out[j, l]``, for l <= j.
 
-    The transpose is built on the way, so each column lists just the rows so far, and all additions for
-    a row land in one array, which stays in the cache. In single precision, many equal terms would drift.
+    The transpose is built in ``seen`` on the way, so each column lists just the rows up to ``ends``. A row's
+    products land in ``sums``, which stays in the cache. In single precision, many equal terms would drift.
     """
     indptr, indices, data = rows
-    begins = np.zeros(n_columns + 1, np.uint64)
-    for p in range(indptr[-1]):
-        begins[indices[p] + 1] += np.uint64(1)
-    for a in range(n_columns):
-        begins[a + 1] += begins[a]
-    ends = begins.copy()
-    seen_rows, seen_values = np.empty(len(data), np.uint32), np.empty(len(data), data.dtype)
-    sums = np.zeros(len(indptr) - 1)
+    begins, seen_rows, seen_values = seen
     for j in range(len(sums)):
         for p in range(indptr[j], indptr[j + 1]):
             column, value = np.uint32(indices[p]), data[p]

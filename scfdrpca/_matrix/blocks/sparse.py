@@ -37,6 +37,7 @@ class SparseBlock(Block):
         return Summary.from_shifted_sums(shift, sums, n_stored, hashes, self.rows.data)
 
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
+        out[:] = (-shift * factor).astype(out.dtype)
         kernels.centre_sparse(self._from_row(first), shift, factor, out)
 
     def subtract(self, first: int, factor: Array, out: Array) -> None:
