@@ -13,11 +13,16 @@ from sklearn.neighbors import NearestNeighbors
 import scfdrpca
 
 from . import data
+from .calibration import OUTCOME, ours, with_scores
 from .grown import planted_truth
 from .report import print_machine, print_table
 from .runs import in_parallel, run
 
 FIXED = (5, 10, 15, 20, 30, 50)
+HALVES = {"tuning": data.TUNING, "held out": data.HELD_OUT, "all": data.LABELLED}
+#: In standard deviations. On the tuning data, 2 to 4 do alike.
+CLIP = 3
+_N_DRAWS = 4
 NAIVE, MEMORY = "Naive CD4 T", "Memory CD4 T"
 
 
@@ -79,13 +84,53 @@ def report_cell_types(rows: pd.DataFrame) -> None:
     for rule, counts in wide("k").items():
         table[rule] += counts.map(" ({:.0f})".format)
     table = table.join(wide("leiden").map("{:.2f}".format).add_prefix("Leiden: "))
-    for label, names in {"tuning": data.TUNING, "held out": data.HELD_OUT, "all": data.LABELLED}.items():
+    for label, names in HALVES.items():
         means = [
             *points.loc[list(names)].mean().map("{:.1f}".format),
             *wide("leiden").loc[list(names)].mean().map("{:.2f}".format),
         ]
         table.loc[("mean", label), :] = means
     print_table("Label recovery (components kept), and the agreement of Leiden clusters", table.reset_index())
+
+
+def clipping(name: str, recipe: str) -> list[dict]:
+    """Leads over the best fixed count of the unclipped data, and whether the FDR still holds."""
+    adata, rng = data.prepare(data.counts(name), recipe, 2000), np.random.default_rng(0)
+    x, labels = adata.to_df().to_numpy(), pd.factorize(adata.obs["cell_type"])[0]
+    adata.X = clipped = sc.pp.scale(x.copy(), max_value=CLIP)
+    base, truth = recovery(best_fixed(x, labels), labels), planted_truth(adata)
+    weighted = run(clipped, alpha=0.2, scale="noise").obsm["X_pca"]
+    draws = (truth.draw(rng) for _ in range(_N_DRAWS))
+    outcomes = [
+        row for draw in draws for row in ours("", draw, {"scale": "noise"}, with_peers=False, rng=rng)
+    ]
+    excess = with_scores(pd.DataFrame(outcomes, columns=OUTCOME)).groupby(["side", "alpha"])["excess"].mean()
+    shuffled = run(scfdrpca.simulate.shuffle_genes(clipped, rng), alpha=0.2, scale="noise")
+    return [
+        {
+            "data": name,
+            "lead, best fixed": recovery(best_fixed(clipped, labels), labels) - base,
+            "lead, weighted": recovery(weighted, labels) - base,
+            "Leiden": leiden_agreement(weighted, labels),
+            "excess": excess.max(),
+            "shuffled": shuffled.uns["fdr_pca"]["n_comps"],
+        }
+    ]
+
+
+def report_clipping(rows: pd.DataFrame) -> None:
+    columns = {
+        "lead, best fixed": ("lead, best fixed", "mean"),
+        "lead, weighted": ("lead, weighted", "mean"),
+        "its least": ("lead, weighted", "min"),
+        "Leiden: weighted": ("Leiden", "mean"),
+        "worst FDR, in alphas": ("excess", "max"),
+        "kept if shuffled": ("shuffled", "sum"),
+    }
+    halves = pd.concat([rows[rows["data"].isin(names)].assign(data=half) for half, names in HALVES.items()])
+    print_table(
+        f"Clipped at {CLIP} deviations", halves.groupby("data", sort=False).agg(**columns).reset_index()
+    )
 
 
 def growth(n_cells: int | None) -> list[dict]:
@@ -157,6 +202,7 @@ def main() -> None:
     pairs = list(product(data.LABELLED, ("log-normalised", "pearson")))
     checks = {
         "cell-types": (cell_types, pairs, report_cell_types),
+        "clipping": (clipping, pairs, report_clipping),
         "growth": (
             growth,
             [(2638,), (20_000,), (100_000,), (None,)],
