@@ -23,6 +23,9 @@ import scfdrpca
 
 OURS, ARPACK, EIGH, CREST = "fdr_pca", "scanpy arpack", "scanpy covariance_eigh", "crest-sc"
 OPTIONS, STEPS = "fdr_pca with both options", "scanpy regress_out, scale and pca"
+_COMPILED_CALL = re.compile(
+    r" @ |np\.dot|np\.matmul|compiled\(|lapack\.|get_blas_funcs|reduce\(packed|_apply"
+)
 #: Long enough for the last method's idle threads to stop spinning.
 _PAUSE_SECONDS = 0.2
 
@@ -61,14 +64,7 @@ def _compiled_share(call: Callable[[], object]) -> float:
                     linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0),
                 )
                 if thread != threading.get_ident() and not re.search("threading|concurrent|queue", path):
-                    counts[
-                        bool(
-                            "linalg" in path
-                            or re.search(
-                                r" @ |np\.dot|np\.matmul|compiled\(|lapack\.|reduce\(packed|_apply", line
-                            )
-                        )
-                    ] += 1
+                    counts["linalg" in path or bool(_COMPILED_CALL.search(line))] += 1
 
     with ThreadPoolExecutor(1) as pool:
         pool.submit(sample)

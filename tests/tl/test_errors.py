@@ -88,9 +88,11 @@ def test_other_bad_input():
         scfdrpca.tl.fdr_pca(expression())
 
 
-def test_damaged_indices_do_not_crash():
+@pytest.mark.parametrize("place", ["inside a row", "first", "last"])
+def test_damaged_indices_do_not_crash(place):
     adata = clustered()
-    adata.X.indices[5] = 10_000
+    entry, index = {"inside a row": (5, 10_000), "first": (0, -1), "last": (-1, adata.n_vars)}[place]
+    adata.X.indices[entry] = index
     refused(adata, "damaged")
 
 
