@@ -12,7 +12,7 @@ import pandas as pd
 from . import data
 from .grown import grown, many_programmes, write_grown
 from .report import print_machine, print_table
-from .timing import ARPACK, CREST, EIGH, OPTIONS, OURS, STEPS, measure
+from .timing import ARPACK, CREST, EIGH, EQUAL, OPTIONS, OURS, STEPS, measure
 
 
 def _all_genes(name: str) -> ad.AnnData:
@@ -31,10 +31,10 @@ INPUTS: dict[str, tuple[Callable[[], ad.AnnData], int, tuple[str, ...]]] = {
     "PBMC3k, 2,000 genes, sparse": (
         lambda: data.prepare(data.counts("pbmc3k", labelled=False), "log-normalised", 2000),
         15,
-        (ARPACK, CREST),
+        (ARPACK, CREST, EQUAL),
     ),
     "chen_cortex": (lambda: _all_genes("chen"), 15, (ARPACK, CREST)),
-    "xenium_pancreas": (lambda: _all_genes("xenium"), 15, (EIGH, CREST)),
+    "xenium_pancreas": (lambda: _all_genes("xenium"), 15, (EIGH, CREST, EQUAL)),
     "100,000 x 2,000 sparse": (
         lambda: _with_batches(grown(100_000, 2000)),
         3,

@@ -23,6 +23,12 @@ import scfdrpca
 
 OURS, ARPACK, EIGH, CREST = "fdr_pca", "scanpy arpack", "scanpy covariance_eigh", "crest-sc"
 OPTIONS, STEPS = "fdr_pca with both options", "scanpy regress_out, scale and pca"
+EQUAL = "fdr_pca with equal noise"
+_ARGUMENTS = {
+    OURS: {},
+    OPTIONS: {"scale": "noise", "covariates": ["batch", "total"]},
+    EQUAL: {"noise": "equal"},
+}
 _COMPILED_CALL = re.compile(
     r" @ |np\.dot|np\.matmul|compiled\(|lapack\.|get_blas_funcs|reduce\(packed|_apply"
 )
@@ -48,8 +54,7 @@ def _call(method: str, adata: ad.AnnData) -> Callable[[], object]:
         return lambda: _scanpys_steps(adata)
     if method.startswith("scanpy"):
         return lambda: sc.pp.pca(adata, n_comps=50, svd_solver=method.split()[1])
-    options = {"scale": "noise", "covariates": ["batch", "total"]} if method == OPTIONS else {}
-    return lambda: scfdrpca.tl.fdr_pca(adata, **options)
+    return lambda: scfdrpca.tl.fdr_pca(adata, **_ARGUMENTS[method])
 
 
 def _compiled_share(call: Callable[[], object]) -> float:
