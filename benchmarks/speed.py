@@ -83,11 +83,11 @@ def in_memory(folder: Path) -> None:
 
 def from_disk(folder: Path) -> None:
     modes, found = {"backed": "h5ad", "lazy": "zarr"}, {}
-    for n_cells in (100_000, 1_000_000):
+    for n_cells, calls in {100_000: 12, 1_000_000: 4}.items():
         paths = [folder / f"{n_cells}.{suffix}" for suffix in modes.values()]
         write_grown(paths, n_cells, 2000)
         jobs = [(OURS, path, mode) for mode, path in zip(modes, paths, strict=True)]
-        found |= {(mode, n_cells): each for mode, each in zip(modes, measure(jobs, 2), strict=True)}
+        found |= {(mode, n_cells): each for mode, each in zip(modes, measure(jobs, calls), strict=True)}
     rows = []
     for mode, suffix in modes.items():
         small, large = found[mode, 100_000], found[mode, 1_000_000]
