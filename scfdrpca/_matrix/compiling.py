@@ -19,8 +19,14 @@ def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, nogil=True, error_model="numpy")
 
 
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Becomes part of the kernel that calls it."""
+    return numba.njit(inline="always")(function)
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Cached on disk, for as long as the cache works."""
+    options["no_cfunc_wrapper"] = True  # No kernel is passed as an argument, so that need not be compiled.
     compiled = uncached = numba.njit(**options)(function)
     with suppress(RuntimeError):  # A read-only installation and home leave no place for the cache.
         compiled = numba.njit(cache=True, **options)(function)

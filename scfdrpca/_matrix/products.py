@@ -14,7 +14,8 @@ from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
-from .threads import own_threads, symmetric_product, thread_count
+from .tall import square_product
+from .threads import own_threads, thread_count
 
 
 class Products(ABC):
@@ -49,7 +50,7 @@ class Gram(Products):
 
     def gram_times(self, vectors: Array) -> Array:
         gram = self.single if vectors.dtype == np.float32 else self.values
-        return symmetric_product(gram, vectors)
+        return square_product(gram, vectors)
 
     @cached_property
     def single(self) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .threads import ordered_map, thread_count
+from .threads import count_parts, in_parts, ordered_map, thread_count
 
 #: Rows that are worth handing to a thread. The parts do not depend on the threads, and so neither do sums.
 _ROWS_PER_PART = 2560
@@ -25,6 +25,18 @@ def tall_product(tall: Array, small: Array) -> Array:
     """``tall @ small``."""
     out = np.empty((len(tall), small.shape[1]), np.result_type(tall, small))
     by_parts(lambda rows: np.matmul(tall[rows], small, out=out[rows]), len(tall))
+    return out
+
+
+def square_product(square: Array, vectors: Array) -> Array:
+    """``square @ vectors``, with one part for each thread. No sum runs across the parts."""
+    out = np.empty(vectors.shape, np.result_type(square, vectors))
+
+    def multiply(part: int, n_parts: int) -> None:
+        rows = slice(len(out) * part // n_parts, len(out) * (part + 1) // n_parts)
+        np.matmul(square[rows], vectors, out=out[rows])
+
+    in_parts(multiply, count_parts(len(square)))
     return out
 
 

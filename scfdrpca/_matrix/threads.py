@@ -13,11 +13,9 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import cache
 from typing import Any, TypeVar
 
-from scipy.linalg import get_blas_funcs
 from threadpoolctl import ThreadpoolController
 
 from .._scanpy import n_jobs
-from .._types import Array
 
 T = TypeVar("T")
 
@@ -72,6 +70,11 @@ def threads_for_square(side: int) -> AbstractContextManager[Any]:
     return limit_blas(thread_count() if side >= _THREADED_SIDE else 1)
 
 
+def count_parts(side: int) -> int:
+    """How many threads can share the work on a square matrix."""
+    return max(min(thread_count(), 2 * side // _THREADED_SIDE), 1)
+
+
 def thread_budget() -> AbstractContextManager[Any]:
     """Keep a whole run within scanpy's ``n_jobs``, and to one thread inside a task of a Dask worker."""
     limit = 1 if _is_dask_task() else n_jobs()
@@ -105,7 +108,6 @@ def ordered_map(function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], n_w
             wait([future for future in pending if not future.cancel()])
 
 
-def symmetric_product(symmetric: Array, vectors: Array) -> Array:
-    """On SciPy's BLAS, whose threads are still awake from the eigenvalues."""
-    with threads_for_square(len(symmetric)):
-        return get_blas_funcs("gemm", (symmetric, vectors))(1, vectors.T, symmetric.T).T
+def in_parts(task: Callable[[int, int], T], n_parts: int) -> list[T]:
+    """``task(part, n_parts)`` for each part, on a thread of its own."""
+    return list(ordered_map(task, [(part, n_parts) for part in range(n_parts)], n_parts))

@@ -1,73 +1,86 @@
-"""All eigenvalues of a symmetric matrix, and only as many eigenvectors as are asked for."""
+"""All eigenvalues of a symmetric matrix, and only as many eigenvectors as are asked for.
+
+Both classes keep the tridiagonal form, the costly part, which ``eigh`` would compute for each request.
+"""
+
+import math
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs, lapack
+from scipy.linalg import eigvalsh_tridiagonal, lapack
 
-from .._matrix.threads import own_threads, symmetric_product, threads_for_square
+from .._matrix.tall import square_product
+from .._matrix.threads import ordered_map, own_threads, thread_count, threads_for_square
 from .._types import Array
-from .bisection import bisected_values
+from .tridiagonal.band import Band
+from .tridiagonal.bisection import bisected_values
+from .tridiagonal.chase import Chase
+from .tridiagonal.lanes import NEGLIGIBLE, WIDTH, zero_tiles
+from .tridiagonal.vectors import lapack_vectors, rough_vectors
 
-#: Further vectors that a refinement takes in, since rounding mixes each mostly with its neighbours.
-_SPARE = 8
+#: A refinement takes in at least this many more vectors, as rounding mixes each with its neighbours.
+_SPARE = 4
 
 
 class SymmetricEigen:
-    """Keeps the tridiagonal form, the costly part, which ``eigh`` would compute for each request.
+    """In double precision, by LAPACK."""
 
-    That step is bound by memory, so single precision halves its time. The matrix must then be a Gram matrix,
-    and the vectors are refined against it.
-    """
-
-    def __init__(self, symmetric: Array, dtype: type = np.float64) -> None:
-        n, self._symmetric = len(symmetric), symmetric
-        packed: Array = symmetric.astype(dtype).T
-        reduce, size, self._apply = get_lapack_funcs(("sytrd", "sytrd_lwork", "ormqr"), (packed,))
+    def __init__(self, symmetric: Array) -> None:
+        n, packed = len(symmetric), symmetric.astype(float).T
         with threads_for_square(n):
-            packed, diagonal, off, self._tau, _ = reduce(
-                packed, lower=True, lwork=int(size(n, lower=True)[0]), overwrite_a=True
+            packed, self._diagonal, self._off, self._tau, _ = lapack.dsytrd(
+                packed, lower=True, lwork=int(lapack.dsytrd_lwork(n, lower=True)[0]), overwrite_a=True
             )
-        self._diagonal, self._off = diagonal.astype(float), off.astype(float)
         # The reflectors are packed[1:, :-1]. Starting one entry later gives LAPACK that without a copy.
         self._reflectors = packed.ravel(order="F")[1 : 1 + n * (n - 1)].reshape((n, n - 1), order="F")
         #: In descending order.
-        self.values: Array = (
-            bisected_values(diagonal, off)
-            if dtype == np.float32
-            else eigvalsh_tridiagonal(diagonal, off, lapack_driver="sterf")[::-1]
-        )
+        self.values: Array = eigvalsh_tridiagonal(self._diagonal, self._off, lapack_driver="sterf")[::-1]
 
     def vectors(self, count: int) -> Array:
         """Eigenvectors of the ``count`` largest eigenvalues, as columns."""
-        n, dtype = len(self.values), self._reflectors.dtype
-        if count == 0 or n == 1:
-            return np.ones((n, count))
-        is_single = dtype == np.float32
+        if count == 0 or len(self.values) == 1:
+            return np.ones((len(self.values), count))
         with own_threads():
-            vectors = self._tridiagonal_vectors(min(count + _SPARE * is_single, n))[:, ::-1].astype(dtype)
+            vectors = lapack_vectors(self._diagonal, self._off, self.values[:count]).copy()
             arguments = "L", "N", self._reflectors, self._tau, vectors[1:]
-            vectors[1:] = self._apply(*arguments, int(self._apply(*arguments, -1)[1][0]))[0]
-            return self._refined(vectors.astype(float))[:, :count] if is_single else vectors
+            vectors[1:] = lapack.dormqr(*arguments, int(lapack.dormqr(*arguments, -1)[1][0]))[0]
+        return vectors
 
-    def _tridiagonal_vectors(self, count: int) -> Array:
-        """In ascending order. Inverse iteration is quickest for a few, as the values are known."""
-        n = len(self.values)
-        if 8 * count <= n:
-            one_block = np.ones(n, np.int32), np.full(n, n, np.int32)
-            vectors, failures = lapack.dstein(
-                self._diagonal, self._off, self.values[:count][::-1], *one_block
-            )
-            if not failures:
-                return vectors
-        wanted = {"select": "i", "select_range": (n - count, n - 1)}
-        try:
-            return eigh_tridiagonal(self._diagonal, self._off, lapack_driver="stemr", **wanted)[1]
-        except np.linalg.LinAlgError:  # The fast driver can fail on tight clusters.
-            return eigh_tridiagonal(self._diagonal, self._off, lapack_driver="stebz", **wanted)[1]
+
+class GramEigen:
+    """The same in single precision, for a Gram matrix in units near 1.
+
+    LAPACK's reduction reads the matrix once per row, and so is bound by memory. By way of a band it is read
+    once per sixteen rows. LAPACK has that too, but without vectors, and SciPy does not offer it.
+    """
+
+    def __init__(self, gram: Array) -> None:
+        self._gram, self._band = gram, Band(gram)
+        self._chase = Chase(self._band.rows, len(gram))
+        self.values = bisected_values(self._chase.diagonal, self._chase.off)
+
+    def vectors(self, count: int) -> Array:
+        """Eigenvectors of the ``count`` largest eigenvalues, as columns."""
+        values = self.values[: WIDTH * math.ceil((count + _SPARE) / WIDTH)]
+        with own_threads():
+            rough = rough_vectors(self._chase.diagonal, self._chase.off, values)
+            jobs = [(rough[:, first : first + WIDTH],) for first in range(0, len(values), WIDTH)]
+            restored = np.hstack(list(ordered_map(self._restored, jobs, thread_count())), dtype=float)
+            return self._refined(restored)[:, :count]
+
+    def _restored(self, vectors: Array) -> Array:
+        """Up to a tile's width of vectors, in the Gram matrix's basis."""
+        tiles = zero_tiles(len(vectors) // WIDTH + 2)  # The last reflections reach past the end.
+        own = tiles.reshape(-1, WIDTH)[: len(vectors), : vectors.shape[1]]
+        # The entries die away, and subnormal numbers are slow.
+        own[:] = vectors * (vectors**2 > NEGLIGIBLE)
+        self._chase.restore(tiles)
+        self._band.restore(tiles)
+        return own
 
     def _refined(self, vectors: Array) -> Array:
         """The best vectors in the span of these, by Rayleigh and Ritz."""
         basis = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
-        images = symmetric_product(self._symmetric, basis.astype(self._symmetric.dtype))
+        images = square_product(self._gram, basis.astype(self._gram.dtype))
         return basis @ np.linalg.eigh(basis.T @ images)[1][:, ::-1]
 
 

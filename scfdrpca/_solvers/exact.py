@@ -13,7 +13,7 @@ from .._matrix.selected import N_LOUD
 from .._stats.spectrum import Spectrum
 from .._types import Array
 from .decomposition import FIRST_BATCH, Decomposition
-from .eigen import SymmetricEigen
+from .eigen import GramEigen, SymmetricEigen
 
 #: The median eigenvalue must stand this far above rounding error for single precision to do.
 _MIN_RESOLUTION = 1e3
@@ -35,14 +35,15 @@ def exact_products(matrix: Prepared) -> Products:
     return Gram(matrix) if matrix.n_rows >= matrix.shape[1] else load(matrix)
 
 
-def _reduced(gram: Array, matrix: Prepared) -> tuple[SymmetricEigen, float]:
+def _reduced(gram: Array, matrix: Prepared) -> tuple[GramEigen | SymmetricEigen, float]:
     """Also gives the level below which an eigenvalue is rounding error."""
     if matrix.preparation.dtype == np.float32 and len(gram) >= _SINGLE_FROM:
-        eigen = SymmetricEigen(gram, np.float32)
-        values = eigen.values[: min(matrix.shape)]
+        single = GramEigen(gram)
+        values = single.values[: min(matrix.shape)]
         level = max(matrix.zero_level(values[0]), 2 * precision(np.dtype(np.float32)) * values[0])
         if np.median(values) > _MIN_RESOLUTION * level and np.mean(values <= level) < _MAX_LOST_SHARE:
-            return eigen, level
+            return single, level
+        del single
     eigen = SymmetricEigen(gram)
     return eigen, matrix.zero_level(eigen.values[0])
 

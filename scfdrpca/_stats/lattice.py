@@ -4,6 +4,8 @@ Scaling shifts and stretches a gene's levels. Normalising smears them by each ce
 bends them. All functions take a sample of cells by genes.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._types import Array
@@ -58,7 +60,7 @@ def share_in_whole_ratios(heights: Array) -> float:
     Under a square root, counts of 4 and 1 give 2 as well, but more give its root. Those are taken off.
     """
     n_double = n_unequal = 0
-    for one, other in zip(heights.T[:-1], heights.T[1:], strict=True):
+    for one, other in pairwise(heights.T.copy()):
         both = (one > 0) & (other > 0)
         if both.sum() >= _MIN_VALUES:
             octaves = np.sort(np.log2(one[both] / other[both]))

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from scipy.linalg import block_diag, eigvalsh_tridiagonal
+from scipy.linalg import eigvalsh_tridiagonal
 
-from scfdrpca._solvers.bisection import bisected_values
-from scfdrpca._solvers.eigen import SymmetricEigen
+from scfdrpca._solvers.tridiagonal.bisection import bisected_values
 from tests.support import assert_close
 
 
@@ -30,14 +29,3 @@ def test_small_values_keep_their_digits_beside_a_large_one():
     diagonal, off = np.append(1e6, rng.uniform(2, 3, 500)), rng.uniform(-0.7, 0.7, 500)
     expected = eigvalsh_tridiagonal(diagonal, off)[::-1]
     np.testing.assert_allclose(bisected_values(diagonal, off), expected, rtol=1e-6)
-
-
-@pytest.mark.parametrize("stored", [np.float32, np.float64])
-def test_tied_values_get_orthogonal_vectors(stored):
-    x = np.random.default_rng(0).normal(size=(600, 300)) * np.linspace(3, 1, 300)
-    gram = block_diag(*[x.T @ x] * 3)
-    eigen = SymmetricEigen(gram.astype(stored), np.float32)
-    vectors = eigen.vectors(30)
-    assert_close(eigen.values, np.linalg.eigvalsh(gram)[::-1], 2e-6)
-    assert_close(vectors.T @ vectors, np.eye(30), 1e-6)
-    assert_close(gram @ vectors, vectors * eigen.values[:30], 1e-5)

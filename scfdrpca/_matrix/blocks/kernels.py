@@ -4,18 +4,17 @@ Indices are cast to unsigned where they address an array, which spares the check
 The caller makes all arrays, since each kind of allocation is slow to compile.
 """
 
-import numba
 import numpy as np
 
 from ..._types import Array
-from ..compiling import exact_kernel, kernel
+from ..compiling import exact_kernel, kernel, subroutine
 from .panels import gather_row, scatter_row
 
 #: The side of a square that stays in the cache while it is mirrored.
 _SQUARE = 128
 
 
-@numba.njit(inline="always")
+@subroutine
 def _hash(value: float) -> np.uint64:
     """Scramble a value's bits. Both zeros give 0."""
     bits = np.float64(value + 0.0).view(np.uint64)

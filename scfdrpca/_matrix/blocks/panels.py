@@ -26,7 +26,7 @@ def _width(dtype: np.dtype) -> int:
     return _PANEL_BYTES // dtype.itemsize
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype, make: Callable[..., Array] = np.zeros) -> Array:
+def aligned(shape: tuple[int, ...], dtype: np.dtype, make: Callable[..., Array] = np.zeros) -> Array:
     """Placed so that no row of a panel straddles a cache line more than it must."""
     room = make((size := math.prod(shape)) + _width(dtype), dtype)
     start = -room.ctypes.data % _PANEL_BYTES // dtype.itemsize
@@ -36,7 +36,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype, make: Callable[..., Array]
 def empty_panels(n_rows: int, n_columns: int, dtype: np.dtype) -> Array:
     """Panels by rows by columns, for the operand that a product reads in no order."""
     width = _width(dtype)
-    return _aligned((-(-n_columns // width), n_rows, width), dtype)
+    return aligned((-(-n_columns // width), n_rows, width), dtype)
 
 
 def _as_panels(dense: Array) -> Array:
@@ -65,7 +65,7 @@ def from_panels(panels: Array, n_columns: int) -> Array:
 
 def empty_rows(n_rows: int, panels: Array, make: Callable[..., Array] = np.zeros) -> Array:
     """As wide as all the panels, for the operand that a product reads row by row."""
-    return _aligned((n_rows, len(panels) * panels.shape[2]), panels.dtype, make)
+    return aligned((n_rows, len(panels) * panels.shape[2]), panels.dtype, make)
 
 
 def as_rows(dense: Array, panels: Array) -> Array:

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.stats import ortho_group
+
+from scfdrpca._solvers.eigen import GramEigen
+from scfdrpca._solvers.tridiagonal import band, tickets, vectors
+from tests.support import assert_close, fitted, no_doubts
+
+
+def with_values(values):
+    basis = ortho_group.rvs(len(values), random_state=0) if len(values) > 1 else np.ones((1, 1))
+    return basis * values @ basis.T
+
+
+def assert_solves(gram, values, count):
+    given = gram.copy()
+    eigen = GramEigen(given)
+    found = eigen.vectors(count)
+    assert_close(eigen.values, values, 2e-6)
+    assert_close(found.T @ found, np.eye(count), 1e-6)
+    assert_close(gram @ found, found * values[:count], 1e-5)
+    np.testing.assert_array_equal(given, gram)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 15, 16, 17, 18, 31, 32, 33, 49, 130])
+def test_sides_around_the_edge_of_a_tile(n):
+    values = np.linspace(9, 1, n)
+    assert_solves(with_values(values), values, n)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e12])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_units_and_layouts(unit, order):
+    values = unit * np.geomspace(100, 1, 200)
+    assert_solves(with_values(values).astype(np.float32, order=order), values, 20)
+
+
+def test_a_diagonal_matrix_has_nothing_to_reflect():
+    values = np.arange(70.0, 0, -1)
+    assert_solves(np.diag(np.random.default_rng(0).permutation(values)), values, 20)
+
+
+@pytest.mark.parametrize("stored", [np.float32, np.float64])
+def test_tied_values_get_orthogonal_vectors(stored):
+    values = np.linspace(9, 1, 300)
+    assert_solves(block_diag(*[with_values(values)] * 3).astype(stored), values.repeat(3), 30)
+
+
+@pytest.mark.parametrize("n_parts", [2, 3, 7])
+@pytest.mark.parametrize("nap", [0, 1e-3])
+def test_threads_give_the_same_bits_in_whatever_order_they_come(monkeypatch, n_parts, nap):
+    monkeypatch.setattr(band, "count_parts", lambda side: n_parts)
+    monkeypatch.setattr(tickets, "_NAP_SECONDS", nap)
+    values = np.linspace(9, 1, 500)
+    gram = with_values(values)
+    assert_solves(gram, values, 10)
+    together = [band.Band(gram).rows for _ in range(5)]
+    monkeypatch.setattr(tickets, "in_parts", lambda task, n_parts: task(0, n_parts))
+    alone = band.Band(gram).rows
+    assert all(np.array_equal(each, alone) for each in together)
+
+
+def test_twisted_vectors_are_those_of_the_second_difference(monkeypatch):
+    monkeypatch.delattr(vectors, "lapack_vectors")
+    n, waves = 100, np.arange(1, 9)
+    angles = np.pi * waves / (n + 1)
+    expected = np.sqrt(2 / (n + 1)) * np.sin(np.arange(1, n + 1)[:, None] * angles)
+    found = vectors.rough_vectors(np.full(n, 2.0), np.ones(n - 1), 2 + 2 * np.cos(angles) + 1e-9)
+    assert_close(found * np.sign(found[0]), expected, 1e-5)
+
+
+def test_twisted_vectors_may_lie_anywhere(monkeypatch):
+    monkeypatch.delattr(vectors, "lapack_vectors")
+    rng = np.random.default_rng(0)
+    diagonal, off = rng.uniform(2, 9, 300), rng.uniform(-1, 1, 299)
+    values, expected = np.linalg.eigh(np.diag(diagonal) + np.diag(off, -1))
+    found = vectors.rough_vectors(diagonal, off, values[:-9:-1] + 1e-9)
+    assert_close(np.abs(found.T @ expected[:, :-9:-1]), np.eye(8), 1e-5)
+
+
+@pytest.mark.parametrize("strength", [0, 1])
+def test_genes_that_are_sums_of_others_add_nothing_to_the_bulk(strength):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 800)) + strength * rng.normal(size=(1500, 1)) * rng.normal(size=800)
+    x = np.column_stack([x, x[:, :6] + x[:, 400:406]])
+    expected = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)[:800]
+    with no_doubts():
+        found = fitted(x.astype(np.float32)).uns["fdr_pca"]["singular_values"]
+    assert_close(found, expected, 1e-5)
