@@ -33,6 +33,7 @@ INPUTS: dict[str, tuple[Callable[[], ad.AnnData], int, tuple[str, ...]]] = {
         15,
         (ARPACK, CREST, EQUAL),
     ),
+    "PBMC3k, all genes, sparse": (lambda: _all_genes("pbmc3k"), 7, (ARPACK,)),
     "chen_cortex": (lambda: _all_genes("chen"), 15, (ARPACK, CREST)),
     "xenium_pancreas": (lambda: _all_genes("xenium"), 15, (EIGH, CREST, EQUAL)),
     "100,000 x 2,000 sparse": (

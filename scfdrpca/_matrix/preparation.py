@@ -176,7 +176,7 @@ class Preparation:
 
 def _subtract_product(square: Array, left: Array, right: Array) -> None:
     """``square -= left.T @ right``, without a second array of that size."""
-    with limit_blas(1):  # NumPy's threads would still spin when SciPy's begin on the eigenvalues.
+    with limit_blas(1):  # Its threads would still spin when others begin on the eigenvalues.
         for start in range(0, len(square), _MIN_TILE_ROWS):
             rows = slice(start, start + _MIN_TILE_ROWS)
             square[rows] -= np.dot(left[:, rows].T, right)

@@ -26,7 +26,8 @@ def assert_solves(gram, values, count):
 @pytest.mark.parametrize("n", [1, 2, 3, 15, 16, 17, 18, 31, 32, 33, 49, 130])
 def test_sides_around_the_edge_of_a_tile(n):
     values = np.linspace(9, 1, n)
-    assert_solves(with_values(values), values, n)
+    for count in (min(n, 3), n):
+        assert_solves(with_values(values), values, count)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e12])
