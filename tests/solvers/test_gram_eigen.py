@@ -44,8 +44,9 @@ def test_a_diagonal_matrix_has_nothing_to_reflect():
 
 @pytest.mark.parametrize("stored", [np.float32, np.float64])
 def test_tied_values_get_orthogonal_vectors(stored):
-    values = np.linspace(9, 1, 300)
-    assert_solves(block_diag(*[with_values(values)] * 3).astype(stored), values.repeat(3), 30)
+    x = np.random.default_rng(0).normal(size=(600, 300)) * np.linspace(3, 1, 300)
+    gram = block_diag(*[x.T @ x] * 3)
+    assert_solves(gram.astype(stored), np.linalg.eigvalsh(gram)[::-1], 30)
 
 
 @pytest.mark.parametrize("n_parts", [2, 3, 7])
