@@ -14,7 +14,7 @@ from .._types import Array
 from .tridiagonal.band import Band
 from .tridiagonal.bisection import bisected_values
 from .tridiagonal.chase import Chase
-from .tridiagonal.lanes import NEGLIGIBLE, WIDTH, zero_tiles
+from .tridiagonal.tiles import NEGLIGIBLE, WIDTH, zero_tiles
 from .tridiagonal.vectors import lapack_vectors, rough_vectors
 
 #: A refinement takes in at least this many more vectors, as rounding mixes each with its neighbours.

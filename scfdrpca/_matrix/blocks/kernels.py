@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._types import Array
 from ..compiling import exact_kernel, kernel, subroutine
-from .panels import gather_row, scatter_row
+from ..lanes import add, entry, load, store, width
 
 #: The side of a square that stays in the cache while it is mirrored.
 _SQUARE = 128
@@ -221,20 +221,33 @@ def unfold_gram(lower: Array, places: Array, offsets: Array, out: Array) -> None
 def times_panels(rows: tuple[Array, Array, Array], panels: Array, offsets: Array, out: Array) -> None:
     """``out = offsets + rows @ panels``, panel by panel so that one stays in the cache."""
     indptr, indices, data = rows
+    half = width(panels)
     for i in range(len(panels)):
         panel = panels[i]
         for a in range(len(indptr) - 1):
-            gather_row(indices, data, panel, indptr[a], indptr[a + 1], offsets, i, out, a * len(panels) + i)
+            left, right = load(offsets, 2 * half * i), load(offsets, 2 * half * i + half)
+            for p in range(indptr[a], indptr[a + 1]):
+                place, value = 2 * half * entry(indices, p), entry(data, p)
+                left, right = left + value * load(panel, place), right + value * load(panel, place + half)
+            place = 2 * half * (a * len(panels) + i)
+            store(out, place, left)
+            store(out, place + half, right)
 
 
 @kernel
 def transposed_times_panels(rows: tuple[Array, Array, Array], dense: Array, panels: Array) -> None:
     """``panels += rows.T @ dense``."""
     indptr, indices, data = rows
+    half = width(panels)
     for i in range(len(panels)):
         panel = panels[i]
         for a in range(len(indptr) - 1):
-            scatter_row(indices, data, panel, indptr[a], indptr[a + 1], dense, a * len(panels) + i)
+            place = 2 * half * (a * len(panels) + i)
+            left, right = load(dense, place), load(dense, place + half)
+            for p in range(indptr[a], indptr[a + 1]):
+                place, value = 2 * half * entry(indices, p), entry(data, p)
+                add(panel, place, value * left)
+                add(panel, place + half, value * right)
 
 
 @kernel

@@ -10,24 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._matrix.compiling import exact_kernel, subroutine
+from ..._matrix.lanes import add, entry, load, store, zeros
 from ..._matrix.threads import count_parts, in_parts
 from ..._types import Array
 from . import tickets
-from .lanes import (
-    NEGLIGIBLE,
-    TILE,
-    WIDTH,
-    add_product,
-    add_times,
-    add_transposed_product,
-    clear,
-    entry,
-    load,
-    store,
-    times,
-    zero_tiles,
-    zeros,
-)
+from .tiles import NEGLIGIBLE, TILE, WIDTH, add_product, add_transposed_product, clear, zero_tiles
 
 
 class _Work(NamedTuple):
@@ -98,16 +85,16 @@ def _complete_u(work: _Work, step: int) -> None:
     a, starts, _, _, z, u, y, spare, _ = work
     side, v = len(starts), starts[step - (step > 0)]
     for place in range(step * TILE, side * TILE, WIDTH):
-        total = zeros()
+        total = zeros(y)
         for own in range(place, len(y) * TILE, side * TILE):
-            total = add_times(total, 1, load(y, own))
-            store(y, own, zeros())
+            total += load(y, own)
+            store(y, own, zeros(y))
         store(u, place, total)
     clear(spare, 0, 1)
     for i in range(step, side):
         add_transposed_product(spare, 0, z, i, u, i)
     for place in range(0, TILE, WIDTH):
-        store(spare, place, times(0.5, load(spare, place)))
+        store(spare, place, 0.5 * load(spare, place))
     for i in range(step, side):
         add_product(u, i, a, v + i, spare, 0)
 
@@ -141,18 +128,18 @@ def _clear_column(work: _Work, step: int) -> None:
         store(z, place, load(a, v * TILE + place))
     clear(a, v + step + 1, v + side)
     for j in range(WIDTH):
-        head, sums, energy = top + j * WIDTH, zeros(), 0.0
+        head, sums, energy = top + j * WIDTH, zeros(z), 0.0
         for place in range(head, end, WIDTH):
             x = entry(z, place + j)
-            sums, energy = add_times(sums, x, load(z, place)), energy + np.float64(x) * x
+            sums, energy = sums + x * load(z, place), energy + np.float64(x) * x
         if energy > NEGLIGIBLE:
             norm = np.copysign(np.sqrt(energy), entry(z, head + j))
             scale = 1 / np.sqrt(energy + norm * entry(z, head + j))
-            sums = times(-scale, add_times(sums, norm, load(z, head)))
+            sums = -scale * (sums + norm * load(z, head))
             for place in range(head, end, WIDTH):
                 x = np.float32(scale * (entry(z, place + j) + norm * (place == head)))
                 store(a, v * TILE + place + j, x)
-                store(z, place, add_times(load(z, place), x, sums))
+                add(z, place, x * sums)
     add_transposed_product(beside, step, z, step + 1, identity, 0)
 
 
@@ -167,8 +154,8 @@ def _combine_reflections(work: _Work, step: int) -> None:
     for j in range(WIDTH - 1, -1, -1):
         row = load(identity, j * WIDTH)
         for k in range(j + 1, WIDTH):
-            row = add_times(row, entry(spare, j * WIDTH + k), load(t, step * TILE + k * WIDTH))
-        store(t, step * TILE + j * WIDTH, times(-1, row))
+            row += entry(spare, j * WIDTH + k) * load(t, step * TILE + k * WIDTH)
+        store(t, step * TILE + j * WIDTH, -1 * row)
     clear(z, step + 1, side)
     for i in range(step + 1, side):
         add_product(z, i, a, v + i, t, step)

@@ -7,8 +7,9 @@ down, chase it to the end.
 import numpy as np
 
 from ..._matrix.compiling import exact_kernel
+from ..._matrix.lanes import add, entry, load, store, sum_of, zeros
 from ..._types import Array
-from .lanes import NEGLIGIBLE, WIDTH, add_times, dot, entry, load, store, times, zero_tiles, zeros
+from .tiles import NEGLIGIBLE, WIDTH, zero_tiles
 
 #: Entry (i, j) lies at ``i * _STRIDE + j``, which leaves a row one tile to the left and two to the right.
 _STRIDE = 3 * WIDTH - 1
@@ -38,32 +39,32 @@ def _chase(band: Array, n: int, reflectors: Array, identity: Array) -> None:
     at = WIDTH
     for row in range(n - 2):
         # The last reflection owes the rows from ``top`` on its v times ``owed``.
-        top, owed = row, zeros()
+        top, owed = row, zeros(band)
         for first in range(row + 1, n, WIDTH):
             above, corner = top * _STRIDE + first, first * _STRIDE + first
-            x, v = add_times(load(band, above), entry(reflectors, at - WIDTH), owed), zeros()
-            energy, head = dot(x, x), dot(x, load(identity, 0))
+            x, v = load(band, above) + entry(reflectors, at - WIDTH) * owed, zeros(band)
+            energy, head = sum_of(x * x), sum_of(x * load(identity, 0))
             if energy > NEGLIGIBLE:
                 norm = np.copysign(np.sqrt(energy), head)
-                v = times(1 / np.sqrt(energy + norm * head), add_times(x, norm, load(identity, 0)))
+                v = 1 / np.sqrt(energy + norm * head) * (x + norm * load(identity, 0))
             store(reflectors, at, v)
-            minus_v, u, next_owed = times(-1, v), zeros(), zeros()
+            u = next_owed = zeros(band)
 
             for i in range(first - top):
-                x = add_times(load(band, above + i * _STRIDE), entry(reflectors, at - WIDTH + i), owed)
-                store(band, above + i * _STRIDE, add_times(x, dot(x, v), minus_v))
+                x = load(band, above + i * _STRIDE) + entry(reflectors, at - WIDTH + i) * owed
+                store(band, above + i * _STRIDE, x - sum_of(x * v) * v)
             # The square has moved on by one since the last chase, so its last row is new.
             for i in range(WIDTH - 1):
                 store(band, corner + (WIDTH - 1) * _STRIDE + i, entry(band, corner + i * _STRIDE + WIDTH - 1))
             for i in range(WIDTH):
                 place, own = corner + i * _STRIDE, entry(reflectors, at + i)
-                u = add_times(u, -own, load(band, place))
-                next_owed = add_times(next_owed, -own, load(band, place + WIDTH))
-            u = add_times(u, np.float32(0.5) * dot(u, v), minus_v)
+                u = u - own * load(band, place)
+                next_owed = next_owed - own * load(band, place + WIDTH)
+            u = u - np.float32(0.5) * sum_of(u * v) * v
             store(reflectors, at + WIDTH, u)
             for i in range(WIDTH):
-                x = add_times(load(band, corner + i * _STRIDE), entry(reflectors, at + i), u)
-                store(band, corner + i * _STRIDE, add_times(x, entry(reflectors, at + WIDTH + i), v))
+                x = load(band, corner + i * _STRIDE) + entry(reflectors, at + i) * u
+                store(band, corner + i * _STRIDE, x + entry(reflectors, at + WIDTH + i) * v)
             top, owed, at = first, next_owed, at + WIDTH
 
 
@@ -72,12 +73,11 @@ def _reflect_back(reflectors: Array, count: int, n: int, vectors: Array) -> None
     at = count * WIDTH
     for row in range(n - 3, -1, -1):
         for first in range(n - 1 - (n - 2 - row) % WIDTH, row, -WIDTH):
-            even = odd = zeros()  # Two sums, so that neither waits for the other.
+            even = odd = zeros(vectors)  # Two sums, so that neither waits for the other.
             for i in range(WIDTH):
                 own, x = entry(reflectors, at + i), load(vectors, (first + i) * WIDTH)
-                even, odd = odd, add_times(even, -own, x)
-            along = add_times(even, 1, odd)
+                even, odd = odd, even - own * x
+            along = even + odd
             for i in range(WIDTH):
-                place = (first + i) * WIDTH
-                store(vectors, place, add_times(load(vectors, place), entry(reflectors, at + i), along))
+                add(vectors, (first + i) * WIDTH, entry(reflectors, at + i) * along)
             at -= WIDTH

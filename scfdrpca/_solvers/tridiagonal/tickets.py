@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..._matrix.lanes import emit_address
 from ..._matrix.threads import in_parts
 from ..._types import Array
 
@@ -34,16 +35,12 @@ def share(work: Callable[[Array], bool], n_threads: int) -> None:
     in_parts(persist, n_threads)
 
 
-def _counter(context: Any, builder: Any, signature: Any, counters: Any, place: Any) -> Any:
-    return builder.gep(context.make_array(signature.args[0])(context, builder, counters).data, [place])
-
-
 @intrinsic
 def read(_: Any, counters: Any, place: Any) -> Any:
     """After this, a thread sees all that others wrote before they raised the counter."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_counter(context, builder, signature, *arguments), "acquire", 8)
+        return builder.load_atomic(emit_address(context, builder, counters, *arguments), "acquire", 8)
 
     return types.int64(counters, types.int64), emit
 
@@ -53,7 +50,7 @@ def take(_: Any, counters: Any, job: Any) -> Any:
     """Whether this thread is the first to ask for the next job, which has this number."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        taken, number = _counter(context, builder, signature, arguments[0], _NUMBER(TAKEN)), arguments[1]
+        taken, number = emit_address(context, builder, counters, arguments[0], _NUMBER(TAKEN)), arguments[1]
         return builder.extract_value(
             builder.cmpxchg(taken, number, builder.add(number, _NUMBER(1)), "seq_cst"), 1
         )
@@ -65,7 +62,10 @@ def take(_: Any, counters: Any, job: Any) -> Any:
 def finish(_: Any, counters: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.atomic_rmw(
-            "add", _counter(context, builder, signature, arguments[0], _NUMBER(DONE)), _NUMBER(1), "seq_cst"
+            "add",
+            emit_address(context, builder, counters, arguments[0], _NUMBER(DONE)),
+            _NUMBER(1),
+            "seq_cst",
         )
 
     return types.void(counters), emit

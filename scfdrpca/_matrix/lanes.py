@@ -1,0 +1,175 @@
+"""*Lanes*: a cache line of numbers as one value in a kernel, which LLVM keeps in vector registers.
+
+numba has no such type, and keeps the sums of a loop over columns in memory. Lanes add, multiply and divide,
+with each other or with a number. An array counts as flat here, and no place in it is checked.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .._types import Array
+
+_BYTES = 64
+#: A product and a sum may become one instruction.
+_FLAGS = ("contract",)
+_INT, _LANE = types.int64, ir.IntType(32)
+
+
+def lane_count(dtype: np.dtype) -> int:
+    return _BYTES // dtype.itemsize
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype, make: Callable[..., Array] = np.zeros) -> Array:
+    """Starts at a pair of cache lines, which processors fetch together."""
+    room = make((size := math.prod(shape)) + 2 * lane_count(dtype), dtype)
+    start = -room.ctypes.data % (2 * _BYTES) // dtype.itemsize
+    return room[start : start + size].reshape(shape)
+
+
+def whole_lanes(count: int, dtype: np.dtype) -> int:
+    """``count``, rounded up."""
+    return count + -count % lane_count(dtype)
+
+
+def padded(values: Array, dtype: np.dtype) -> Array:
+    """A copy, with zeros that fill its rows up to whole lanes."""
+    out = aligned((*values.shape[:-1], whole_lanes(values.shape[-1], dtype)), dtype)
+    out[..., : values.shape[-1]] = values
+    return out
+
+
+class _Lanes(types.Type):
+    def __init__(self, number: Any) -> None:
+        super().__init__(f"scfdrpca.lanes({number})")
+        self.number = number
+
+
+def _vector(number: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if number.bitwidth == 32 else ir.DoubleType(), _count(number))
+
+
+def _count(number: Any) -> int:
+    return 8 * _BYTES // number.bitwidth
+
+
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind.number)))
+
+
+def emit_address(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [place])
+
+
+def emit_load(builder: Any, address: Any, number: Any) -> Any:
+    return builder.load(builder.bitcast(address, _vector(number).as_pointer()), align=4)
+
+
+def emit_store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
+
+
+def emit_spread(builder: Any, value: Any, number: Any) -> Any:
+    first = builder.insert_element(_vector(number)(None), value, _LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, _count(number))(None))
+
+
+def emit_arithmetic(builder: Any, instruction: str, left: Any, right: Any) -> Any:
+    return getattr(builder, instruction)(left, right, flags=_FLAGS)
+
+
+def _result_type(left: Any, right: Any) -> Any:
+    lanes = {each for each in (left, right) if not isinstance(each, types.Number)}
+    return lanes.pop() if len(lanes) == 1 and all(isinstance(each, _Lanes) for each in lanes) else None
+
+
+def _emit_operator(instruction: str, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    number = signature.return_type.number
+    operands = (
+        each
+        if isinstance(kind, _Lanes)
+        else emit_spread(builder, context.cast(builder, each, kind, number), number)
+        for kind, each in zip(signature.args, arguments, strict=True)
+    )
+    return emit_arithmetic(builder, instruction, *operands)
+
+
+for _operator, _instruction in {
+    operator.add: "fadd",
+    operator.iadd: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+}.items():
+    type_callable(_operator)(lambda _: _result_type)
+    for _kinds in ((_Lanes, _Lanes), (types.Number, _Lanes), (_Lanes, types.Number)):
+        lower_builtin(_operator, *_kinds)(partial(_emit_operator, _instruction))
+
+
+@intrinsic
+def width(_: Any, array: Any) -> Any:
+    """``lane_count``, as a constant."""
+    return _INT(array), lambda context, *_: context.get_constant(_INT, _count(array.dtype))
+
+
+@intrinsic
+def zeros(_: Any, like: Any) -> Any:
+    return _Lanes(like.dtype)(like), lambda *_: _vector(like.dtype)(None)
+
+
+@intrinsic
+def load(_: Any, array: Any, place: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit_load(builder, emit_address(context, builder, array, *arguments), array.dtype)
+
+    return _Lanes(array.dtype)(array, _INT), emit
+
+
+@intrinsic
+def entry(_: Any, array: Any, place: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(emit_address(context, builder, array, *arguments))
+
+    return array.dtype(array, _INT), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, place: Any, lanes: Any) -> Any:
+    """Also takes a single number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit_store(builder, emit_address(context, builder, array, *arguments[:2]), arguments[2])
+
+    return types.void(array, _INT, _Lanes(array.dtype) if isinstance(lanes, _Lanes) else array.dtype), emit
+
+
+@intrinsic
+def add(_: Any, array: Any, place: Any, lanes: Any) -> Any:
+    """To what the array holds there."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = emit_address(context, builder, array, *arguments[:2])
+        held = emit_load(builder, address, array.dtype)
+        emit_store(builder, address, emit_arithmetic(builder, "fadd", held, arguments[2]))
+
+    return types.void(array, _INT, _Lanes(array.dtype)), emit
+
+
+@intrinsic
+def sum_of(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        terms, count = arguments[0], _count(lanes.number)
+        while count := count // 2:
+            halves = (ir.VectorType(_LANE, count)(list(range(i, i + count))) for i in (0, count))
+            terms = emit_arithmetic(
+                builder, "fadd", *(builder.shuffle_vector(terms, terms, h) for h in halves)
+            )
+        return builder.extract_element(terms, _LANE(0))
+
+    return lanes.number(lanes), emit
