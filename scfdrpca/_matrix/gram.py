@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from typing import cast
 
 import numpy as np
 
 from .._types import Array
-from .blocks import Block, SparseBlock, kernels
+from .blocks import Block, SparseBlock, as_block, kernels
 from .blocks.base import SLAB_ENTRIES, add_into
 from .blocks.csr import Rows
 from .preparation import Preparation
@@ -86,7 +87,7 @@ def _dense_term(preparation: Preparation, block: Block) -> Array:
 
 def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: Block) -> Array:
     """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
-    n_frequent, all_rows = len(frequent), Rows.of(block.as_array())
+    n_frequent, all_rows = len(frequent), cast(SparseBlock, block).rows
     gram = np.zeros((block.shape[1],) * 2, _sum_type(preparation, block.shape[0]))
     is_cached = len(rare) <= _CACHED_COLUMNS
     # The direct kernel sums in its output, where many equal terms would drift in single precision.
@@ -94,9 +95,11 @@ def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: 
     height = max(_SPARSE_ENTRIES // block.shape[1], _MIN_ROWS)
     for first in range(0, block.shape[0], height):
         rows = all_rows.between(first, first + height)
-        rare_rows = rows.take(rare).scaled(preparation.scale[rare], preparation.dtype)
+        rare_rows = (rows.take(rare) if n_frequent else rows).scaled(
+            preparation.scale[rare], preparation.dtype
+        )
         if n_frequent:
-            dense = preparation.take(frequent).dense(SparseBlock(rows, first, frequent))
+            dense = preparation.take(frequent).dense(as_block(rows, first, frequent))
             gram[:n_frequent, :n_frequent] += dense.T @ dense
             gram[n_frequent:, :n_frequent] += rare_rows.transposed_times(dense)
         if is_cached:
@@ -125,7 +128,7 @@ def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
     preparation.centre_row_gram(gram)
     # At least two slabs, so that the whole matrix is never dense.
     for columns in np.array_split(frequent, matrix.n_rows * len(frequent) // SLAB_ENTRIES + 2):
-        slab = preparation.take(columns).dense(SparseBlock(rows, 0, columns))
+        slab = preparation.take(columns).dense(as_block(rows, 0, columns))
         with threads_for_square(len(gram)):
             gram += slab @ slab.T
     return gram

@@ -75,13 +75,14 @@ def emit_store(builder: Any, address: Any, value: Any) -> None:
     builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
 
 
-def emit_spread(builder: Any, value: Any, number: Any) -> Any:
+def _emit_spread(builder: Any, value: Any, number: Any) -> Any:
     first = builder.insert_element(_vector(number)(None), value, _LANE(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_LANE, _count(number))(None))
 
 
-def emit_arithmetic(builder: Any, instruction: str, left: Any, right: Any) -> Any:
-    return getattr(builder, instruction)(left, right, flags=_FLAGS)
+def emit_add_product(builder: Any, total: Any, factor: Any, lanes: Any, number: Any) -> Any:
+    product = builder.fmul(_emit_spread(builder, factor, number), lanes, flags=_FLAGS)
+    return builder.fadd(total, product, flags=_FLAGS)
 
 
 def _result_type(left: Any, right: Any) -> Any:
@@ -94,10 +95,10 @@ def _emit_operator(instruction: str, context: Any, builder: Any, signature: Any,
     operands = (
         each
         if isinstance(kind, _Lanes)
-        else emit_spread(builder, context.cast(builder, each, kind, number), number)
+        else _emit_spread(builder, context.cast(builder, each, kind, number), number)
         for kind, each in zip(signature.args, arguments, strict=True)
     )
-    return emit_arithmetic(builder, instruction, *operands)
+    return getattr(builder, instruction)(*operands, flags=_FLAGS)
 
 
 for _operator, _instruction in {
@@ -151,14 +152,17 @@ def store(_: Any, array: Any, place: Any, lanes: Any) -> Any:
 
 @intrinsic
 def add(_: Any, array: Any, place: Any, lanes: Any) -> Any:
-    """To what the array holds there."""
+    """To what the array holds there, which may be in a higher precision."""
+    vector = ir.VectorType(_vector(array.dtype).element, _count(lanes.number))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = emit_address(context, builder, array, *arguments[:2])
-        held = emit_load(builder, address, array.dtype)
-        emit_store(builder, address, emit_arithmetic(builder, "fadd", held, arguments[2]))
+        address = builder.bitcast(emit_address(context, builder, array, *arguments[:2]), vector.as_pointer())
+        total = builder.fadd(
+            builder.load(address, align=4), builder.fpext(arguments[2], vector), flags=_FLAGS
+        )
+        emit_store(builder, address, total)
 
-    return types.void(array, _INT, _Lanes(array.dtype)), emit
+    return types.void(array, _INT, lanes), emit
 
 
 @intrinsic
@@ -167,9 +171,18 @@ def sum_of(_: Any, lanes: Any) -> Any:
         terms, count = arguments[0], _count(lanes.number)
         while count := count // 2:
             halves = (ir.VectorType(_LANE, count)(list(range(i, i + count))) for i in (0, count))
-            terms = emit_arithmetic(
-                builder, "fadd", *(builder.shuffle_vector(terms, terms, h) for h in halves)
+            terms = builder.fadd(
+                *(builder.shuffle_vector(terms, terms, half) for half in halves), flags=_FLAGS
             )
         return builder.extract_element(terms, _LANE(0))
 
     return lanes.number(lanes), emit
+
+
+@intrinsic
+def any_below(_: Any, lanes: Any, limits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(_count(lanes.number)))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(lanes, lanes), emit

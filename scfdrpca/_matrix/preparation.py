@@ -22,15 +22,6 @@ _MIN_TILE_ROWS = 64
 _DENSE_DESIGN = 32
 
 
-def blank_tiles(block: Block, dtype: np.dtype, entries: int = _TILE_ENTRIES) -> Iterator[tuple[slice, Array]]:
-    """A few of the block's rows at a time, with room for them in one reused buffer."""
-    n_rows, n_columns = block.shape
-    height = max(entries // n_columns, _MIN_TILE_ROWS)
-    buffer = np.empty((min(height, n_rows), n_columns), dtype)
-    for first in range(0, n_rows, height):
-        yield slice(first, first + height), buffer[: n_rows - first]
-
-
 @dataclass(frozen=True, eq=False)
 class Preparation:
     """``(x[:, columns] - mean - design @ effects) * scale``, held as ``dtype``. Only a tile is ever dense."""
@@ -68,12 +59,15 @@ class Preparation:
         )
 
     def _centred_tiles(self, block: Block, entries: int) -> Iterator[tuple[slice, Array]]:
-        for rows, tile in blank_tiles(block, self.dtype, entries):
-            block.write(rows.start, self.mean, self.scale, tile)
-            yield rows, tile
+        n_rows, n_columns = block.shape
+        height = max(entries // n_columns, _MIN_TILE_ROWS)
+        buffer = np.empty((min(height, n_rows), n_columns), self.dtype)
+        for first in range(0, n_rows, height):
+            block.write(first, self.mean, self.scale, tile := buffer[: n_rows - first])
+            yield slice(first, first + height), tile
 
     def tiles(self, block: Block, entries: int = _TILE_ENTRIES) -> Iterator[tuple[slice, Array]]:
-        """``blank_tiles``, filled with the prepared rows."""
+        """A few of the prepared rows at a time, in one reused buffer."""
         design, effects = self.shifts(block.positions)
         design, effects = design.astype(self.dtype), (effects * self.scale).astype(self.dtype, order="C")
         for rows, tile in self._centred_tiles(block, entries):

@@ -132,7 +132,7 @@ class _LoadedSparse(Loaded):
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
         rows = matrix.source.load_rows(matrix.preparation.columns)
-        self._whole = SparseBlock(rows, 0, np.arange(rows.n_columns), thread_count())
+        self._whole = SparseBlock(rows, 0, thread_count())
 
     @cached_property
     def selected(self) -> Selected:  # type: ignore[override]

@@ -1,13 +1,11 @@
 """A few whole rows, picked on the way through the matrix: the loudest, and some evenly spaced ones."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._types import Array
-from .blocks import Block, as_block
+from .blocks import Block
 from .prepared import Prepared
 from .survey import evenly_spaced
 
@@ -23,32 +21,31 @@ def probe_positions(n_rows: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Selected:
-    positions: Array
-    loudness: Array
     #: As they are in the source, dense or sparse.
-    values: Any
+    block: Block
+    loudness: Array
     #: Over all rows that were seen, each column's largest prepared value, in the source's units.
     peaks: Array
 
+    @property
+    def positions(self) -> Array:
+        return self.block.positions
+
     def _loudest(self) -> "Selected":
-        if len(self.positions) <= N_LOUD:
+        if len(self.loudness) <= N_LOUD:
             return self
-        near = np.flatnonzero(self.loudness >= np.partition(self.loudness, -N_LOUD)[-N_LOUD])
-        kept = near[np.sort(np.argsort(-self.loudness[near], kind="stable")[:N_LOUD])]
-        return Selected(self.positions[kept], self.loudness[kept], self.values[kept], self.peaks)
+        least = np.partition(self.loudness, -N_LOUD)[-N_LOUD]
+        is_kept = self.loudness > least
+        is_kept[np.flatnonzero(self.loudness == least)[: N_LOUD - np.count_nonzero(is_kept)]] = True
+        kept = np.flatnonzero(is_kept)
+        return Selected(self.block.pick(kept), self.loudness[kept], self.peaks)
 
     def merge(self, below: "Selected") -> "Selected":
-        parts = [self.values, below.values]
-        values = sparse.vstack(parts, format="csr") if sparse.issparse(self.values) else np.concatenate(parts)
         return Selected(
-            np.r_[self.positions, below.positions],
-            np.r_[self.loudness, below.loudness],
-            values,
+            self.block.above(below.block),
+            np.append(self.loudness, below.loudness),
             np.maximum(self.peaks, below.peaks),
         )._loudest()
-
-    def block(self, rows: Array | slice = slice(None)) -> Block:
-        return as_block(self.values[rows], self.positions[rows], np.arange(self.values.shape[1]))
 
 
 class Selector:
@@ -70,5 +67,5 @@ class Selector:
         loudness = self._preparation.row_squares(block, self._weights)
         if self._row_weights is not None:
             loudness *= self._row_weights[block.positions] ** 2
-        loudness[np.isin(block.positions, self._probes)] = np.inf
-        return Selected(block.positions, loudness, block.as_array(), self._peaks(block))._loudest()
+        loudness[block.locate(self._probes)[1]] = np.inf
+        return Selected(block, loudness, self._peaks(block))._loudest()

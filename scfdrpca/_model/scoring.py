@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._matrix.blocks import Block, as_block
+from .._matrix.blocks import Block
 from .._matrix.projection import projector
 from .._matrix.survey import Survey
 from .._solvers.decomposition import Decomposition
@@ -61,4 +61,4 @@ def _both(
     with np.errstate(over="ignore"):  # The model explains that, once there is one.
         scores = score(block)
     is_whole = len(kept) == block.shape[1]
-    return task(block if is_whole else as_block(block.as_array(), block.positions, kept)), scores
+    return task(block if is_whole else block.take(kept)), scores

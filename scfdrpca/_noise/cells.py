@@ -17,7 +17,7 @@ class QuietedCells:
 
     def __init__(self, products: Products) -> None:
         matrix, selected = products.matrix, products.selected
-        self._products, self._preparation, self.block = products, matrix.preparation, selected.block()
+        self._products, self._preparation, self.block = products, matrix.preparation, selected.block
         self.n_cells, n_genes = matrix.shape
         #: What makes the first of identical cells stand for them all.
         self.copies = (
@@ -53,7 +53,7 @@ class QuietedCells:
         self.weights, self._loud = weights, np.flatnonzero(weights < 1)
         energies = raw = self._products.matrix.energies
         if len(self._loud):
-            self._loud_block = self._products.selected.block(self._loud)
+            self._loud_block = self.block.pick(self._loud)
             self._removed = ((1 - weights) * self.copies)[self._loud]
             # The weighted regression on the basis Q moves by (QᵀWQ)⁻¹ QᵀWX, where QᵀX is 0.
             basis = self._basis[self._loud]

@@ -28,7 +28,7 @@ def noise_deviations(products: Products) -> Array:
     peaks = selected.peaks * matrix.preparation.scale
     least = _least_noise(matrix, variances)
     # The loudest cells are a start that depends neither on chance nor on the order of cells or genes.
-    loudness = matrix.preparation.row_squares(selected.block(), 1 / variances)
+    loudness = matrix.preparation.row_squares(selected.block, 1 / variances)
     order, most = np.argsort(-loudness, kind="stable"), min(min(matrix.shape) - 1, len(loudness))
 
     def covariance_times(vectors: Array) -> Array:
@@ -37,7 +37,7 @@ def noise_deviations(products: Products) -> Array:
     images, noise = np.empty((len(variances), 0)), _guarded(np.maximum(variances, least), peaks, n_cells)
     rounds_left, count = _ROUNDS, min(_FIRST_DIRECTIONS, most)
     while rounds_left:
-        more = matrix.preparation.dense(selected.block(np.sort(order[images.shape[1] : count])))
+        more = matrix.preparation.dense(selected.block.pick(np.sort(order[images.shape[1] : count])))
         start = np.hstack([images, more.T])
         factors = factor_round(covariance_times, start, noise, n_cells, matrix.product_type)
         noise = _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)

@@ -78,12 +78,6 @@ class FactorModel:
     loud_cells: Array
     loud_weights: Array
 
-    def cell_weights(self, positions: Array) -> Array:
-        weights = np.ones(len(positions))
-        _, here, there = np.intersect1d(positions, self.loud_cells, assume_unique=True, return_indices=True)
-        weights[here] = self.loud_weights[there]
-        return weights
-
     def gene_noise(self, energies: Array) -> Array:
         """Each gene's sum of squared residuals, corrected for leverage."""
         factors = self.factors

@@ -28,21 +28,12 @@ class CellSums(NamedTuple):
     factors: Array
     components: Array
 
-    @classmethod
-    def of(cls, shares: Array, leverage: Array, noise: Array, squares: Array) -> "CellSums":
-        """``shares`` and ``squares`` hold the squared unit scores of factors and components, as rows."""
-        borne_out = shares * (1 - leverage).astype(shares.dtype)
-        return cls(shares @ noise, *((borne_out @ each.T).astype(float) for each in (shares, squares)))
-
-
-def line_sums(noise: Array, squares: Array) -> Array:
-    """What ``own_noise`` needs of some lines, given their part of the squared unit vectors. Parts add up."""
-    noise, fourths = noise.astype(squares.dtype), squares**2
-    return np.array([squares @ noise - fourths @ noise, fourths.sum(axis=1)], float)
-
 
 def own_noise(sums: Array, mean_noise: float) -> Array:
-    """The noise of the lines that a vector lies on. A lone line is no block, and counts as average."""
+    """The noise of the lines that a vector lies on. A lone line is no block, and counts as average.
+
+    With v the vector and e the lines' noise, the rows of ``sums`` are ``Σ v² (1 - v²) e`` and ``Σ v⁴``.
+    """
     return sums[0] + sums[1] * mean_noise
 
 

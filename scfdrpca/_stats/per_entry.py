@@ -25,28 +25,6 @@ class LineNoise(NamedTuple):
     crossed: Array
 
 
-def side_sums(noise: LineNoise, squares: Array, sigma: Array) -> Array:
-    """What ``overlaps`` needs of some lines, given their part of the squared unit vectors, as rows.
-
-    Parts add up. Noise feeds a line's own entry of the vector back to it, by
-    ``s = (direct + β indirect) / σ``.
-    """
-    # An entry cannot feed back through itself, and one that rivals σ saturates.
-    crossed = np.maximum(noise.crossed - noise.squares, 0)
-    peak = noise.squares / np.maximum(noise.total, _TINY)
-    # In the squares' precision and in place: with many cells, these are the pass's largest arrays.
-    total, crossed, peak, energy = (
-        each.astype(squares.dtype) for each in (noise.total, crossed, peak, sigma**2)
-    )
-    damping = peak + energy[:, None]
-    np.divide(energy[:, None], damping, out=damping)
-    weights = squares * damping
-    once = np.array([total, crossed]) @ weights.T
-    weights *= damping
-    twice = np.array([total**2, total * crossed, crossed**2]) @ weights.T
-    return np.vstack([once, twice, squares @ total], dtype=float)
-
-
 def bulk_response(spectrum: Spectrum, noise_shares: Array, total_noise: float) -> Array:
     """β for each outlier: how much the smaller values amplify a unit of noise.
 
@@ -58,7 +36,12 @@ def bulk_response(spectrum: Spectrum, noise_shares: Array, total_noise: float) -
 
 
 def overlaps(sigma: Array, beta: Array, sums: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-    """The overlaps on each side, and ``(uᵀAv)²``, the squared signal in each component."""
+    """The overlaps on each side, and ``(uᵀAv)²``, the squared signal in each component.
+
+    Noise feeds a line's own entry of the vector back to it, by ``s = (direct + β indirect) / σ``. A side's
+    ``sums`` are over its lines, weighted by the squared vector. Their rows are those of direct, indirect,
+    direct², direct indirect, indirect² and the total noise.
+    """
     feedback = {side: (each[0] + beta * each[1]) / sigma for side, each in sums.items()}
     signal = np.maximum(sigma - sum(feedback.values()), 0) ** 2
     found = {}

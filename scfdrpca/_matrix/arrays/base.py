@@ -145,16 +145,10 @@ def even_count(total: float, per_block: float) -> int:
 
 
 def sparse_bounds(indptr: Array, mask_gain: float) -> Array:
-    """Blocks with about equal numbers of entries. One with too many rows is cut again, evenly."""
-    n_rows, n_entries = len(indptr) - 1, indptr[-1]
-    n_blocks = max(
-        even_count(n_entries, _SPARSE_ENTRIES * mask_gain),
-        even_count(n_rows, _SPARSE_ROWS),
-        1 + (n_entries > _SHARED_ENTRIES),
+    """Blocks of about equal size. A short row counts as longer, so that no block has too many rows."""
+    most, n_rows = int(_SPARSE_ENTRIES * mask_gain), len(indptr) - 1
+    sizes = np.maximum(np.diff(indptr), most // _SPARSE_ROWS + 1).cumsum(dtype=np.int64)
+    n_blocks = max(even_count(sizes[-1], most), 1 + (indptr[-1] > _SHARED_ENTRIES))
+    return np.unique(
+        [0, *np.searchsorted(sizes, np.arange(1, n_blocks) * (sizes[-1] // n_blocks)) + 1, n_rows]
     )
-    cuts = np.searchsorted(indptr, np.linspace(0, n_entries, n_blocks + 1)[1:-1].astype(indptr.dtype))
-    pieces = [
-        np.linspace(start, stop, -((start - stop) // _SPARSE_ROWS), endpoint=False, dtype=int)
-        for start, stop in pairwise(np.unique([0, *cuts, n_rows]))
-    ]
-    return np.concatenate([*pieces, [n_rows]])

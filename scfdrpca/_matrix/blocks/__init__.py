@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._types import Array
 from .base import Block
-from .dense import DenseBlock
+from .csr import Rows
+from .dense import DenseBlock, take_columns
 from .sparse import SparseBlock
 from .summary import Summary
 
@@ -15,5 +16,6 @@ __all__ = ["Block", "DenseBlock", "SparseBlock", "Summary", "as_block"]
 
 def as_block(rows: Any, positions: int | Array, columns: Array) -> Block:
     """Wrap the chosen columns of a NumPy array or of CSR rows. ``positions`` may name just the first."""
-    kind = DenseBlock if isinstance(rows, np.ndarray) else SparseBlock
-    return kind(rows, positions, columns)
+    if isinstance(rows, np.ndarray):
+        return DenseBlock(take_columns(rows, columns), positions)
+    return SparseBlock(Rows.of(rows).take(columns), positions)

@@ -1,7 +1,7 @@
 """What every block can do."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -39,9 +39,25 @@ class Block(ABC):
             positions if isinstance(positions, np.ndarray) else positions + np.arange(shape[0])
         )
 
+    def locate(self, positions: Array) -> tuple[Array, Array]:
+        """Which of these rows of the matrix are in the block, and where."""
+        rows = np.minimum(np.searchsorted(self.positions, positions), self.shape[0] - 1)
+        inside = np.flatnonzero(self.positions[rows] == positions)
+        return inside, rows[inside]
+
     @abstractmethod
     def as_array(self) -> Any:
         """The values, as a NumPy or SciPy array."""
+
+    @abstractmethod
+    def take(self, columns: Array) -> Self: ...
+
+    @abstractmethod
+    def pick(self, rows: Array) -> Self:
+        """A copy of these rows."""
+
+    @abstractmethod
+    def above(self, below: Self) -> Self: ...
 
     @abstractmethod
     def summarise(self) -> Summary: ...
@@ -51,8 +67,8 @@ class Block(ABC):
         """Fill ``out`` with ``(values - shift) * factor``, from the block's row ``first`` on."""
 
     @abstractmethod
-    def subtract(self, first: int, factor: Array, out: Array) -> None:
-        """Take ``values * factor`` from ``out``, from the block's row ``first`` on."""
+    def both_forms(self) -> tuple[tuple[Array, Array, Array], Array]:
+        """For a kernel that serves both: CSR arrays and dense rows, of which one holds no entries."""
 
     @abstractmethod
     def weighted_sums(self, weights: Any) -> Array:

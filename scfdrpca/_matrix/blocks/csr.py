@@ -40,6 +40,10 @@ class Rows(NamedTuple):
         matrix = matrix.tocsr()
         return cls(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
 
+    @classmethod
+    def empty(cls, n_rows: int, dtype: np.dtype | type) -> "Rows":
+        return cls(np.zeros(n_rows + 1, np.int64), np.empty(0, np.int32), np.empty(0, dtype), 0)
+
     @property
     def n_rows(self) -> int:
         return len(self.indptr) - 1
@@ -71,6 +75,20 @@ class Rows(NamedTuple):
         ):
             raise ValueError(_DAMAGED)
         return Rows(*new, len(columns)).between(0, self.n_rows)
+
+    def pick(self, rows: Array) -> "Rows":
+        """A copy of these rows."""
+        indptr, indices, data = arrays = self.arrays
+        new_indptr = np.append(0, (indptr[rows + 1] - indptr[rows]).cumsum())
+        new = new_indptr, np.empty(new_indptr[-1], indices.dtype), np.empty(new_indptr[-1], data.dtype)
+        kernels.pick_rows(arrays, indptr[rows], new)
+        return Rows(*new, self.n_columns)
+
+    def above(self, below: "Rows") -> "Rows":
+        indptr = np.append(self.indptr, below.indptr[1:] + self.indptr[-1])
+        return Rows(
+            indptr, np.append(self.indices, below.indices), np.append(self.data, below.data), self.n_columns
+        )
 
     def scaled(self, scale: Array, dtype: np.dtype) -> "Rows":
         scale, is_even = scale.astype(dtype), (scale == scale[:1]).all()

@@ -1,27 +1,43 @@
 """A block of dense rows."""
 
 from functools import reduce
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 
 from ..._types import Array
 from . import kernels
 from .base import Block, add_into, float_type, frozen
+from .csr import Rows
 from .summary import Summary, hash_keys
 
 _SUM_ROWS = 512
 
 
+def take_columns(rows: Array, columns: Array) -> Array:
+    """All of them take no copy."""
+    return rows if np.array_equal(columns, np.arange(rows.shape[1])) else np.take(rows, columns, axis=1)
+
+
+@final
 class DenseBlock(Block):
-    def __init__(self, rows: Array, positions: int | Array, columns: Array) -> None:
-        if not np.array_equal(columns, np.arange(rows.shape[1])):
-            rows = np.take(rows, columns, axis=1)
+    def __init__(self, rows: Array, positions: int | Array) -> None:
         self.values = frozen(rows, float_type(rows.dtype))
-        super().__init__((len(rows), len(columns)), positions)
+        super().__init__((len(rows), rows.shape[1]), positions)
 
     def as_array(self) -> Array:
         return self.values
+
+    def take(self, columns: Array) -> "DenseBlock":
+        return DenseBlock(take_columns(self.values, columns), self.positions)
+
+    def pick(self, rows: Array) -> "DenseBlock":
+        return DenseBlock(self.values[rows], self.positions[rows])
+
+    def above(self, below: "DenseBlock") -> "DenseBlock":
+        return DenseBlock(
+            np.concatenate([self.values, below.values]), np.append(self.positions, below.positions)
+        )
 
     def summarise(self) -> Summary:
         n_rows, n_columns = self.shape
@@ -37,8 +53,8 @@ class DenseBlock(Block):
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
         kernels.centre_dense(self.values[first:], shift, factor, out)
 
-    def subtract(self, first: int, factor: Array, out: Array) -> None:
-        kernels.subtract_dense(self.values[first:], factor, out)
+    def both_forms(self) -> tuple[tuple[Array, Array, Array], Array]:
+        return Rows.empty(self.shape[0], self.values.dtype).arrays, self.values
 
     def weighted_sums(self, weights: Any) -> Array:
         # SciPy converts the values to doubles first, so they go a few rows at a time.

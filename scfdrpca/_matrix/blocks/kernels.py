@@ -94,22 +94,6 @@ def centre_sparse(rows: tuple[Array, Array, Array], mean: Array, scale: Array, o
             out[a, column] = (data[p] - mean[column]) * scale[column]
 
 
-@kernel
-def subtract_dense(values: Array, scale: Array, out: Array) -> None:
-    for a in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[a, j] -= values[a, j] * scale[j]
-
-
-@kernel
-def subtract_sparse(rows: tuple[Array, Array, Array], scale: Array, out: Array) -> None:
-    indptr, indices, data = rows
-    for a in range(out.shape[0]):
-        for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-            column = np.uint32(indices[p])
-            out[a, column] -= data[p] * scale[column]
-
-
 @exact_kernel
 def is_canonical(rows: tuple[Array, Array, Array], n_columns: int) -> bool:
     """Whether each row's indices rise, and are in range."""
@@ -160,6 +144,16 @@ def take_columns(
                     size += 1
         new_indptr[a + 1] = size
     return True
+
+
+@exact_kernel
+def pick_rows(rows: tuple[Array, Array, Array], starts: Array, out: tuple[Array, Array, Array]) -> None:
+    """Fill each row of ``out`` with the entries from its place in ``starts`` on."""
+    (_, indices, data), (new_indptr, new_indices, new_data) = rows, out
+    for a in range(len(starts)):
+        for i in range(new_indptr[a + 1] - new_indptr[a]):
+            store(new_indices, new_indptr[a] + i, entry(indices, starts[a] + i))
+            store(new_data, new_indptr[a] + i, entry(data, starts[a] + i))
 
 
 @kernel

@@ -1,6 +1,6 @@
 """A block of sparse rows."""
 
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 
@@ -12,14 +12,24 @@ from .panels import Operand
 from .summary import Summary, hash_keys
 
 
+@final
 class SparseBlock(Block):
-    def __init__(self, rows: Any, positions: int | Array, columns: Array, n_threads: int = 1) -> None:
-        self.rows, self._n_threads = Rows.of(rows).take(columns), n_threads
-        self._arrays = self.rows.arrays
-        super().__init__((self.rows.n_rows, len(columns)), positions)
+    def __init__(self, rows: Rows, positions: int | Array, n_threads: int = 1) -> None:
+        """The kernels trust the indices, so the rows must have passed ``Rows.take``."""
+        self.rows, self._arrays, self._n_threads = rows, rows.arrays, n_threads
+        super().__init__((rows.n_rows, rows.n_columns), positions)
 
     def as_array(self) -> Any:
         return self.rows.to_scipy()
+
+    def take(self, columns: Array) -> "SparseBlock":
+        return SparseBlock(self.rows.take(columns), self.positions)
+
+    def pick(self, rows: Array) -> "SparseBlock":
+        return SparseBlock(self.rows.pick(rows), self.positions[rows])
+
+    def above(self, below: "SparseBlock") -> "SparseBlock":
+        return SparseBlock(self.rows.above(below.rows), np.append(self.positions, below.positions))
 
     def summarise(self) -> Summary:
         n_rows, n_columns = self.shape
@@ -38,14 +48,11 @@ class SparseBlock(Block):
 
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
         out[:] = (-shift * factor).astype(out.dtype)
-        kernels.centre_sparse(self._from_row(first), shift, factor, out)
-
-    def subtract(self, first: int, factor: Array, out: Array) -> None:
-        kernels.subtract_sparse(self._from_row(first), factor, out)
-
-    def _from_row(self, first: int) -> tuple[Array, Array, Array]:
         indptr, indices, data = self._arrays
-        return indptr[first:], indices, data
+        kernels.centre_sparse((indptr[first:], indices, data), shift, factor, out)
+
+    def both_forms(self) -> tuple[tuple[Array, Array, Array], Array]:
+        return self._arrays, frozen(np.empty((self.shape[0], 0)), self._arrays[2].dtype)
 
     def times(self, vectors: Operand) -> Array:
         return self.rows.times(vectors, self._n_threads)

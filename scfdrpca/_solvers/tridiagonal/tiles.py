@@ -10,10 +10,9 @@ from numba.extending import intrinsic
 
 from ..._matrix.lanes import (
     aligned,
+    emit_add_product,
     emit_address,
-    emit_arithmetic,
     emit_load,
-    emit_spread,
     emit_store,
     lane_count,
 )
@@ -62,8 +61,7 @@ def _define_product(function: Any, row_step: int, column_step: int) -> None:
             row = emit_load(builder, step(right, _NUMBER(k), WIDTH), _SINGLE)
             for i in range(_ROWS):
                 factor = builder.load(builder.gep(left, [_NUMBER(i * row_step + k * column_step)]))
-                term = emit_arithmetic(builder, "fmul", emit_spread(builder, factor, _SINGLE), row)
-                sums[i] = emit_arithmetic(builder, "fadd", sums[i], term)
+                sums[i] = emit_add_product(builder, sums[i], factor, row, _SINGLE)
         for target, total in zip(targets, sums, strict=True):
             emit_store(builder, target, total)
     builder.ret_void()
