@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from .._types import Array
 from .arrays import Source
@@ -37,10 +36,16 @@ class Copies:
 
     @classmethod
     def of(cls, hashes: Array) -> "Copies":
-        groups = pd.factorize(hashes)[0]
-        # Groups are numbered as they first appear.
-        firsts = np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))
-        return cls(firsts, groups, np.bincount(groups))
+        # A plain sort is far quicker than one that keeps the places, so that is left for the few suspects.
+        ordered, is_suspect = np.sort(hashes), np.zeros(2**16, bool)
+        is_suspect[ordered[1:][ordered[1:] == ordered[:-1]].astype(np.uint16)] = True
+        suspects = np.flatnonzero(is_suspect[hashes.astype(np.uint16)])
+        _, first_suspects, kinds = np.unique(hashes[suspects], return_index=True, return_inverse=True)
+        leaders, is_first = suspects[first_suspects[kinds]], np.ones(len(hashes), bool)
+        is_first[suspects] = leaders == suspects
+        groups = is_first.cumsum() - 1
+        groups[suspects] = groups[leaders]
+        return cls(np.flatnonzero(is_first), groups, np.bincount(groups))
 
     @property
     def n_repeated(self) -> int:

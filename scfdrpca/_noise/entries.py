@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._matrix.blocks import Block
-from .._matrix.lanes import padded
+from .._matrix.lanes import padded, whole_lanes
 from .._matrix.residuals import Residuals
 from .._solvers.decomposition import Decomposition
 from .._stats import local
@@ -60,7 +60,7 @@ def entry_pass(
     Smoothing found its neighbours in a PCA, so the top ``n_axes`` count beside the factors in that search.
     """
     task = _Task(decomposition, model, chosen, n_axes)
-    sigma, loadings = decomposition.spectrum.values[chosen], decomposition.loadings[:, chosen]
+    sigma, loadings = decomposition.spectrum.values[chosen], decomposition.loadings.take(chosen, 1)
     with closing(walk(task)) as parts:
         total = reduce(EntrySums.merge, parts)
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
@@ -89,8 +89,10 @@ class _Task:
         self._residuals = Residuals(matrix, factors.loadings)
         self.dtype = dtype = self._residuals.dtype
 
-        directions = np.hstack([factors.weights, decomposition.loadings[:, used] / sigma[used]])
-        directions = padded(directions, matrix.product_type)
+        kind, count = matrix.product_type, factors.rank + len(used)
+        directions = np.zeros((matrix.shape[1], whole_lanes(count, kind)), kind)
+        directions[:, : factors.rank] = factors.weights
+        np.divide(decomposition.loadings.take(used, 1), sigma[used], out=directions[:, factors.rank : count])
         self._times = matrix.preparation.multiplier(directions)
         lengths = sigma[:n_axes] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
         self.probes = Probes(products, factors, directions, np.append(np.ones(factors.rank), lengths), dtype)

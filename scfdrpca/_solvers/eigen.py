@@ -15,10 +15,12 @@ from .tridiagonal.band import Band
 from .tridiagonal.bisection import bisected_values
 from .tridiagonal.chase import Chase
 from .tridiagonal.tiles import NEGLIGIBLE, WIDTH, zero_tiles
-from .tridiagonal.vectors import lapack_vectors, rough_vectors
+from .tridiagonal.vectors import top_vectors
 
 #: A refinement takes in at least this many more vectors, as rounding mixes each with its neighbours.
 _SPARE = 4
+#: How far from orthogonal the first vectors may be. Those in single precision are refined afterwards.
+_SINGLE_COSINE, _DOUBLE_COSINE = 1e-2, 1e-12
 
 
 class SymmetricEigen:
@@ -40,7 +42,7 @@ class SymmetricEigen:
         if count == 0 or len(self.values) == 1:
             return np.ones((len(self.values), count))
         with own_threads():
-            vectors = lapack_vectors(self._diagonal, self._off, self.values[:count]).copy()
+            vectors = top_vectors(self._diagonal, self._off, self.values[:count], _DOUBLE_COSINE).copy()
             arguments = "L", "N", self._reflectors, self._tau, vectors[1:]
             vectors[1:] = lapack.dormqr(*arguments, int(lapack.dormqr(*arguments, -1)[1][0]))[0]
         return vectors
@@ -62,7 +64,7 @@ class GramEigen:
         """Eigenvectors of the ``count`` largest eigenvalues, as columns."""
         values = self.values[: WIDTH * math.ceil((count + _SPARE) / WIDTH)]
         with own_threads():
-            rough = rough_vectors(self._chase.diagonal, self._chase.off, values)
+            rough = top_vectors(self._chase.diagonal, self._chase.off, values, _SINGLE_COSINE)
             jobs = [(rough[:, first : first + WIDTH],) for first in range(0, len(values), WIDTH)]
             restored = np.hstack(list(ordered_map(self._restored, jobs, thread_count())), dtype=float)
             return self._refined(restored)[:, :count]

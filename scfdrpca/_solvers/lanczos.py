@@ -3,17 +3,14 @@
 A sparse product is bound by reading the matrix, so a block costs little more than one vector.
 """
 
-from functools import reduce
-from operator import iadd, isub
-
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import eigh
 
 from .._matrix.blocks.base import precision
 from .._matrix.products import Loaded
-from .._matrix.tall import by_parts
-from .._matrix.threads import ordered_map, thread_count, threads_for_square
+from .._matrix.tall import inner_products, tall_product
+from .._matrix.threads import threads_for_square
 from .._types import Array
 from .truncated import Search
 
@@ -29,12 +26,8 @@ _VALUE_TOLERANCE = 4e-3
 _VECTOR_TOLERANCE = 5e-5
 #: A new block with a direction this much shorter than the longest has lost its orthogonality to rounding.
 _BREAKDOWN = 1e-2
-#: Projecting on fewer takes no longer than starting a thread.
-_BLOCKS_PER_THREAD = 4
-
-
-def _part_along(blocks: list[Array], vectors: Array) -> Array:
-    return reduce(iadd, (block @ (block.T @ vectors) for block in blocks))
+#: Blocks that the store grows by. Memory is taken only as they are written.
+_STORE_BLOCKS = 48
 
 
 class BlockLanczos(Search):
@@ -43,10 +36,10 @@ class BlockLanczos(Search):
     def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
         super().__init__(products, rng)
         self._dtype, null_space = self.matrix.product_type, self.null_space()
-        self._null_space, self._room = null_space.astype(self._dtype), len(null_space) - null_space.shape[1]
-        # Dense products run on BLAS's threads, and then so does the rest.
-        self._n_threads = thread_count() if self.matrix.source.is_sparse else 1
-        self._blocks: list[Array] = []
+        self._n_null, self._room = null_space.shape[1], len(null_space) - null_space.shape[1]
+        #: The null space and then the blocks, side by side at the start of the store.
+        self._store = self._basis = np.empty((len(null_space), 0), self._dtype)
+        self._extend(null_space)
         #: The Gram matrix in the basis of the blocks: those on its diagonal, and those below.
         self._diagonal: list[Array] = []
         self._below: list[Array] = []
@@ -54,14 +47,26 @@ class BlockLanczos(Search):
         self._loadings: Array | None = None
         self._ritz = self._residuals = self._rotation = np.empty(0)
 
+    def _extend(self, vectors: Array) -> None:
+        n, count = self._basis.shape
+        if count + vectors.shape[1] > self._store.shape[1]:
+            self._store = np.empty(
+                (n, count + vectors.shape[1] + _STORE_BLOCKS * _BLOCK), self._dtype, order="F"
+            )
+            self._store[:, :count] = self._basis
+        self._basis = self._store[:, : count + vectors.shape[1]]
+        self._basis[:, count:] = vectors
+
     def _project_out(self, vectors: Array) -> Array:
-        n_parts = min(self._n_threads, len(self._blocks) // _BLOCKS_PER_THREAD + 1)
-        jobs = [([self._null_space, *self._blocks][first::n_parts], vectors) for first in range(n_parts)]
-        return reduce(isub, list(ordered_map(_part_along, jobs, n_parts)), vectors)
+        if self.matrix.source.is_sparse:
+            vectors -= tall_product(self._basis, inner_products(self._basis, vectors))
+        else:  # Dense products run on BLAS's threads, and then so does the rest.
+            vectors -= self._basis @ (self._basis.T @ vectors)
+        return vectors
 
     def _orthonormal(self, vectors: Array) -> tuple[Array, Array]:
         """The next block, and the vectors' coordinates in it."""
-        width = min(_BLOCK, self._room - sum(block.shape[1] for block in self._blocks))
+        width = min(_BLOCK, len(vectors) - self._basis.shape[1])
         longest = np.linalg.norm(vectors, axis=0).max()
         rest = self._project_out(vectors).astype(float)
         lengths, rotation = np.linalg.eigh(rest.T @ rest)
@@ -80,11 +85,11 @@ class BlockLanczos(Search):
     def _step(self) -> None:
         block = self._next
         image = self.short_gram_times(block)
-        if self._blocks:
-            image -= self._blocks[-1] @ self._below[-1].T.astype(self._dtype)
+        if self._below:
+            image -= self._basis[:, -self._below[-1].shape[1] :] @ self._below[-1].T.astype(self._dtype)
         self._diagonal.append(inner := block.T @ image)
         image -= block @ inner
-        self._blocks.append(block)
+        self._extend(block)
         self._next, below = self._orthonormal(image)
         self._below.append(below)
 
@@ -115,7 +120,7 @@ class BlockLanczos(Search):
     def find(self, count: int, n_precise: int = 0) -> None:
         self.matrix.source.progress.stage(f"top {count} singular values")
         while not self._has(count, n_precise):
-            n_steps = len(self._blocks)
+            n_steps = len(self._diagonal)
             for _ in range(max(_MIN_STEPS - n_steps, round(_GROWTH * n_steps))):
                 if self._next.shape[1]:
                     self._step()
@@ -130,12 +135,7 @@ class BlockLanczos(Search):
 
     def _find_loadings(self) -> Array:
         rotation = self._rotation[:, : len(self.values)].astype(self._dtype)
-        vectors = np.vstack(
-            by_parts(
-                lambda rows: np.hstack([each[rows] for each in self._blocks]) @ rotation,
-                len(self._null_space),
-            )
-        )
+        vectors = tall_product(self._basis[:, self._n_null :], rotation)
         if not self.is_wide:
             return vectors.astype(float)
         return self.products.transposed_times(vectors) / np.maximum(self.values, np.finfo(float).tiny ** 0.5)

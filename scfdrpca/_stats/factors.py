@@ -36,6 +36,10 @@ class Factors:
     def gene_leverage(self) -> Array:
         return np.clip(np.einsum("jk,jk->j", self.loadings, self.weights), 0, MAX_LEVERAGE)
 
+    @cached_property
+    def loading_products(self) -> Array:
+        return self.loadings.T @ self.loadings
+
     @property
     def energies(self) -> Array:
         return self.strengths * self.n_cells
@@ -56,11 +60,6 @@ def whitening(products: Array) -> Array:
     return rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
 
-def orthonormal(vectors: Array) -> Array:
-    """A basis of their span, in a fraction of a QR's time."""
-    return vectors @ whitening(vectors.T @ vectors)
-
-
 def count_factors(strengths: Array, n_cells: int, n_genes: int) -> int:
     """Count down to the last eigenvalue that is past the edge of unit noise and above a wide gap."""
     edge = (1 + np.sqrt(n_genes / n_cells)) ** 2
@@ -78,11 +77,18 @@ class FactorModel:
     loud_cells: Array
     loud_weights: Array
 
+    @cached_property
+    def _score_products(self) -> Array:
+        return self.factors.weights.T @ self.gram_weights
+
     def gene_noise(self, energies: Array) -> Array:
         """Each gene's sum of squared residuals, corrected for leverage."""
         factors = self.factors
-        fitted = factors.loadings @ (factors.weights.T @ self.gram_weights)
-        residual = np.maximum(energies + ((fitted - 2 * self.gram_weights) * factors.loadings).sum(axis=1), 0)
+        fitted, shared = (
+            np.einsum("jk,jk->j", factors.loadings, each)
+            for each in (factors.loadings @ self._score_products, self.gram_weights)
+        )
+        residual = np.maximum(energies + fitted - 2 * shared, 0)
         return residual / (1 - factors.gene_leverage) * factors.n_cells / (factors.n_cells - factors.rank)
 
     def bounds(self, sigma: Array, loadings: Array) -> dict[str, Array]:
@@ -92,7 +98,7 @@ class FactorModel:
         outlier misses: a group of noisy genes or cells whose values form a second bulk above the first.
         """
         factors = self.factors
-        genes = ((orthonormal(factors.loadings).T @ loadings) ** 2).sum(axis=0)
+        genes = ((whitening(factors.loading_products).T @ (factors.loadings.T @ loadings)) ** 2).sum(axis=0)
         along = sigma * (factors.weights.T @ loadings)
-        cells = (along * np.linalg.solve(factors.weights.T @ self.gram_weights, along)).sum(axis=0)
+        cells = (along * np.linalg.solve(self._score_products, along)).sum(axis=0)
         return {"genes": genes, "cells": cells}

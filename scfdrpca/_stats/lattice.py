@@ -4,8 +4,6 @@ Scaling shifts and stretches a gene's levels. Normalising smears them by each ce
 bends them. All functions take a sample of cells by genes.
 """
 
-from itertools import pairwise
-
 import numpy as np
 
 from .._types import Array
@@ -59,19 +57,17 @@ def share_in_whole_ratios(heights: Array) -> float:
 
     Under a square root, counts of 4 and 1 give 2 as well, but more give its root. Those are taken off.
     """
-    n_double = n_unequal = 0
-    for one, other in pairwise(heights.T.copy()):
-        both = (one > 0) & (other > 0)
-        if both.sum() >= _MIN_VALUES:
-            octaves = np.sort(np.log2(one[both] / other[both]))
-            equal_counts = octaves[
-                np.argmax(np.searchsorted(octaves, octaves + _ROUNDING) - np.arange(len(octaves)))
-            ]
-            distance = np.abs(octaves - equal_counts)
-            n_unequal += int((distance > _ROUNDING).sum())
-            n_double += int((np.abs(distance - 1) < _ROUNDING).sum())
-            n_double -= int((np.abs(distance - 0.5) < _ROUNDING).sum())
-    return n_double / n_unequal if n_unequal >= _MIN_VALUES else 0.0
+    genes, distances = heights.T.copy(), [np.empty(0)]
+    in_both = (genes[:-1] > 0) & (genes[1:] > 0)
+    for j in np.flatnonzero(np.count_nonzero(in_both, axis=1) >= _MIN_VALUES):
+        cells = in_both[j].nonzero()[0]
+        octaves = np.sort(np.log2(genes[j].take(cells) / genes[j + 1].take(cells)))
+        equal_counts = (octaves.searchsorted(octaves + _ROUNDING) - np.arange(len(octaves))).argmax()
+        distances.append(octaves - octaves[equal_counts])
+    distance = np.abs(np.concatenate(distances))
+    n_unequal = np.count_nonzero(distance > _ROUNDING)
+    n_double, n_root = (np.count_nonzero(np.abs(distance - each) < _ROUNDING) for each in (1, 0.5))
+    return float((n_double - n_root) / n_unequal) if n_unequal >= _MIN_VALUES else 0.0
 
 
 def share_in_whole_steps(x: Array) -> float:

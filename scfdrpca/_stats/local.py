@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from .factors import Factors, orthonormal
+from .factors import Factors, whitening
 
 _TINY = 1e-300
 #: Residuals also hold signal that is too weak to see, and the bound is steep near the edge. With a smaller
@@ -72,10 +72,9 @@ class WeighedFactors:
 
     def missing_noise(self) -> dict[str, Array]:
         """What the factors took out of the residuals where each component lies."""
-        by_gene = self._factors.loadings**2 * self._absorbed
         return {
-            "genes": self._squares @ by_gene.sum(axis=1),
-            "cells": by_gene.sum(axis=0) @ self._cells.components,
+            "genes": self._squares @ (self._factors.loadings**2 @ self._absorbed),
+            "cells": np.diag(self._factors.loading_products) * self._absorbed @ self._cells.components,
         }
 
     def chance_shares(self) -> dict[str, Array]:
@@ -84,7 +83,9 @@ class WeighedFactors:
         The noise is taken to lie on the genes and cells where the component does. Each of these counts by one
         less its leverage, since one that is a factor by itself may be mere noise.
         """
-        inside = (orthonormal(self._factors.loadings[:, self._is_real]) ** 2).sum(axis=1)
+        real = np.eye(self._factors.rank)[:, self._is_real]
+        basis = self._factors.loadings @ (real @ whitening(real.T @ self._factors.loading_products @ real))
+        inside = np.einsum("jk,jk->j", basis, basis)
         return {
             "genes": self._squares @ (inside * (1 - self._factors.gene_leverage)),
             "cells": self._cells.components[self._is_real].sum(axis=0),

@@ -68,7 +68,7 @@ def test_twisted_vectors_are_those_of_the_second_difference(monkeypatch):
     n, waves = 100, np.arange(1, 9)
     angles = np.pi * waves / (n + 1)
     expected = np.sqrt(2 / (n + 1)) * np.sin(np.arange(1, n + 1)[:, None] * angles)
-    found = vectors.rough_vectors(np.full(n, 2.0), np.ones(n - 1), 2 + 2 * np.cos(angles) + 1e-9)
+    found = vectors.top_vectors(np.full(n, 2.0), np.ones(n - 1), 2 + 2 * np.cos(angles) + 1e-9, 0.01)
     assert_close(found * np.sign(found[0]), expected, 1e-5)
 
 
@@ -77,7 +77,7 @@ def test_twisted_vectors_may_lie_anywhere(monkeypatch):
     rng = np.random.default_rng(0)
     diagonal, off = rng.uniform(2, 9, 300), rng.uniform(-1, 1, 299)
     values, expected = np.linalg.eigh(np.diag(diagonal) + np.diag(off, -1))
-    found = vectors.rough_vectors(diagonal, off, values[:-9:-1] + 1e-9)
+    found = vectors.top_vectors(diagonal, off, values[:-9:-1] + 1e-9, 0.01)
     assert_close(np.abs(found.T @ expected[:, :-9:-1]), np.eye(8), 1e-5)
 
 

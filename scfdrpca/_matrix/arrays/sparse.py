@@ -15,6 +15,7 @@ class SparseSource(Source):
     def __init__(self, x: Any) -> None:
         super().__init__(x)
         self._rows = self._open_rows()
+        self._bounds: dict[float, Array] = {}
 
     @staticmethod
     def accepts(x: Any) -> bool:
@@ -24,7 +25,9 @@ class SparseSource(Source):
         return Rows.of(self.x)
 
     def bounds(self, n_columns: int) -> Array:
-        return sparse_bounds(self._rows.indptr, self.mask_gain(n_columns))
+        if (gain := self.mask_gain(n_columns)) not in self._bounds:
+            self._bounds[gain] = sparse_bounds(self._rows.indptr, gain)
+        return self._bounds[gain]
 
     def read(self, start: int, stop: int) -> Rows:
         return self._rows.between(start, stop)

@@ -185,11 +185,19 @@ def add_column_products(rows: tuple[Array, Array, Array], out: Array) -> None:
     """Add the dot product of columns j and l to ``out[j, l]``, for l <= j. Quick while ``out`` is cached."""
     indptr, indices, data = rows
     for a in range(len(indptr) - 1):
-        first = np.uint64(indptr[a])
-        for p in range(first, np.uint64(indptr[a + 1])):
-            target, value = out[np.uint32(indices[p])], data[p]
-            for q in range(first, p + np.uint64(1)):
-                target[np.uint32(indices[q])] += value * data[q]
+        first, stop = indptr[a], indptr[a + 1]
+        if (stop - first) % 2:
+            j = np.uint32(entry(indices, first))
+            out[j, j] += entry(data, first) * entry(data, first)
+        # Two entries share a walk over those before them.
+        for p in range(first + (stop - first) % 2, stop, 2):
+            one, other = np.uint32(entry(indices, p)), np.uint32(entry(indices, p + 1))
+            value, other_value = entry(data, p), entry(data, p + 1)
+            for q in range(first, p + 1):
+                j, factor = np.uint32(entry(indices, q)), entry(data, q)
+                out[one, j] += value * factor
+                out[other, j] += other_value * factor
+            out[other, other] += other_value * other_value
     # Unsorted rows leave products above the diagonal.
     for j in range(len(out)):
         for k in range(j + 1, len(out)):

@@ -6,9 +6,6 @@ from scipy.linalg import eigh_tridiagonal, lapack
 from ..._matrix.compiling import exact_kernel
 from ..._types import Array
 
-#: Vectors that are closer than this come from values that rounding cannot tell apart.
-_MAX_COSINE = 0.01
-
 
 def lapack_vectors(diagonal: Array, off: Array, values: Array) -> Array:
     """Inverse iteration is quickest for a few."""
@@ -25,13 +22,13 @@ def lapack_vectors(diagonal: Array, off: Array, values: Array) -> Array:
         return eigh_tridiagonal(diagonal, off, lapack_driver="stebz", **wanted)[1][:, ::-1]
 
 
-def rough_vectors(diagonal: Array, off: Array, values: Array) -> Array:
-    """Only as precise as the values, and nearly orthogonal."""
+def top_vectors(diagonal: Array, off: Array, values: Array, max_cosine: float) -> Array:
+    """Only as precise as the values. If rounding cannot tell two of these apart, LAPACK takes over."""
     vectors = np.empty((len(values), len(diagonal)))
     _twist(diagonal, np.append(off, 0), values, *np.empty((2, len(diagonal))), vectors)
     with np.errstate(all="ignore"):
         vectors /= np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
-        is_sound = np.abs(vectors @ vectors.T - np.eye(len(values))).max() < _MAX_COSINE
+        is_sound = np.abs(vectors @ vectors.T - np.eye(len(values))).max() < max_cosine
     return vectors.T if is_sound else lapack_vectors(diagonal, off, values)
 
 
