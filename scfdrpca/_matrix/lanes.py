@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .._types import Array
@@ -20,7 +21,7 @@ from .._types import Array
 _BYTES = 64
 #: A product and a sum may become one instruction.
 _FLAGS = ("contract",)
-_INT, _LANE = types.int64, ir.IntType(32)
+_INT, _INT32 = types.int64, ir.IntType(32)
 
 
 def lane_count(dtype: np.dtype) -> int:
@@ -76,8 +77,8 @@ def emit_store(builder: Any, address: Any, value: Any) -> None:
 
 
 def _emit_spread(builder: Any, value: Any, number: Any) -> Any:
-    first = builder.insert_element(_vector(number)(None), value, _LANE(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, _count(number))(None))
+    first = builder.insert_element(_vector(number)(None), value, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, _count(number))(None))
 
 
 def emit_add_product(builder: Any, total: Any, factor: Any, lanes: Any, number: Any) -> Any:
@@ -133,6 +134,20 @@ def load(_: Any, array: Any, place: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """Ask for the lanes at this place to be brought into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(emit_address(context, builder, array, *arguments), cgutils.voidptr_t)
+        for_reading, keep_close, is_data = _INT32(0), _INT32(3), _INT32(1)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INT32] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, for_reading, keep_close, is_data])
+
+    return types.void(array, _INT), emit
+
+
+@intrinsic
 def entry(_: Any, array: Any, place: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(emit_address(context, builder, array, *arguments))
@@ -170,11 +185,11 @@ def sum_of(_: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         terms, count = arguments[0], _count(lanes.number)
         while count := count // 2:
-            halves = (ir.VectorType(_LANE, count)(list(range(i, i + count))) for i in (0, count))
+            halves = (ir.VectorType(_INT32, count)(list(range(i, i + count))) for i in (0, count))
             terms = builder.fadd(
                 *(builder.shuffle_vector(terms, terms, half) for half in halves), flags=_FLAGS
             )
-        return builder.extract_element(terms, _LANE(0))
+        return builder.extract_element(terms, _INT32(0))
 
     return lanes.number(lanes), emit
 

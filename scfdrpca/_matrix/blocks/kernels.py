@@ -8,10 +8,12 @@ import numpy as np
 
 from ..._types import Array
 from ..compiling import exact_kernel, kernel, subroutine
-from ..lanes import add, entry, load, store, width
+from ..lanes import add, entry, load, prefetch, store, width
 
 #: The side of a square that stays in the cache while it is mirrored.
 _SQUARE = 128
+#: A panel with more rows than this leaves a core's own cache, and each is then fetched some entries ahead.
+_CACHED_ROWS, _AHEAD = 4096, 16
 
 
 @subroutine
@@ -187,16 +189,16 @@ def add_column_products(rows: tuple[Array, Array, Array], out: Array) -> None:
     for a in range(len(indptr) - 1):
         first, stop = indptr[a], indptr[a + 1]
         if (stop - first) % 2:
-            j = np.uint32(entry(indices, first))
-            out[j, j] += entry(data, first) * entry(data, first)
+            one = np.uint32(entry(indices, first))
+            out[one, one] += entry(data, first) * entry(data, first)
         # Two entries share a walk over those before them.
         for p in range(first + (stop - first) % 2, stop, 2):
             one, other = np.uint32(entry(indices, p)), np.uint32(entry(indices, p + 1))
             value, other_value = entry(data, p), entry(data, p + 1)
             for q in range(first, p + 1):
-                j, factor = np.uint32(entry(indices, q)), entry(data, q)
-                out[one, j] += value * factor
-                out[other, j] += other_value * factor
+                column, factor = np.uint32(entry(indices, q)), entry(data, q)
+                out[one, column] += value * factor
+                out[other, column] += other_value * factor
             out[other, other] += other_value * other_value
     # Unsorted rows leave products above the diagonal.
     for j in range(len(out)):
@@ -219,6 +221,14 @@ def unfold_gram(lower: Array, places: Array, offsets: Array, out: Array) -> None
                     )
 
 
+@subroutine
+def _fetch_ahead(panel: Array, indices: Array, p: int) -> None:
+    if len(panel) > _CACHED_ROWS:
+        place = 2 * width(panel) * entry(indices, min(p + _AHEAD, len(indices) - 1))
+        prefetch(panel, place)
+        prefetch(panel, place + width(panel))
+
+
 @kernel
 def times_panels(rows: tuple[Array, Array, Array], panels: Array, offsets: Array, out: Array) -> None:
     """``out = offsets + rows @ panels``, panel by panel so that one stays in the cache."""
@@ -230,6 +240,7 @@ def times_panels(rows: tuple[Array, Array, Array], panels: Array, offsets: Array
             left, right = load(offsets, 2 * half * i), load(offsets, 2 * half * i + half)
             for p in range(indptr[a], indptr[a + 1]):
                 place, value = 2 * half * entry(indices, p), entry(data, p)
+                _fetch_ahead(panel, indices, p)
                 left, right = left + value * load(panel, place), right + value * load(panel, place + half)
             place = 2 * half * (a * len(panels) + i)
             store(out, place, left)
@@ -248,6 +259,7 @@ def transposed_times_panels(rows: tuple[Array, Array, Array], dense: Array, pane
             left, right = load(dense, place), load(dense, place + half)
             for p in range(indptr[a], indptr[a + 1]):
                 place, value = 2 * half * entry(indices, p), entry(data, p)
+                _fetch_ahead(panel, indices, p)
                 add(panel, place, value * left)
                 add(panel, place + half, value * right)
 
