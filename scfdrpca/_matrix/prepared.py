@@ -20,7 +20,7 @@ _NEGLIGIBLE_ENERGY = 1e-20
 #: Past this, sums of squares leave the range of a double.
 _MAX_MAGNITUDE = 1e100
 #: With means up to this many times the variance in squares, single precision keeps six digits.
-_MAX_OFFSET = 10
+MAX_OFFSET = 10
 #: Shares of a gene's variance that covariates leave. The first is rounding; the second needs doubles.
 _EXPLAINED_FULLY, _EXPLAINED_MOSTLY = 1e-10, 1e-2
 
@@ -104,7 +104,7 @@ class Prepared:
         A sparse one is centred afterwards, which cancels a large mean.
         """
         offsets = (self.preparation.mean * self.preparation.scale) ** 2 * self.n_rows
-        is_off_centre = self.source.is_sparse and offsets.sum() > _MAX_OFFSET * self.energies.sum()
+        is_off_centre = self.source.is_sparse and offsets.sum() > MAX_OFFSET * self.energies.sum()
         return np.dtype(float) if is_off_centre else self.preparation.dtype
 
     def rescaled(self, factors: Array) -> "Prepared":

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._matrix.design import Term
-from .._matrix.projection import project
+from .._matrix.projection import in_least_precision, project
 from .._matrix.survey import Survey
 from .._stats.selection import Selection, select
 from .._types import Array
@@ -95,6 +95,7 @@ class Model:
         """Of a matrix of the fitted genes, on the selected components or on the top ``count``."""
         self.require_range(dtype)
         directions, mean = self.components if count is None else self.directions(count), self.require_mean()
+        directions = in_least_precision(survey, directions, dtype)
         return project(survey.source, survey.columns, mean, directions, dtype, survey.design, self.effects)
 
     def require_range(self, dtype: np.dtype) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._matrix.blocks import Block
-from .._matrix.projection import projector
+from .._matrix.projection import in_least_precision, projector
 from .._matrix.survey import Survey
 from .._solvers.decomposition import Decomposition
 from .._solvers.eigen import with_fixed_signs
@@ -35,8 +35,9 @@ class Scorer:
         loadings = with_fixed_signs(matrix.expand(decomposition.loadings[:, :count]))
         self._directions = loadings / matrix.divisors[:, None]
         mean = survey.summary.mean * options.zero_center
+        directions = in_least_precision(survey, self._directions, self._dtype)
         score = projector(
-            survey.source, survey.columns, mean, self._directions, self._dtype, survey.design, survey.effects
+            survey.source, survey.columns, mean, directions, self._dtype, survey.design, survey.effects
         )
         with closing(
             survey.source.map(partial(_both, task, matrix.kept, score), survey.columns, "noise")

@@ -30,16 +30,33 @@ _BREAKDOWN = 1e-2
 _STORE_BLOCKS = 48
 
 
+class _Columns:
+    """A matrix that grows to the right, and is seldom copied for that."""
+
+    def __init__(self, n_rows: int, dtype: np.dtype) -> None:
+        self.values = self._store = np.empty((n_rows, 0), dtype)
+
+    def extend(self, vectors: Array) -> None:
+        n_rows, before = self.values.shape
+        if (count := before + vectors.shape[1]) > self._store.shape[1]:
+            self._store = np.empty((n_rows, count + _STORE_BLOCKS * _BLOCK), self.values.dtype, order="F")
+            self._store[:, :before] = self.values
+        self.values = self._store[:, :count]
+        self.values[:, before:] = vectors
+
+
 class BlockLanczos(Search):
     name = "block_lanczos"
 
     def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
         super().__init__(products, rng)
         self._dtype, null_space = self.matrix.product_type, self.null_space()
-        self._n_null, self._room = null_space.shape[1], len(null_space) - null_space.shape[1]
-        #: The null space and then the blocks, side by side at the start of the store.
-        self._store = self._basis = np.empty((len(null_space), 0), self._dtype)
-        self._extend(null_space)
+        self._room = len(null_space) - null_space.shape[1]
+        #: The null space and then the blocks.
+        self._basis = _Columns(len(null_space), self._dtype)
+        self._basis.extend(null_space)
+        #: If the blocks are over the cells, their products with the genes, which spare the first loadings a pass.
+        self._on_genes = _Columns(products.shape[1], self._dtype) if self.is_wide else None
         #: The Gram matrix in the basis of the blocks: those on its diagonal, and those below.
         self._diagonal: list[Array] = []
         self._below: list[Array] = []
@@ -47,26 +64,17 @@ class BlockLanczos(Search):
         self._loadings: Array | None = None
         self._ritz = self._residuals = self._rotation = np.empty(0)
 
-    def _extend(self, vectors: Array) -> None:
-        n, count = self._basis.shape
-        if count + vectors.shape[1] > self._store.shape[1]:
-            self._store = np.empty(
-                (n, count + vectors.shape[1] + _STORE_BLOCKS * _BLOCK), self._dtype, order="F"
-            )
-            self._store[:, :count] = self._basis
-        self._basis = self._store[:, : count + vectors.shape[1]]
-        self._basis[:, count:] = vectors
-
     def _project_out(self, vectors: Array) -> Array:
+        basis = self._basis.values
         if self.matrix.source.is_sparse:
-            vectors -= tall_product(self._basis, inner_products(self._basis, vectors))
+            vectors -= tall_product(basis, inner_products(basis, vectors))
         else:  # Dense products run on BLAS's threads, and then so does the rest.
-            vectors -= self._basis @ (self._basis.T @ vectors)
+            vectors -= basis @ (basis.T @ vectors)
         return vectors
 
     def _orthonormal(self, vectors: Array) -> tuple[Array, Array]:
         """The next block, and the vectors' coordinates in it."""
-        width = min(_BLOCK, len(vectors) - self._basis.shape[1])
+        width = min(_BLOCK, len(vectors) - self._basis.values.shape[1])
         longest = np.linalg.norm(vectors, axis=0).max()
         rest = self._project_out(vectors).astype(float)
         lengths, rotation = np.linalg.eigh(rest.T @ rest)
@@ -82,14 +90,23 @@ class BlockLanczos(Search):
         block = np.linalg.qr(block)[0]
         return block, block.T @ rest
 
+    def _gram_times(self, block: Array) -> Array:
+        if self._on_genes is None:
+            return self.short_gram_times(block)
+        self.matrix.source.progress.advance()
+        self._on_genes.extend(on_genes := self.products.transposed_times(block))
+        return self.products.times(on_genes)
+
     def _step(self) -> None:
         block = self._next
-        image = self.short_gram_times(block)
+        image = self._gram_times(block)
         if self._below:
-            image -= self._basis[:, -self._below[-1].shape[1] :] @ self._below[-1].T.astype(self._dtype)
+            image -= self._basis.values[:, -self._below[-1].shape[1] :] @ self._below[-1].T.astype(
+                self._dtype
+            )
         self._diagonal.append(inner := block.T @ image)
         image -= block @ inner
-        self._extend(block)
+        self._basis.extend(block)
         self._next, below = self._orthonormal(image)
         self._below.append(below)
 
@@ -135,10 +152,13 @@ class BlockLanczos(Search):
 
     def _find_loadings(self) -> Array:
         rotation = self._rotation[:, : len(self.values)].astype(self._dtype)
-        vectors = tall_product(self._basis[:, self._n_null :], rotation)
-        if not self.is_wide:
-            return vectors.astype(float)
-        return self.products.transposed_times(vectors) / np.maximum(self.values, np.finfo(float).tiny ** 0.5)
+        sigma = np.maximum(self.values, np.finfo(float).tiny ** 0.5)
+        if self._on_genes is not None:
+            # The noise model comes next, and needs their memory.
+            on_genes, self._on_genes = self._on_genes.values, None
+            return tall_product(on_genes, rotation) / sigma
+        vectors = tall_product(self._basis.values[:, -len(rotation) :], rotation)
+        return self.products.transposed_times(vectors) / sigma if self.is_wide else vectors.astype(float)
 
     def bulk(self, count: int) -> Array:
         nodes = np.sqrt(self._ritz[len(self.values) :])
