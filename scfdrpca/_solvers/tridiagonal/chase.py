@@ -42,6 +42,9 @@ def _chase(band: Array, n: int, reflectors: Array, identity: Array) -> None:
         top, owed = row, zeros(band)
         for first in range(row + 1, n, WIDTH):
             above, corner = top * _STRIDE + first, first * _STRIDE + first
+            # The square has moved on by one since the last chase, so its last row is new.
+            for i in range(WIDTH - 1):
+                store(band, corner + (WIDTH - 1) * _STRIDE + i, entry(band, corner + i * _STRIDE + WIDTH - 1))
             x, v = load(band, above) + entry(reflectors, at - WIDTH) * owed, zeros(band)
             energy, head = sum_of(x * x), sum_of(x * load(identity, 0))
             if energy > NEGLIGIBLE:
@@ -53,9 +56,6 @@ def _chase(band: Array, n: int, reflectors: Array, identity: Array) -> None:
             for i in range(first - top):
                 x = load(band, above + i * _STRIDE) + entry(reflectors, at - WIDTH + i) * owed
                 store(band, above + i * _STRIDE, x - sum_of(x * v) * v)
-            # The square has moved on by one since the last chase, so its last row is new.
-            for i in range(WIDTH - 1):
-                store(band, corner + (WIDTH - 1) * _STRIDE + i, entry(band, corner + i * _STRIDE + WIDTH - 1))
             for i in range(WIDTH):
                 place, own = corner + i * _STRIDE, entry(reflectors, at + i)
                 u = u - own * load(band, place)
