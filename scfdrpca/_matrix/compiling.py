@@ -7,6 +7,10 @@ from pickle import UnpicklingError
 from typing import Any
 
 import numba
+from numba.core.cpu import CPUTargetOptions
+
+#: No kernel makes an array, and counting references to them takes a sixth of the time to compile.
+_UNCOUNTED = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,7 +30,8 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Cached on disk, for as long as the cache works."""
-    options["no_cfunc_wrapper"] = True  # No kernel is passed as an argument, so that need not be compiled.
+    # No kernel is passed as an argument, so that need not be compiled.
+    options |= {"no_cfunc_wrapper": True, **_UNCOUNTED}
     compiled = uncached = numba.njit(**options)(function)
     with suppress(RuntimeError):  # A read-only installation and home leave no place for the cache.
         compiled = numba.njit(cache=True, **options)(function)

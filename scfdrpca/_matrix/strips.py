@@ -71,7 +71,10 @@ def add_transposed_product(out: Array, left: Array, right: Array, depth: int) ->
 
 @intrinsic
 def _sum_group(_: Any, out: Any, start: Any, left: Any, right: Any, left_step: Any, depth: Any) -> Any:
-    """One lanes of ``out = start + left @ right``. Each is an array, a place in it, and the step between rows."""
+    """``out = start + left @ right``, for a group of rows that are one lanes value wide.
+
+    Each of the four is an array, a place in it, and the step between its rows.
+    """
     kinds, number = (out, start, left, right), out[0].dtype
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:

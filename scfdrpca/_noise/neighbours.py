@@ -97,7 +97,7 @@ class Probes:
 
 @subroutine
 def keep_nearest(search: Search, top: int, count: int, places: Array, residuals: Array, sizes: Array) -> None:
-    """Go on with a strip of the block's cells. ``sizes`` holds the squared lengths of places and residuals."""
+    """Go on with a strip of the block's cells. ``sizes`` are their places' and residuals' energies."""
     _, pulls, probes, own_rows, room, distances, correlations = search
     n_probes, n_genes = room.shape[1], residuals.shape[1]
     last = (_N_NEIGHBOURS - 1) * n_probes

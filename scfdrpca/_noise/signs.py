@@ -46,18 +46,23 @@ def doubt_values(survey: Survey) -> dict[str, str]:
 
 def _missed_step(sample: Array) -> str | None:
     lowest, highest = sample.min(axis=0), sample.max(axis=0)
-    if not (varies := highest > lowest).any():
+    if not len(varying := np.flatnonzero(highest > lowest)):
         return None
-    # In units near 1, so that no power of a value overflows.
-    x = (sample[:, varies] - lowest[varies]) / (highest - lowest)[varies]
-    if not lattice.has_zeros(x):
-        return "scaled_counts" if lattice.share_in_whole_steps(x) > _WHOLE_STEP_SHARE else None
-    heights = lattice.above_zero(x)
+
+    def from_0_to_1(genes: Array) -> Array:
+        """So that no power of a value overflows."""
+        return (sample.take(genes, 1) - lowest[genes]) / (highest - lowest)[genes]
+
+    n_lowest = (sample == lowest).sum(axis=0, dtype=np.int32)[varying]
+    if not lattice.has_zeros(n_lowest):
+        is_stepped = lattice.share_in_whole_steps(from_0_to_1(varying)) > _WHOLE_STEP_SHARE
+        return "scaled_counts" if is_stepped else None
+    heights = from_0_to_1(varying[lattice.half_seen(n_lowest, len(sample))])
     if lattice.share_at_first_level(heights) > _TIED_SHARE:
         if lattice.share_evenly_spaced(heights) > 0.5:
             return "scaled_counts"
         # Values of only two levels, such as peaks that are open or not, have no step to miss.
-        is_binary = np.isin(heights, (0, 1)).all()
+        is_binary, x = np.isin(heights, (0, 1)).all(), from_0_to_1(varying)
         is_uneven = (
             lattice.depth_variation(x) > _DEPTH_VARIATION or lattice.depth_inflation(x) > _DEPTH_INFLATION
         )

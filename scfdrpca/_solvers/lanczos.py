@@ -55,7 +55,7 @@ class BlockLanczos(Search):
         #: The null space and then the blocks.
         self._basis = _Columns(len(null_space), self._dtype)
         self._basis.extend(null_space)
-        #: If the blocks are over the cells, their products with the genes, which spare the first loadings a pass.
+        #: For blocks over the cells, their products with the genes, which spare the first loadings a pass.
         self._on_genes = _Columns(products.shape[1], self._dtype) if self.is_wide else None
         #: The Gram matrix in the basis of the blocks: those on its diagonal, and those below.
         self._diagonal: list[Array] = []

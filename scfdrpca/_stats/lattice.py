@@ -1,7 +1,8 @@
 """Counts are whole numbers, and each step of a preparation leaves its mark on their spacing.
 
 Scaling shifts and stretches a gene's levels. Normalising smears them by each cell's depth, and a logarithm
-bends them. All functions take a sample of cells by genes.
+bends them. ``x`` is a sample of cells by genes, and ``heights`` are some of those genes, less their
+lowest value.
 """
 
 import numpy as np
@@ -22,17 +23,15 @@ _TIE, _STEP = 0.01, 0.25
 _SLACK = 0.05
 
 
-def has_zeros(x: Array) -> bool:
+def has_zeros(n_lowest: Array) -> bool:
     """Whether genes' lowest values recur, as zeros do until something is regressed out."""
-    return bool(np.mean((x == x.min(axis=0)).sum(axis=0) >= _MIN_VALUES) > 0.25)
+    return bool(np.mean(n_lowest >= _MIN_VALUES) > 0.25)
 
 
-def above_zero(x: Array) -> Array:
-    """The genes that are nearest to being seen in half of the cells, less their lowest value."""
-    heights = x - x.min(axis=0)
-    seen = (heights > 0).sum(axis=0)
-    usable = np.flatnonzero(np.minimum(seen, len(x) - seen) >= _MIN_VALUES)
-    return heights[:, usable[np.argsort(np.abs(seen[usable] - len(x) / 2), kind="stable")[:_N_GENES]]]
+def half_seen(n_lowest: Array, n_cells: int) -> Array:
+    """The genes that are nearest to being above their lowest value in half of the cells."""
+    usable = np.flatnonzero(np.minimum(n_lowest, n_cells - n_lowest) >= _MIN_VALUES)
+    return usable[np.argsort(np.abs(n_lowest[usable] - n_cells / 2), kind="stable")[:_N_GENES]]
 
 
 def _next_level(heights: Array, level: Array | float) -> Array:

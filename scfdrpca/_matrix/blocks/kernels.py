@@ -1,7 +1,7 @@
 """Compiled loops over a block.
 
 Indices are cast to unsigned where they address an array, which spares the check for negative ones.
-The caller makes all arrays, since each kind of allocation is slow to compile.
+The caller makes all arrays, since kernels cannot allocate.
 """
 
 import numpy as np

@@ -124,22 +124,28 @@ def _clear_column(work: _Work, step: int) -> None:
     a, starts, _, beside, z, _, _, _, identity = work
     side, v = len(starts), starts[step]
     top, end = (step + 1) * TILE, side * TILE
+    # A column's products with all columns, and with itself, are summed while the one before it is cleared.
+    sums, energy = zeros(z), 0.0
     for place in range(top, end, WIDTH):
-        store(z, place, load(a, v * TILE + place))
+        x, row = entry(a, v * TILE + place), load(a, v * TILE + place)
+        store(z, place, row)
+        sums, energy = sums + x * row, energy + np.float64(x) * x
     clear(a, v + step + 1, v + side)
     for j in range(WIDTH):
-        head, sums, energy = top + j * WIDTH, zeros(z), 0.0
-        for place in range(head, end, WIDTH):
-            x = entry(z, place + j)
-            sums, energy = sums + x * load(z, place), energy + np.float64(x) * x
-        if energy > NEGLIGIBLE:
-            norm = np.copysign(np.sqrt(energy), entry(z, head + j))
-            scale = 1 / np.sqrt(energy + norm * entry(z, head + j))
-            sums = -scale * (sums + norm * load(z, head))
-            for place in range(head, end, WIDTH):
-                x = np.float32(scale * (entry(z, place + j) + norm * (place == head)))
-                store(a, v * TILE + place + j, x)
-                add(z, place, x * sums)
+        head, following = top + j * WIDTH, min(j + 1, WIDTH - 1)
+        norm = np.copysign(np.sqrt(energy), entry(z, head + j))
+        scale = 1 / np.sqrt(energy + norm * entry(z, head + j)) if energy > NEGLIGIBLE else 0.0
+        change, x = -scale * (sums + norm * load(z, head)), np.float32(scale * (entry(z, head + j) + norm))
+        store(a, v * TILE + head + j, x)
+        add(z, head, x * change)
+        sums, energy = zeros(z), 0.0
+        for place in range(head + WIDTH, end, WIDTH):
+            x = np.float32(scale * entry(z, place + j))
+            row = load(z, place) + x * change
+            store(a, v * TILE + place + j, x)
+            store(z, place, row)
+            x = entry(z, place + following)
+            sums, energy = sums + x * row, energy + np.float64(x) * x
     add_transposed_product(beside, step, z, step + 1, identity, 0)
 
 
