@@ -65,6 +65,8 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 
 def emit_address(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
+    if kind.layout != "C":
+        raise TypeError("An array that counts as flat must be contiguous by rows.")
     return builder.gep(context.make_array(kind)(context, builder, array).data, [place])
 
 

@@ -19,6 +19,8 @@ from .survey import MIN_SIZE, Survey, require_size
 _NEGLIGIBLE_ENERGY = 1e-20
 #: Past this, sums of squares leave the range of a double.
 _MAX_MAGNITUDE = 1e100
+#: Past this, what a faint gene is multiplied by can leave the range of single precision.
+_MAX_SINGLE_UNIT = 1e25
 #: With means up to this many times the variance in squares, single precision keeps six digits.
 MAX_OFFSET = 10
 #: Shares of a gene's variance that covariates leave. The first is rounding; the second needs doubles.
@@ -175,7 +177,8 @@ def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepar
     require_size((len(rows.firsts), len(kept)), survey.axes, min_size, "distinct, varying ")
 
     unit = float(2 ** np.round(np.log2(energies.max() / n_rows) / 2))
-    needs_double = (energies < _EXPLAINED_MOSTLY * totals)[kept].any()
+    is_extreme = not 1 / _MAX_SINGLE_UNIT < unit < _MAX_SINGLE_UNIT
+    needs_double = is_extreme or (energies < _EXPLAINED_MOSTLY * totals)[kept].any()
     preparation = Preparation(
         columns=survey.columns,
         mean=summary.mean * centre,

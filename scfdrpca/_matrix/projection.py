@@ -8,11 +8,9 @@ import numpy as np
 from .._types import Array
 from .arrays import Source
 from .blocks import Block
-from .blocks.base import float_type
 from .design import Design
 from .preparation import Preparation
 from .prepared import MAX_OFFSET, working_type
-from .survey import Survey
 
 #: Numbers with squares up to this, and down to one over it, are far inside the range of single precision.
 _MAX_SQUARE = 1e30
@@ -36,14 +34,17 @@ def project(
     )
 
 
-def in_least_precision(survey: Survey, directions: Array, dtype: np.dtype) -> Array:
-    """Directions for scores of this type. A sparse product with them is summed as precisely as they are."""
-    if not dtype == float_type(survey.source.dtype) == np.float32:
+def in_least_precision(directions: Array, mean: Array, variances: Array, dtype: np.dtype) -> Array:
+    """The directions, for scores of this type that have these variances.
+
+    Sparse rows are summed as precisely as these are given. Centring comes after, and cancels a large mean.
+    """
+    if dtype != np.float32 or not mean.any():
         return directions
-    summary, weights = survey.summary, np.einsum("jk,jk->j", directions, directions)
-    offset, variance = weights @ summary.mean**2, weights @ summary.spread / summary.n_rows
+    weights, variance = np.einsum("jk,jk->j", directions, directions), variances.sum()
     is_in_range = all(1 / _MAX_SQUARE < each < _MAX_SQUARE for each in (variance, weights.sum()))
-    return directions.astype(dtype) if is_in_range and offset < MAX_OFFSET * variance else directions
+    is_centred = weights @ mean**2 < MAX_OFFSET * variance
+    return directions.astype(dtype) if is_in_range and is_centred else directions
 
 
 def projector(

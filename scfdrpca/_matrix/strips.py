@@ -3,6 +3,7 @@
 At these sizes BLAS spends a third of its time on copies, and each call from Python would wait for the GIL.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,18 @@ from numba.extending import intrinsic
 from .._types import Array
 from .compiling import subroutine
 from .lanes import (
+    add,
     aligned,
     emit_add_product,
     emit_address,
     emit_load,
-    emit_store,
     lane_count,
+    load,
     padded,
+    store,
     whole_lanes,
     width,
+    zeros,
 )
 
 #: Rows of a product that are summed at once. They fill the registers of AVX2.
@@ -30,9 +34,13 @@ STRIP = 8 * _GROUP
 _INT = types.int64
 
 
-def empty_strip(n_columns: int, dtype: np.dtype, n_rows: int = STRIP) -> Array:
-    """Zeros, in the whole groups of rows and the whole lanes that a product writes."""
-    return aligned((n_rows + -n_rows % _GROUP, whole_lanes(n_columns, dtype)), dtype)
+def whole_groups(n_rows: int) -> int:
+    """The rows that a product writes."""
+    return n_rows + -n_rows % _GROUP
+
+
+def empty_strip(n_columns: int, dtype: np.dtype) -> Array:
+    return aligned((STRIP, whole_lanes(n_columns, dtype)), dtype)
 
 
 def by_lanes(values: Array, dtype: np.dtype) -> Array:
@@ -47,53 +55,46 @@ def write_product(out: Array, left: Array, right: Array) -> None:
     """``right[0] + left[:, :depth] @ right[1:]``, for a right side from ``by_lanes``."""
     depth, n_columns = right.shape[1] - 1, out.shape[1]
     for j in range(0, n_columns, width(out)):
+        top = j * (depth + 1)
         for a in range(0, len(out), _GROUP):
-            top = j * (depth + 1)
-            _sum_group(
-                (out, a * n_columns + j, n_columns),
-                (right, top, 0),
-                (left, a * left.shape[1], left.shape[1]),
-                (right, top + width(out), width(out)),
-                1,
-                depth,
-            )
+            rows = left, a * left.shape[1], left.shape[1], 1
+            sums = _sum_group(load(right, top), rows, (right, top + width(out), width(out)), depth)
+            for i in range(_GROUP):
+                store(out, (a + i) * n_columns + j, sums[i])
 
 
 @subroutine
 def add_transposed_product(out: Array, left: Array, right: Array, depth: int) -> None:
-    """``out += left[:depth, :len(out)].T @ right[:depth]``."""
+    """``out += left[:depth, :len(out)].T @ right[:depth]``. ``out`` may be in a higher precision."""
     n_columns = out.shape[1]
-    for j in range(0, n_columns, width(out)):
+    for j in range(0, n_columns, width(right)):
         for a in range(0, len(out), _GROUP):
-            target = out, a * n_columns + j, n_columns
-            _sum_group(target, target, (left, a, 1), (right, j, n_columns), left.shape[1], depth)
+            sums = _sum_group(zeros(right), (left, a, 1, left.shape[1]), (right, j, n_columns), depth)
+            for i in range(_GROUP):
+                add(out, (a + i) * n_columns + j, sums[i])
 
 
 @intrinsic
-def _sum_group(_: Any, out: Any, start: Any, left: Any, right: Any, left_step: Any, depth: Any) -> Any:
-    """``out = start + left @ right``, for a group of rows that are one lanes value wide.
+def _sum_group(_: Any, start: Any, left: Any, right: Any, depth: Any) -> Any:
+    """The lanes of ``start + left @ right`` for a group of rows.
 
-    Each of the four is an array, a place in it, and the step between its rows.
+    Each side is an array, a place in it, the step between its rows and, on the left, that between columns.
     """
-    kinds, number = (out, start, left, right), out[0].dtype
+    number, result = start.number, types.UniTuple(start, _GROUP)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def row(operand: int, index: Any) -> Any:
-            array, place, step = cgutils.unpack_tuple(builder, arguments[operand])
-            place = builder.add(place, builder.mul(step, index))
-            return emit_address(context, builder, kinds[operand][0], array, place)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def address(side: int, *indices: Any) -> Any:
+            array, place, *steps = cgutils.unpack_tuple(builder, arguments[side])
+            place = reduce(builder.add, map(builder.mul, steps, indices), place)
+            return emit_address(context, builder, signature.args[side][0], array, place)
 
-        group = [context.get_constant(_INT, i) for i in range(_GROUP)]
-        sums = [cgutils.alloca_once_value(builder, emit_load(builder, row(1, i), number)) for i in group]
-        with cgutils.for_range(builder, arguments[5]) as loop:
-            lanes, term = (
-                emit_load(builder, row(3, loop.index), number),
-                builder.mul(loop.index, arguments[4]),
-            )
-            for i, total in zip(group, sums, strict=True):
-                factor = builder.load(builder.gep(row(2, i), [term]))
+        sums = [cgutils.alloca_once_value(builder, arguments[0]) for _ in range(_GROUP)]
+        with cgutils.for_range(builder, arguments[3]) as loop:
+            lanes = emit_load(builder, address(2, loop.index), number)
+            for i, total in enumerate(sums):
+                factor = builder.load(address(1, context.get_constant(_INT, i), loop.index))
                 builder.store(emit_add_product(builder, builder.load(total), factor, lanes, number), total)
-        for i, total in zip(group, sums, strict=True):
-            emit_store(builder, row(0, i), builder.load(total))
+        return context.make_tuple(builder, result, [builder.load(total) for total in sums])
 
-    return types.void(*(types.Tuple([each[0], _INT, _INT]) for each in kinds), _INT, _INT), emit
+    sides = (types.Tuple([side[0], *[_INT] * (len(side) - 1)]) for side in (left, right))
+    return result(start, *sides, _INT), emit

@@ -95,7 +95,7 @@ class Model:
         """Of a matrix of the fitted genes, on the selected components or on the top ``count``."""
         self.require_range(dtype)
         directions, mean = self.components if count is None else self.directions(count), self.require_mean()
-        directions = in_least_precision(survey, directions, dtype)
+        directions = in_least_precision(directions, mean, self.variance[: directions.shape[1]], dtype)
         return project(survey.source, survey.columns, mean, directions, dtype, survey.design, self.effects)
 
     def require_range(self, dtype: np.dtype) -> None:

@@ -35,7 +35,8 @@ class Scorer:
         loadings = with_fixed_signs(matrix.expand(decomposition.loadings[:, :count]))
         self._directions = loadings / matrix.divisors[:, None]
         mean = survey.summary.mean * options.zero_center
-        directions = in_least_precision(survey, self._directions, self._dtype)
+        variances = (decomposition.spectrum.values[:count] * matrix.unit) ** 2 / (matrix.n_rows - 1)
+        directions = in_least_precision(self._directions, mean, variances, self._dtype)
         score = projector(
             survey.source, survey.columns, mean, directions, self._dtype, survey.design, survey.effects
         )

@@ -114,14 +114,11 @@ class _Task:
     def __call__(self, block: Block) -> EntrySums:
         rank, search = self._model.factors.rank, self.probes.search(block)
         n_columns, n_genes = len(self._columns.energies), len(self._genes.corrected)
-        room, sums = Room.of(n_columns, n_genes, self.dtype), Sums.of(rank, n_columns, n_genes, self.dtype)
+        room, sums = Room.of(n_columns, n_genes, self.dtype), Sums.of(rank, n_columns, n_genes)
         add_block(
             self._cells(block), self._residuals.of(block), self._columns, self._genes, search, room, sums
         )
-        noise, on_factors = (
-            sums.on_factors[0, :rank].astype(float),
-            sums.on_factors[1 : 1 + rank].astype(float),
-        )
+        noise, on_factors = sums.on_factors[0, :rank], sums.on_factors[1 : 1 + rank]
         return EntrySums(
             sums.genes[:, : block.shape[1]],
             LineSums.from_rows(sums.lines[:, self._chosen]),

@@ -28,7 +28,7 @@ class LineSums(NamedTuple):
         squares = padded(squares, dtype)
         energies, sums = np.ones(squares.shape[1], dtype), np.zeros((N_SUMS, squares.shape[1]))
         energies[: len(sigma)] = sigma**2
-        _add_all_lines(np.column_stack(noise).astype(dtype), squares, energies, sums)
+        _add_all_lines(np.column_stack(noise).astype(dtype, order="C"), squares, energies, sums)
         return cls.from_rows(sums[:, : len(sigma)])
 
     @classmethod

@@ -7,7 +7,7 @@ import numpy as np
 from .._matrix.compiling import exact_kernel, subroutine
 from .._matrix.lanes import add, entry, load, store, sum_of, width, zeros
 from .._matrix.residuals import BlockResiduals, write_residuals
-from .._matrix.strips import STRIP, add_transposed_product, empty_strip
+from .._matrix.strips import STRIP, add_transposed_product, empty_strip, whole_groups
 from .._stats.factors import MAX_LEVERAGE
 from .._types import Array
 from .lines import N_SUMS, add_lines
@@ -53,10 +53,9 @@ class Sums(NamedTuple):
     on_factors: Array
 
     @classmethod
-    def of(cls, rank: int, n_columns: int, n_genes: int, dtype: np.dtype) -> "Sums":
-        return cls(
-            np.zeros((3, n_genes)), np.zeros((N_SUMS, n_columns)), empty_strip(n_columns, dtype, 1 + rank)
-        )
+    def of(cls, rank: int, n_columns: int, n_genes: int) -> "Sums":
+        on_factors = np.zeros((whole_groups(1 + rank), n_columns))
+        return cls(np.zeros((3, n_genes)), np.zeros((N_SUMS, n_columns)), on_factors)
 
 
 class Room(NamedTuple):

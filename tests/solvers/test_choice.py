@@ -4,7 +4,7 @@ from scipy import sparse
 
 from scfdrpca import FDRWarning
 from scfdrpca._matrix import memory
-from scfdrpca._solvers import choice, truncated
+from scfdrpca._solvers import choice, lanczos, truncated
 from tests.support import assert_close, clustered, fitted, result, spiked, svd_scores, untouched
 
 TRUNCATED = pytest.mark.parametrize("solver", ["block_lanczos", "arpack"])
@@ -73,8 +73,10 @@ def test_the_truncated_solver_repeats_for_a_given_rng(solver):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_scores_that_reach_into_the_bulk_are_precise(dtype):
-    x = spiked(2500, 1200)[0].astype(dtype)
+@pytest.mark.parametrize("shape", [(2500, 1200), (1200, 2500)])
+def test_scores_that_reach_into_the_bulk_are_precise(shape, dtype, monkeypatch):
+    monkeypatch.setattr(lanczos, "_STORE_BLOCKS", 7)
+    x = spiked(*shape)[0].astype(dtype)
     with pytest.warns(FDRWarning, match="min_comps"):
         adata = fitted(x, min_comps=50, svd_solver="block_lanczos")
     assert_close(adata.obsm["X_pca"], svd_scores(x, 50), 1e-4)

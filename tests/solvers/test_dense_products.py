@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,10 +9,26 @@ from scfdrpca._matrix.arrays import as_source
 from scfdrpca._matrix.blocks import as_block
 from scfdrpca._matrix.design import Design
 from scfdrpca._matrix.prepared import prepare
-from scfdrpca._matrix.residuals import Residuals
+from scfdrpca._matrix.residuals import Residuals, write_residuals
+from scfdrpca._matrix.strips import STRIP, empty_strip
 from scfdrpca._matrix.survey import survey
 from scfdrpca._matrix.tall import inner_products, tall_product
 from tests.support import assert_close
+
+
+@numba.njit
+def write_strip(residuals, top, count, scores, out):
+    write_residuals(residuals, top, count, scores, out)
+
+
+def all_residuals(residuals, block, scores):
+    strip, out = (empty_strip(n, residuals.dtype) for n in (scores.shape[1], block.shape[1]))
+    for top in range(0, len(scores), STRIP):
+        part = scores[top : top + STRIP]
+        strip[: len(part), : part.shape[1]] = part
+        write_strip(residuals.of(block), top, len(part), strip, out)
+        assert not out[:, block.shape[1] :].any()
+        yield out[: len(part), : block.shape[1]].copy()
 
 
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
@@ -27,7 +44,7 @@ def test_residuals_are_those_of_a_dense_regression(store, n_batches, offset, uni
     scores, loadings = rng.normal(size=(1900, 4)), rng.normal(size=(300, 4))
 
     block = as_block(store(x[100:]), 100, np.arange(300))
-    found = np.vstack([tile.copy() for _, tile in Residuals(matrix, loadings).tiles(block, scores)])
+    found = np.vstack(list(all_residuals(Residuals(matrix, loadings), block, scores)))
     means = pd.DataFrame(x, dtype=float).groupby(batches).transform("mean").to_numpy()
     assert_close(found, scores @ loadings.T - (x - means)[100:] / matrix.unit, 1e-6)
 

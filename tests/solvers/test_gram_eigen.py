@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import ortho_group
 
-from scfdrpca._solvers.eigen import GramEigen
+from scfdrpca._solvers.eigen import GramEigen, SymmetricEigen
 from scfdrpca._solvers.tridiagonal import band, tickets, vectors
 from tests.support import assert_close, fitted, no_doubts
 
@@ -47,6 +47,14 @@ def test_tied_values_get_orthogonal_vectors(stored):
     x = np.random.default_rng(0).normal(size=(600, 300)) * np.linspace(3, 1, 300)
     gram = block_diag(*[x.T @ x] * 3)
     assert_solves(gram.astype(stored), np.linalg.eigvalsh(gram)[::-1], 30)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-12, 1e-7, 1e-2])
+def test_close_values_get_orthogonal_vectors_in_double_precision(gap):
+    values = np.append(9 - gap * np.arange(3), np.linspace(8, -5, 200))
+    found = SymmetricEigen(symmetric := with_values(values)).vectors(10)
+    assert_close(found.T @ found, np.eye(10), 1e-12)
+    assert_close(symmetric @ found, found * values[:10], 1e-12)
 
 
 @pytest.mark.parametrize("n_parts", [2, 3, 7])

@@ -7,9 +7,10 @@ from scfdrpca._matrix.arrays import as_source
 from scfdrpca._matrix.arrays.base import sparse_bounds
 from scfdrpca._matrix.blocks import as_block
 from scfdrpca._matrix.blocks.csr import Rows
-from scfdrpca._matrix.prepared import prepare
+from scfdrpca._matrix.blocks.panels import Operand
+from scfdrpca._matrix.prepared import Copies, prepare
 from scfdrpca._matrix.survey import survey
-from tests.support import assert_close
+from tests.support import assert_close, fitted, no_doubts
 
 #: The usual error of 1,000 terms summed in single precision.
 ROUNDING = np.sqrt(1000) * np.finfo(np.float32).eps
@@ -55,15 +56,48 @@ def test_a_full_column_with_a_large_mean_keeps_its_spread():
 @pytest.mark.parametrize("per_row", [1, 200, 5000])
 @pytest.mark.parametrize("n_rows", [16_385, 100_000])
 def test_like_rows_make_like_blocks(n_rows, per_row):
-    heights = np.diff(sparse_bounds(per_row * np.arange(n_rows + 1), 1))
+    heights = np.diff(sparse_bounds(per_row * np.arange(n_rows + 1), 2000, 1))
     assert heights.sum() == n_rows
     assert np.ptp(heights) <= 2
 
 
 def test_empty_rows_make_no_block_too_tall_for_single_precision():
-    bounds = sparse_bounds(np.append(np.zeros(70_000, int), 2000 * np.arange(1000)), 1)
+    bounds = sparse_bounds(np.append(np.zeros(70_000, int), 2000 * np.arange(1000)), 2000, 1)
     assert (bounds[0], bounds[-1]) == (0, 70_999)
     assert 0 < np.diff(bounds).min() <= np.diff(bounds).max() <= gram._SINGLE_ROWS
+
+
+@pytest.mark.parametrize(("n_columns", "n_blocks"), [(20, 4), (500, 8), (2000, 14)])
+def test_narrow_rows_make_taller_blocks(n_columns, n_blocks):
+    assert len(sparse_bounds(10 * np.arange(210_001), n_columns, 1)) - 1 == n_blocks
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n_columns", [50, 5000])
+@pytest.mark.parametrize("n_vectors", [2, 16, 33])
+def test_products_are_those_of_the_dense_values(n_vectors, n_columns, dtype):
+    x, rng = with_densities(70, [0.1] * n_columns), np.random.default_rng(0)
+    right, left = (rng.normal(size=(n, n_vectors)).astype(dtype) for n in (n_columns, 70))
+    rows, share = Rows.of(sparse.csr_array(x)), 30 * np.finfo(dtype).eps
+    assert_close(
+        rows.times(Operand(right, np.full(n_columns, 0.25))), (x - 0.25).astype(float) @ right, share
+    )
+    assert_close(rows.transposed_times(left), x.T.astype(float) @ left, share)
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1e4, 1), (0, 1e-39), (0, 1e35)])
+def test_sparse_scores_keep_single_precision(offset, unit):
+    x = unit * with_densities(500, [1] + [0.3] * 39)
+    x[:, 0] += offset
+    with no_doubts():
+        adata = fitted(sparse.csr_array(x), scale="noise", min_comps=5)
+    assert_close(adata.obsm["X_pca"], (x - x.mean(axis=0, dtype=float)) @ adata.varm["PCs"], 1e-6)
+
+
+def test_hashes_that_only_end_alike_are_no_copies():
+    copies = Copies.of(np.array([5, 7, 7 + 2**40, 9, 7, 5, 7, 5 + 2**16], np.uint64))
+    assert copies.group_of.tolist() == [0, 1, 2, 3, 1, 0, 1, 4]
+    assert (copies.firsts.tolist(), copies.sizes.tolist()) == ([0, 1, 2, 3, 7], [2, 3, 1, 1, 1])
 
 
 def test_a_small_block_of_a_large_matrix_is_no_copy():

@@ -13,6 +13,7 @@ from scipy import sparse
 from ..._progress import Progress
 from ..._types import Array
 from ..blocks import Block, as_block
+from ..blocks.base import SLAB_ENTRIES
 from ..blocks.csr import Rows
 from ..memory import available_bytes
 from ..threads import ordered_map, thread_count
@@ -21,7 +22,8 @@ T = TypeVar("T")
 
 #: A sparse block's size: large enough to hide the cost of a task, and a small part of any memory.
 _SPARSE_ENTRIES = 2**22
-_SPARSE_ROWS = 2**14
+#: The most rows in a block: as many as a slab has, within these limits.
+_SPARSE_ROWS = (2**14, 2**16)
 #: From this size on, a sparse matrix is cut in two at least, for two threads.
 _SHARED_ENTRIES = 2**18
 #: A mask may make a block this many times larger, since most of it is dropped at once.
@@ -144,10 +146,11 @@ def even_count(total: float, per_block: float) -> int:
     return 1 if total <= per_block else 2 * int(np.ceil(total / per_block / 2))
 
 
-def sparse_bounds(indptr: Array, mask_gain: float) -> Array:
+def sparse_bounds(indptr: Array, n_columns: int, mask_gain: float) -> Array:
     """Blocks of about equal size. A short row counts as longer, so that no block has too many rows."""
     most, n_rows = int(_SPARSE_ENTRIES * mask_gain), len(indptr) - 1
-    sizes = np.maximum(np.diff(indptr), most // _SPARSE_ROWS + 1).cumsum(dtype=np.int64)
+    most_rows = int(np.clip(SLAB_ENTRIES // n_columns, *_SPARSE_ROWS))
+    sizes = np.maximum(np.diff(indptr), most // most_rows + 1).cumsum(dtype=np.int64)
     n_blocks = max(even_count(sizes[-1], most), 1 + (indptr[-1] > _SHARED_ENTRIES))
     return np.unique(
         [0, *np.searchsorted(sizes, np.arange(1, n_blocks) * (sizes[-1] // n_blocks)) + 1, n_rows]

@@ -15,7 +15,7 @@ class SparseSource(Source):
     def __init__(self, x: Any) -> None:
         super().__init__(x)
         self._rows = self._open_rows()
-        self._bounds: dict[float, Array] = {}
+        self._bounds: dict[int, Array] = {}
 
     @staticmethod
     def accepts(x: Any) -> bool:
@@ -25,9 +25,9 @@ class SparseSource(Source):
         return Rows.of(self.x)
 
     def bounds(self, n_columns: int) -> Array:
-        if (gain := self.mask_gain(n_columns)) not in self._bounds:
-            self._bounds[gain] = sparse_bounds(self._rows.indptr, gain)
-        return self._bounds[gain]
+        if n_columns not in self._bounds:
+            self._bounds[n_columns] = sparse_bounds(self._rows.indptr, n_columns, self.mask_gain(n_columns))
+        return self._bounds[n_columns]
 
     def read(self, start: int, stop: int) -> Rows:
         return self._rows.between(start, stop)
