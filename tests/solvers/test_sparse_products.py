@@ -41,6 +41,12 @@ def test_the_gram_matrix_is_that_of_the_dense_values(store, n_rare, frequent):
     assert_gram_of(x, store(x), ROUNDING)
 
 
+@pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows])
+def test_the_gram_matrix_in_double_precision(store):
+    x = with_densities(1000, [0.1] * 60).astype(float)
+    assert_gram_of(x, store(x), 1e-13)
+
+
 @pytest.mark.parametrize("n_scarce", [0, 800])
 def test_many_equal_entries_add_up_without_drift(n_scarce):
     x = np.float32(1.1) * (with_densities(16_000, [0.45] * 30 + [0.002] * n_scarce) > 0)

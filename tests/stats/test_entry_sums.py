@@ -27,7 +27,8 @@ def with_loud_cells_and_copies(n_cells, n_genes, rank):
     rates = np.exp(rng.normal(size=(n_cells, rank)) @ rng.normal(size=(rank, n_genes)) / rank**0.5)
     x = np.log1p(rng.poisson(rates)) * rng.uniform(0.8, 1.2, rates.shape)
     x[[3, -2]] = 8 * rng.random((2, n_genes))
-    x[[40, 77]], x[90] = x[12], x[3]
+    # The first cell is a probe, and its nearest neighbour has copies.
+    x[[12, 40, 77]], x[90] = x[0] + 0.1 * rng.random(n_genes), x[3]
     return x
 
 
