@@ -1,6 +1,6 @@
 """Products inside a kernel that takes a *strip* of rows at a time, which stays in the cache.
 
-At these sizes BLAS spends a third of its time on copies, and each call from Python would wait for the GIL.
+At these sizes BLAS spends up to a quarter of its time on copies, and each call would wait for the GIL.
 """
 
 from functools import reduce
