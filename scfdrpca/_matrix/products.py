@@ -15,7 +15,7 @@ from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
 from .tall import square_product
-from .threads import own_threads, thread_count
+from .threads import own_threads
 
 
 class Products(ABC):
@@ -132,7 +132,7 @@ class _LoadedSparse(Loaded):
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
         rows = matrix.source.load_rows(matrix.preparation.columns)
-        self._whole = SparseBlock(rows, 0, thread_count())
+        self._whole = SparseBlock(rows, 0, is_whole=True)
 
     @cached_property
     def selected(self) -> Selected:  # type: ignore[override]

@@ -19,7 +19,7 @@ def empty_panels(n_rows: int, n_columns: int, dtype: np.dtype) -> Array:
     return aligned((-(-n_columns // width), n_rows, width), dtype)
 
 
-def _as_panels(dense: Array) -> Array:
+def as_panels(dense: Array) -> Array:
     """Filled up with zeros."""
     panels, width = empty_panels(len(dense), dense.shape[1], dense.dtype), _width(dense.dtype)
     for panel, start in zip(panels, range(0, dense.shape[1], width), strict=True):
@@ -36,7 +36,7 @@ class Operand:
     @cached_property
     def panels(self) -> tuple[Array, Array]:
         """Of the values and of the offsets."""
-        return _as_panels(self.values), _as_panels(self.offsets[None])
+        return as_panels(self.values), as_panels(self.offsets[None])
 
 
 def from_panels(panels: Array, n_columns: int) -> Array:

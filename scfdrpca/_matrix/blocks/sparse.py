@@ -1,22 +1,29 @@
 """A block of sparse rows."""
 
+from functools import cached_property
 from typing import Any, final
 
 import numpy as np
 
 from ..._types import Array
+from ..threads import thread_count
 from . import kernels
 from .base import Block, frozen
 from .csr import Rows
 from .panels import Operand
+from .runs import Runs, is_worth_copying
 from .summary import Summary, hash_keys
 
 
 @final
 class SparseBlock(Block):
-    def __init__(self, rows: Rows, positions: int | Array, n_threads: int = 1) -> None:
-        """The kernels trust the indices, so the rows must have passed ``Rows.take``."""
-        self.rows, self._arrays, self._n_threads = rows, rows.arrays, n_threads
+    def __init__(self, rows: Rows, positions: int | Array, *, is_whole: bool = False) -> None:
+        """The kernels trust the indices, so the rows must have passed ``Rows.take``.
+
+        A whole matrix has all threads to itself, and is multiplied many times.
+        """
+        self.rows, self._arrays, self._is_whole = rows, rows.arrays, is_whole
+        self._n_threads = thread_count() if is_whole else 1
         super().__init__((rows.n_rows, rows.n_columns), positions)
 
     def as_array(self) -> Any:
@@ -58,7 +65,13 @@ class SparseBlock(Block):
         return self.rows.times(vectors, self._n_threads)
 
     def transposed_times(self, vectors: Array) -> Array:
+        if self._is_whole and vectors.shape[1] > 1 and is_worth_copying(self.rows):
+            return self._runs.transposed_times(vectors)
         return self.rows.transposed_times(vectors, self._n_threads)
+
+    @cached_property
+    def _runs(self) -> Runs:
+        return Runs(self.rows, self._n_threads)
 
     def row_squares(self, shift: Array, weights: Array) -> Array:
         """``(values - shift)² @ weights``."""
