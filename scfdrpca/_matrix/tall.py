@@ -9,22 +9,21 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .threads import count_parts, in_parts, ordered_map, thread_count
+from .threads import count_parts, in_parts, side_by_side, thread_count
 
 #: Rows that are worth handing to a thread. The parts do not depend on the threads, and so neither do sums.
 _ROWS_PER_PART = 2560
 
 
-def by_parts(task: Callable[[slice], Any], n_rows: int) -> list[Any]:
+def _by_parts(task: Callable[[slice], Any], n_rows: int) -> list[Any]:
     bounds = np.linspace(0, n_rows, n_rows // _ROWS_PER_PART + 2).astype(int)
-    jobs = [(slice(*pair),) for pair in pairwise(bounds)]
-    return list(ordered_map(task, jobs, min(thread_count(), len(jobs))))
+    return side_by_side(task, (slice(*pair) for pair in pairwise(bounds)), thread_count())
 
 
 def tall_product(tall: Array, small: Array) -> Array:
     """``tall @ small``."""
     out = np.empty((len(tall), small.shape[1]), np.result_type(tall, small))
-    by_parts(lambda rows: np.matmul(tall[rows], small, out=out[rows]), len(tall))
+    _by_parts(lambda rows: np.matmul(tall[rows], small, out=out[rows]), len(tall))
     return out
 
 
@@ -42,4 +41,4 @@ def square_product(square: Array, vectors: Array) -> Array:
 
 def inner_products(left: Array, right: Array) -> Array:
     """``left.T @ right``."""
-    return reduce(iadd, by_parts(lambda rows: left[rows].T @ right[rows], len(left)))
+    return reduce(iadd, _by_parts(lambda rows: left[rows].T @ right[rows], len(left)))

@@ -55,7 +55,7 @@ def limit_blas(n_threads: int) -> Iterator[None]:
 
 @contextmanager
 def own_threads() -> Iterator[None]:
-    """Keep BLAS to one thread, and threads of our own ready for ``ordered_map``."""
+    """Keep BLAS to one thread, and threads of our own ready."""
     earlier, size = (_CREW.size, _CREW.pool), thread_count()
     with limit_blas(1), ThreadPoolExecutor(size) as pool:
         _CREW.size, _CREW.pool = size, pool
@@ -88,26 +88,63 @@ def _is_dask_task() -> bool:
         return False
 
 
-def ordered_map(function: Callable[..., T], jobs: Iterable[tuple[Any, ...]], n_workers: int) -> Iterator[T]:
-    """Yield results in the order of the jobs, and take no more jobs than keep the workers busy."""
-    if n_workers == 1:
-        yield from (function(*job) for job in jobs)
-        return
-    pending: deque[Future[T]] = deque()
-    ready = _CREW.pool if n_workers == _CREW.size else None
-    workers = nullcontext(ready) if ready else ThreadPoolExecutor(n_workers)
-    with limit_blas(max(thread_count() // n_workers, 1)), workers as pool:
+@contextmanager
+def _helpers(n_workers: int) -> Iterator[tuple[ThreadPoolExecutor, deque[Future[Any]]]]:
+    """A pool, and a list for its tasks, of which none is left running."""
+    pending: deque[Future[Any]] = deque()
+    with ExitStack() as stack:
+        if (pool := _CREW.pool) is None or n_workers != _CREW.size:
+            pool = stack.enter_context(ThreadPoolExecutor(n_workers))
+        stack.enter_context(limit_blas(max(thread_count() // n_workers, 1)))
         try:
-            for job in jobs:
-                pending.append(pool.submit(function, *job))
-                if len(pending) > n_workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+            yield pool, pending
         finally:
             wait([future for future in pending if not future.cancel()])
 
 
+def ordered_map(function: Callable[[Any], T], jobs: Iterable[Any], n_workers: int) -> Iterator[T]:
+    """Yield results in the order of the jobs, and take no more jobs than keep the workers busy."""
+    if n_workers == 1:
+        yield from map(function, jobs)
+        return
+    with _helpers(n_workers) as (pool, pending):
+        for job in jobs:
+            pending.append(pool.submit(function, job))
+            if len(pending) > n_workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def side_by_side(function: Callable[[Any], T], items: Iterable[Any], n_threads: int) -> list[T]:
+    """The result for each item. This thread takes items too, as it has a core and is awake."""
+    waiting, results = deque(enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while job := _next(waiting):
+                results[job[0]] = function(job[1])
+        finally:
+            waiting.clear()
+
+    if (n_workers := min(n_threads, len(waiting))) <= 1:
+        return [function(item) for _, item in waiting]
+    with _helpers(n_workers) as (pool, pending):
+        pending.extend(pool.submit(work) for _ in range(n_workers - 1))
+        work()
+        for future in pending:
+            if not future.cancel():
+                future.result()
+    return [results[place] for place in range(len(results))]
+
+
+def _next(waiting: deque[T]) -> T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
 def in_parts(task: Callable[[int, int], T], n_parts: int) -> list[T]:
-    """``task(part, n_parts)`` for each part, on a thread of its own."""
-    return list(ordered_map(task, [(part, n_parts) for part in range(n_parts)], n_parts))
+    """``task(part, n_parts)`` for each part, with a thread for each."""
+    return side_by_side(lambda part: task(part, n_parts), range(n_parts), n_parts)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, lapack
 
 from .._matrix.tall import square_product
-from .._matrix.threads import ordered_map, own_threads, thread_count, threads_for_square
+from .._matrix.threads import own_threads, side_by_side, thread_count, threads_for_square
 from .._types import Array
 from .tridiagonal.band import Band
 from .tridiagonal.bisection import bisected_values
@@ -65,8 +65,8 @@ class GramEigen:
         values = self.values[: WIDTH * math.ceil((count + _SPARE) / WIDTH)]
         with own_threads():
             rough = top_vectors(self._chase.diagonal, self._chase.off, values, _SINGLE_COSINE)
-            jobs = [(rough[:, first : first + WIDTH],) for first in range(0, len(values), WIDTH)]
-            restored = np.hstack(list(ordered_map(self._restored, jobs, thread_count())), dtype=float)
+            jobs = [rough[:, first : first + WIDTH] for first in range(0, len(values), WIDTH)]
+            restored = np.hstack(side_by_side(self._restored, jobs, thread_count()), dtype=float)
             return self._refined(restored)[:, :count]
 
     def _restored(self, vectors: Array) -> Array:

@@ -136,7 +136,7 @@ def test_a_failed_map_leaves_no_task_running(threads_seen):
 
     with threads.own_threads():
         with pytest.raises(ZeroDivisionError):
-            list(threads.ordered_map(task, [(0,), (1,)], 4))
+            list(threads.ordered_map(task, [0, 1], 4))
         assert finished == [1]
 
 

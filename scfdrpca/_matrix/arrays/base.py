@@ -16,7 +16,7 @@ from ..blocks import Block, as_block
 from ..blocks.base import SLAB_ENTRIES
 from ..blocks.csr import Rows
 from ..memory import available_bytes
-from ..threads import ordered_map, thread_count
+from ..threads import ordered_map, side_by_side, thread_count
 
 T = TypeVar("T")
 
@@ -69,7 +69,12 @@ class Source(ABC):
             (self._read_or_explain(a, b), a) for a, b in pairwise(bounds.tolist())
         )
         self.progress.stage(label, len(bounds) - 1)
-        for result in ordered_map(lambda rows, start: task(as_block(rows, start, columns)), jobs, n_workers):
+
+        def run(job: tuple[Any, int]) -> T:
+            return task(as_block(*job, columns))
+
+        # With a thread for each block, no result waits in memory for longer this way.
+        for result in (side_by_side if n_workers == len(bounds) - 1 else ordered_map)(run, jobs, n_workers):
             self.progress.advance()
             yield result
             del result  # It may be as large as a Gram matrix, and the next ones are under way.

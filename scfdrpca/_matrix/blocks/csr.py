@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
-from ..threads import ordered_map
+from ..threads import side_by_side
 from . import kernels
 from .base import float_type, frozen
 from .panels import Operand, as_rows, empty_panels, empty_rows, from_panels
@@ -116,7 +116,7 @@ class Rows(NamedTuple):
             return [task(self.arrays, slice(None))]
         cuts = np.searchsorted(self.indptr, np.linspace(0, self.indptr[-1], n_parts + 1)[1:-1])
         jobs = [(self.between(a, b).arrays, slice(a, b)) for a, b in pairwise([0, *cuts, self.n_rows])]
-        return list(ordered_map(task, jobs, n_parts))
+        return side_by_side(lambda job: task(*job), jobs, n_parts)
 
     def times(self, operand: Operand, n_threads: int = 1) -> Array:
         """In the operand's precision."""

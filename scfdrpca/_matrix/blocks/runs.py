@@ -9,7 +9,7 @@ import numpy as np
 from ..._types import Array
 from ..compiling import exact_kernel
 from ..lanes import add, entry, load, prefetch, width, zeros
-from ..threads import ordered_map
+from ..threads import side_by_side
 from .csr import Rows
 from .panels import as_panels, empty_panels, from_panels
 
@@ -37,7 +37,7 @@ class Runs:
         #: By group and slice: the place of the first entry, and each run's column in the group and length.
         self._starts = np.empty((n_groups, len(tops)), np.int64)
         self._columns, self._lengths = np.zeros((2, n_groups, len(tops), _GROUP + _AHEAD), np.uint16)
-        list(ordered_map(self._copy, ((rows, top) for top in tops), n_threads))
+        side_by_side(lambda top: self._copy(rows, top), tops, n_threads)
 
     def _copy(self, rows: Rows, top: int) -> None:
         by_column, at = rows.between(top, top + _HEIGHT).transposed(), top // _HEIGHT
@@ -67,7 +67,7 @@ class Runs:
                     own[g * _GROUP :],
                 )
 
-        list(ordered_map(add_group, ((g,) for g in range(len(self._starts))), self._n_threads))
+        side_by_side(add_group, range(len(self._starts)), self._n_threads)
         return from_panels(out, dense.shape[1])[: self._n_columns]
 
 

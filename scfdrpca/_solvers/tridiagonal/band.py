@@ -16,6 +16,9 @@ from ..._types import Array
 from . import tickets
 from .tiles import NEGLIGIBLE, TILE, WIDTH, add_product, add_transposed_product, clear, zero_tiles
 
+#: The columns that a thread updates in the time that another takes to clear one.
+_EARLY_COLUMNS = 6
+
 
 class _Work(NamedTuple):
     #: Tile (i, j) of the lower triangle is ``a[starts[j] + i]``. Each V takes the place of what it cleared.
@@ -58,20 +61,22 @@ class Band:
 
 @exact_kernel
 def _reduce(work: _Work, n_parts: int, counters: Array) -> bool:
-    """A step is one job on its own column, here part -1, and then the parts of its pass side by side."""
+    """A step has three phases, each with a job for each part. The last is the pass.
+
+    Part 0 completes U in the first. In the second it clears the step's column, and the others update a few.
+    """
     side, tries = len(work.starts), 0
     while tries < tickets.PATIENCE:
         job, tries = tickets.read(counters, tickets.TAKEN), tries + 1
-        step, part = job // (n_parts + 1), job % (n_parts + 1) - 1
+        step, phase, part = job // (3 * n_parts), job // n_parts % 3, job % n_parts
         if step == side:
             return True
-        is_first = part < 0
-        is_ready = tickets.read(counters, tickets.DONE) >= (job if is_first else job - part)
-        if is_ready and tickets.take(counters, job):
-            if is_first:
+        if tickets.read(counters, tickets.DONE) >= job - part and tickets.take(counters, job):
+            if phase:
+                _update(work, step, part, n_parts, phase == 2)
+            elif part == 0:
                 _complete_u(work, step)
-            _update(work, step, step + 1 + part, side if is_first else n_parts, part + is_first)
-            if is_first and step + 1 < side:
+            if phase == 1 and part == 0 and step + 1 < side:
                 _clear_column(work, step)
                 _combine_reflections(work, step)
             tickets.finish(counters)
@@ -100,19 +105,22 @@ def _complete_u(work: _Work, step: int) -> None:
 
 
 @subroutine
-def _update(work: _Work, step: int, first: int, stride: int, part: int) -> None:
-    """Give some columns the update of the step before. Those past this step's own add to its Y."""
+def _update(work: _Work, step: int, part: int, n_parts: int, is_pass: bool) -> None:
+    """Give this part's columns the update of the step before, if they lack it. In the pass they add to Y."""
     a, starts, _, _, z, u, y, spare, identity = work
     side, v, own = len(starts), starts[step - (step > 0)], 2 * part
-    for j in range(first, side, stride):
+    late = min(step + 1 + _EARLY_COLUMNS * (n_parts - 1), side)
+    stop, stride = (side, n_parts) if is_pass else (late, n_parts - 1) if part else (step + 1, 1)
+    for j in range(step + is_pass + part, stop, stride):
         clear(spare, own, own + 2)
         add_transposed_product(spare, own, u, j, identity, 0)
         add_transposed_product(spare, own + 1, a, v + j, identity, 0)
-        top = starts[j]
+        top, is_due = starts[j], j >= late * is_pass
         for i in range(j, side):
-            add_product(a, top + i, a, v + i, spare, own)
-            add_product(a, top + i, u, i, spare, own + 1)
-            if j > step:
+            if is_due:
+                add_product(a, top + i, a, v + i, spare, own)
+                add_product(a, top + i, u, i, spare, own + 1)
+            if is_pass:
                 add_transposed_product(y, part * side + j, a, top + i, z, i)
                 if i > j:
                     add_product(y, part * side + i, a, top + i, z, j)
