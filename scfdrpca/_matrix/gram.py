@@ -10,6 +10,8 @@ from .._types import Array
 from .blocks import Block, SparseBlock, as_block, kernels
 from .blocks.base import SLAB_ENTRIES, add_into
 from .blocks.csr import Rows
+from .blocks.panels import Operand
+from .packing import Packing
 from .preparation import Preparation
 from .prepared import Prepared
 from .selected import Selected, Selector
@@ -37,11 +39,8 @@ _Findings = tuple[Array, Selected]
 def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
     """In the precision of its sums. The pass also picks the rows that the noise model needs."""
     preparation, n_columns = matrix.preparation.without_covariates(), matrix.shape[1]
-    frequent, rare = _by_density(matrix)
-    is_sparse = matrix.source.is_sparse
-    term = (
-        partial(_sparse_term, preparation, frequent, rare) if is_sparse else partial(_dense_term, preparation)
-    )
+    packing, is_sparse = Packing(*_by_density(matrix)), matrix.source.is_sparse
+    term = partial(_sparse_term, preparation, packing) if is_sparse else partial(_dense_term, preparation)
     task = partial(_term_and_rows, term, Selector(matrix))
     dtype = _sum_type(preparation, matrix.n_rows)
     total, selected = matrix.source.reduce(
@@ -50,9 +49,8 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
     total = total.astype(dtype, copy=False)
     if is_sparse:
         # The frequent columns are centred already.
-        offsets = np.append(np.zeros(len(frequent)), (preparation.mean * preparation.scale)[rare])
-        places, lower, total = np.argsort(np.append(frequent, rare)), total, np.empty_like(total)
-        kernels.unfold_gram(lower, places.astype(np.uint32), offsets * np.sqrt(matrix.n_rows), total)
+        offsets = (preparation.mean * preparation.scale)[packing.rare]
+        total = packing.unpacked(total, offsets * np.sqrt(matrix.n_rows))
     matrix.preparation.regress_gram(total)
     if preparation.dtype == np.float32:
         # A centred gene's zeros are all equal, so rounding drifts, and most in their squares.
@@ -85,29 +83,31 @@ def _dense_term(preparation: Preparation, block: Block) -> Array:
     return reduce(add_into, (slab.T @ slab for _, slab in preparation.tiles(block, SLAB_ENTRIES)))
 
 
-def _sparse_term(preparation: Preparation, frequent: Array, rare: Array, block: Block) -> Array:
-    """The lower triangle, with the frequent columns first and the rare ones not yet centred."""
-    n_frequent, all_rows = len(frequent), cast(SparseBlock, block).rows
-    gram = np.zeros((block.shape[1],) * 2, _sum_type(preparation, block.shape[0]))
+def _sparse_term(preparation: Preparation, packing: Packing, block: Block) -> Array:
+    """Packed, and with the rare columns not yet centred."""
+    (frequent, rare), all_rows = packing, cast(SparseBlock, block).rows
+    gram = np.zeros(packing.size, _sum_type(preparation, block.shape[0]))
+    among_frequent, across, among_rare = packing.parts(gram)
     is_cached = len(rare) <= _CACHED_COLUMNS
     # The direct kernel sums in its output, where many equal terms would drift in single precision.
-    among_rare = np.zeros((len(rare),) * 2) if is_cached else gram[n_frequent:, n_frequent:]
+    square = np.zeros((len(rare) * is_cached,) * 2)
     height = max(_SPARSE_ENTRIES // block.shape[1], _MIN_ROWS)
     for first in range(0, block.shape[0], height):
         rows = all_rows.between(first, first + height)
-        rare_rows = (rows.take(rare) if n_frequent else rows).scaled(
+        rare_rows = (rows.take(rare) if len(frequent) else rows).scaled(
             preparation.scale[rare], preparation.dtype
         )
-        if n_frequent:
-            dense = preparation.take(frequent).dense(as_block(rows, first, frequent))
-            gram[:n_frequent, :n_frequent] += dense.T @ dense
-            gram[n_frequent:, :n_frequent] += rare_rows.transposed_times(dense)
         if is_cached:
-            kernels.add_column_products(rare_rows.arrays, among_rare)
+            kernels.add_column_products(rare_rows.arrays, square)
         else:
-            rare_rows.transposed().add_row_products(rare_rows.indptr, among_rare)
+            by_column = rare_rows.transposed()
+            by_column.add_row_products(rare_rows.indptr, packing.row_starts, among_rare)
+        if len(frequent):
+            dense = preparation.take(frequent).dense(as_block(rows, first, frequent))
+            among_frequent += dense.T @ dense
+            across += rare_rows.transposed_times(dense) if is_cached else by_column.times(Operand(dense, np.zeros(len(dense))))
     if is_cached:
-        gram[n_frequent:, n_frequent:] = among_rare
+        among_rare[:] = square[np.tri(len(rare), dtype=bool)]
     return gram
 
 
@@ -120,9 +120,8 @@ def sparse_row_gram(matrix: Prepared, rows: Rows) -> Array:
     preparation, (frequent, rare) = matrix.preparation, _by_density(matrix)
     gram = np.zeros((matrix.n_rows, matrix.n_rows))
     rare_rows = rows.take(rare).scaled(preparation.scale[rare], preparation.dtype)
-    rare_rows.add_row_products(
-        np.append(0, np.bincount(rare_rows.indices, minlength=len(rare)).cumsum()), gram
-    )
+    column_starts = np.append(0, np.bincount(rare_rows.indices, minlength=len(rare)).cumsum())
+    rare_rows.add_row_products(column_starts, np.arange(0, gram.size, len(gram)), gram.ravel())
     del rare_rows
     _mirror_lower(gram)
     preparation.centre_row_gram(gram)

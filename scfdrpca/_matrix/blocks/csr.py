@@ -104,11 +104,14 @@ class Rows(NamedTuple):
     def transposed(self) -> "Rows":
         return Rows.of(self.to_scipy().T)
 
-    def add_row_products(self, column_starts: Array, out: Array) -> None:
-        """Add ``rows @ rows.T`` to the lower triangle. ``column_starts`` is the transpose's ``indptr``."""
+    def add_row_products(self, column_starts: Array, row_starts: Array, out: Array) -> None:
+        """Add the lower triangle of ``rows @ rows.T`` to a flat array, with its rows at ``row_starts``.
+
+        ``column_starts`` is the transpose's ``indptr``.
+        """
         starts, arrays = column_starts.astype(np.uint64), self.arrays
         transpose = starts, np.empty(len(self.data), np.uint32), np.empty_like(arrays[2])
-        kernels.add_lower_products(arrays, transpose, starts.copy(), np.zeros(self.n_rows), out)
+        kernels.add_lower_products(arrays, transpose, starts.copy(), np.zeros(self.n_rows), row_starts, out)
 
     def _in_parts(self, task: Callable[[_Arrays, slice], Any], n_threads: int) -> list[Any]:
         """Run the task on parts with about equal numbers of entries, side by side."""

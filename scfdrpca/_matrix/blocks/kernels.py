@@ -10,8 +10,6 @@ from ..._types import Array
 from ..compiling import exact_kernel, kernel, subroutine
 from ..lanes import add, entry, load, prefetch, store, width
 
-#: The side of a square that stays in the cache while it is mirrored.
-_SQUARE = 128
 #: A panel with more rows than this leaves a core's own cache, and each is then fetched some entries ahead.
 _CACHED_ROWS, _AHEAD = 4096, 16
 
@@ -160,9 +158,14 @@ def pick_rows(rows: tuple[Array, Array, Array], starts: Array, out: tuple[Array,
 
 @kernel
 def add_lower_products(
-    rows: tuple[Array, Array, Array], seen: tuple[Array, Array, Array], ends: Array, sums: Array, out: Array
+    rows: tuple[Array, Array, Array],
+    seen: tuple[Array, Array, Array],
+    ends: Array,
+    sums: Array,
+    starts: Array,
+    out: Array,
 ) -> None:
-    """Add the dot product of rows j and l to ``out[j, l]``, for l <= j.
+    """Add the dot product of rows j and l to ``out[starts[j] + l]``, for l <= j.
 
     The transpose is built in ``seen`` on the way, so each column lists just the rows up to ``ends``. A row's
     products land in ``sums``, which stays in the cache. In single precision, many equal terms would drift.
@@ -176,7 +179,7 @@ def add_lower_products(
             ends[column] += np.uint64(1)
             for q in range(begins[column], ends[column]):
                 sums[seen_rows[q]] += value * seen_values[q]
-        target = out[j]
+        target = out[starts[j] :]
         for k in range(j + 1):
             target[k] += sums[k]
             sums[k] = 0
@@ -205,20 +208,6 @@ def add_column_products(rows: tuple[Array, Array, Array], out: Array) -> None:
         for k in range(j + 1, len(out)):
             if out[j, k] != 0:
                 out[k, j], out[j, k] = out[k, j] + out[j, k], 0
-
-
-@exact_kernel
-def unfold_gram(lower: Array, places: Array, offsets: Array, out: Array) -> None:
-    """Fill ``out`` with rows and columns ``places`` of a symmetric matrix, less ``offsets`` times itself."""
-    for top in range(0, len(out), _SQUARE):
-        for left in range(0, top + 1, _SQUARE):
-            for row in range(np.uint64(top), np.uint64(min(top + _SQUARE, len(out)))):
-                p = places[row]
-                for column in range(np.uint64(left), np.uint64(min(left + _SQUARE, len(out)))):
-                    q = places[column]
-                    out[row, column] = out[column, row] = (
-                        lower[max(p, q), min(p, q)] - offsets[p] * offsets[q]
-                    )
 
 
 @subroutine
