@@ -1,5 +1,6 @@
 """The factor model: signal that genes share, and the noise that each is left with."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,7 +56,12 @@ class Factors:
 def whitening(products: Array) -> Array:
     """What turns vectors with these inner products into an orthonormal basis of their span."""
     lengths = np.sqrt(np.diag(products)) + np.finfo(float).tiny ** 0.25
-    values, rotation = np.linalg.eigh(products / lengths / lengths[:, None])
+    cosines = products / lengths / lengths[:, None]
+    with suppress(np.linalg.LinAlgError), np.errstate(over="ignore"):
+        inverse = np.linalg.inv(np.linalg.cholesky(cosines)).T
+        if (inverse**2).sum() < 1 / _DEPENDENT:  # Then no direction is lost, and this is far quicker.
+            return inverse / lengths[:, None]
+    values, rotation = np.linalg.eigh(cosines)
     kept = values > _DEPENDENT
     return rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
