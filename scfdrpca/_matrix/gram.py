@@ -105,7 +105,13 @@ def _sparse_term(preparation: Preparation, packing: Packing, block: Block) -> Ar
         if len(frequent):
             dense = preparation.take(frequent).dense(as_block(rows, first, frequent))
             among_frequent += dense.T @ dense
-            across += rare_rows.transposed_times(dense) if is_cached else by_column.times(Operand(dense, np.zeros(len(dense))))
+            for start in range(0, len(frequent), _STRIP):
+                strip = dense[:, start : start + _STRIP]
+                across[:, start : start + _STRIP] += (
+                    rare_rows.transposed_times(strip)
+                    if is_cached
+                    else by_column.times(Operand(strip, np.zeros(len(strip))))
+                )
     if is_cached:
         among_rare[:] = square[np.tri(len(rare), dtype=bool)]
     return gram

@@ -53,7 +53,14 @@ class Packing(NamedTuple):
 
 @exact_kernel
 def _unpack(
-    packed: Array, n_frequent: int, starts: Array, offsets: Array, places: Array, tops: Array, line: Array, out: Array
+    packed: Array,
+    n_frequent: int,
+    starts: Array,
+    offsets: Array,
+    places: Array,
+    tops: Array,
+    line: Array,
+    out: Array,
 ) -> None:
     """Both kinds of column keep their order, so a row's entries up to the diagonal lie in few places."""
     n = len(out)

@@ -57,14 +57,14 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise, walk: W
     matrix, spectrum, rules = decomposition.products.matrix, decomposition.spectrum, rule.variants()
     counts = [each.count_outliers(spectrum) for each in rules]
     found = [
-        Outliers(
-            each.gap_factor, each.threshold(spectrum) * matrix.unit, r, r, rectangular_overlaps(spectrum, r)
-        )
+        Outliers(each.gap_factor, each.threshold(spectrum) * matrix.unit, r, r, {})
         for each, r in zip(rules, counts, strict=True)
     ]
     doubts: dict[str, str] = {}
     if noise == "unequal" and max(counts):
         found, doubts = _under_unequal_noise(decomposition, found, rule, walk)
+    else:
+        found = [replace(each, overlaps=rectangular_overlaps(spectrum, each.count)) for each in found]
     spread = bulk_spread(spectrum, decomposition.loadings[:, : _n_apart(spectrum, rule)], matrix.energies)
     doubts |= doubt_bulk(spectrum, found[0].rank, spread if noise == "equal" or found[0].rank else 1)
     if decomposition.is_capped:
