@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from .blocks import Block, SparseBlock
 from .blocks.base import float_type
+from .blocks.runs import is_worth_copying
 from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
@@ -83,7 +84,9 @@ class Loaded(Products):
 
 def loaded_bytes(matrix: Prepared) -> int:
     if matrix.source.is_sparse:
-        return int(matrix.n_stored.sum()) * (4 + float_type(matrix.source.dtype).itemsize)
+        n_entries, size = int(matrix.n_stored.sum()), float_type(matrix.source.dtype).itemsize
+        has_runs = is_worth_copying(matrix.n_rows, matrix.shape[1], n_entries)
+        return n_entries * (4 + size + (1 + size) * has_runs)
     return matrix.n_rows * matrix.shape[1] * matrix.preparation.dtype.itemsize
 
 

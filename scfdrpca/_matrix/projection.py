@@ -24,17 +24,21 @@ def project(
     dtype: np.dtype,
     design: Design | None = None,
     effects: Array | None = None,
+    variances: Array | None = None,
 ) -> Array:
-    """``(x[:, columns] - mean - design @ effects) @ directions``."""
+    """``(x[:, columns] - mean - design @ effects) @ directions``. The scores' ``variances`` may save time."""
     scores = np.empty((source.shape[0], directions.shape[1]), dtype)
     if scores.size == 0:
         return scores
     return source.stack(
-        projector(source, columns, mean, directions, dtype, design, effects), columns, "scores", scores
+        projector(source, columns, mean, directions, dtype, design, effects, variances),
+        columns,
+        "scores",
+        scores,
     )
 
 
-def in_least_precision(directions: Array, mean: Array, variances: Array, dtype: np.dtype) -> Array:
+def _in_least_precision(directions: Array, mean: Array, variances: Array, dtype: np.dtype) -> Array:
     """The directions, for scores of this type that have these variances.
 
     Sparse rows are summed as precisely as these are given. Centring comes after, and cancels a large mean.
@@ -55,8 +59,11 @@ def projector(
     dtype: np.dtype,
     design: Design | None,
     effects: Array | None,
+    variances: Array | None,
 ) -> Callable[[Block], Array]:
     """The same as a task for blocks."""
+    if variances is not None:
+        directions = _in_least_precision(directions, mean, variances, dtype)
     working = working_type(source, centre=bool(mean.any()))
     preparation = Preparation(columns, mean, np.ones(len(columns)), working, design, effects)
     return partial(_scores, preparation.multiplier(directions), dtype)

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from .._checks import check_seed, seed_from
 from .._matrix.arrays import as_source
 from .._matrix.design import Design, Term
-from .._matrix.projection import in_least_precision, project
+from .._matrix.projection import project
 from .._matrix.survey import MIN_SIZE, survey
 from .._matrix.threads import thread_budget
 from .._types import Array, Noise, Scale, Seed, Side, Solver
@@ -163,12 +163,15 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError("Pass covariates to both fit and transform, or to neither.")
         design = _design(covariates, source.shape[0], [Term(**each) for each in self._terms or ()])
         warn(*(design.notices if design else ()))
-        columns = np.arange(source.shape[1])
-        directions = in_least_precision(
-            self.components_.T, self.mean_, self.explained_variance_, source.dtype
+        columns, directions, variances = (
+            np.arange(source.shape[1]),
+            self.components_.T,
+            self.explained_variance_,
         )
         with thread_budget():
-            return project(source, columns, self.mean_, directions, source.dtype, design, self.effects_)
+            return project(
+                source, columns, self.mean_, directions, source.dtype, design, self.effects_, variances
+            )
 
     def inverse_transform(self, X: Any) -> Array:
         """The dense matrix with the scores ``X``, and nothing from other components or from covariates."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._matrix.design import Term
-from .._matrix.projection import in_least_precision, project
+from .._matrix.projection import project
 from .._matrix.survey import Survey
 from .._stats.selection import Selection, select
 from .._types import Array
@@ -95,8 +95,10 @@ class Model:
         """Of a matrix of the fitted genes, on the selected components or on the top ``count``."""
         self.require_range(dtype)
         directions, mean = self.components if count is None else self.directions(count), self.require_mean()
-        directions = in_least_precision(directions, mean, self.variance[: directions.shape[1]], dtype)
-        return project(survey.source, survey.columns, mean, directions, dtype, survey.design, self.effects)
+        variances = self.variance[: directions.shape[1]]
+        return project(
+            survey.source, survey.columns, mean, directions, dtype, survey.design, self.effects, variances
+        )
 
     def require_range(self, dtype: np.dtype) -> None:
         spectrum, limits = self.selection.estimate.spectrum, np.finfo(dtype)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._matrix.blocks import Block
-from .._matrix.projection import in_least_precision, projector
+from .._matrix.projection import projector
 from .._matrix.survey import Survey
 from .._solvers.decomposition import Decomposition
 from .._solvers.eigen import with_fixed_signs
@@ -36,9 +36,15 @@ class Scorer:
         self._directions = loadings / matrix.divisors[:, None]
         mean = survey.summary.mean * options.zero_center
         variances = (decomposition.spectrum.values[:count] * matrix.unit) ** 2 / (matrix.n_rows - 1)
-        directions = in_least_precision(self._directions, mean, variances, self._dtype)
         score = projector(
-            survey.source, survey.columns, mean, directions, self._dtype, survey.design, survey.effects
+            survey.source,
+            survey.columns,
+            mean,
+            self._directions,
+            self._dtype,
+            survey.design,
+            survey.effects,
+            variances,
         )
         with closing(
             survey.source.map(partial(_both, task, matrix.kept, score), survey.columns, "noise")

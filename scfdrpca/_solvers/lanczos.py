@@ -90,16 +90,9 @@ class BlockLanczos(Search):
         block = np.linalg.qr(block)[0]
         return block, block.T @ rest
 
-    def _gram_times(self, block: Array) -> Array:
-        if self._on_genes is None:
-            return self.short_gram_times(block)
-        self.matrix.source.progress.advance()
-        self._on_genes.extend(on_genes := self.products.transposed_times(block))
-        return self.products.times(on_genes)
-
     def _step(self) -> None:
         block = self._next
-        image = self._gram_times(block)
+        image = self.short_gram_times(block, self._on_genes.extend if self._on_genes else None)
         if self._below:
             image -= self._basis.values[:, -self._below[-1].shape[1] :] @ self._below[-1].T.astype(
                 self._dtype

@@ -1,6 +1,7 @@
 """What the truncated solvers share: how far to follow the top values, and the estimate of the rest."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -49,14 +50,15 @@ class Search(ABC):
     def bulk(self, count: int) -> Array:
         """Descending estimates of all other singular values, of which there are ``count``."""
 
-    def short_gram_times(self, vectors: Array) -> Array:
+    def short_gram_times(self, vectors: Array, keep: Callable[[Array], None] | None = None) -> Array:
+        """``keep`` is given the first half of the product, for vectors over the cells."""
         self.matrix.source.progress.advance()
-        products = self.products
-        return (
-            products.times(products.transposed_times(vectors))
-            if self.is_wide
-            else products.gram_times(vectors)
-        )
+        if not self.is_wide:
+            return self.products.gram_times(vectors)
+        on_genes = self.products.transposed_times(vectors)
+        if keep:
+            keep(on_genes)
+        return self.products.times(on_genes)
 
     def null_space(self) -> Array:
         """The directions of the shorter side that centring and covariates have emptied."""

@@ -140,6 +140,30 @@ def test_a_failed_map_leaves_no_task_running(threads_seen):
         assert finished == [1]
 
 
+@pytest.mark.parametrize("caller_fails", [True, False])
+def test_a_failure_side_by_side_starts_no_more_and_leaves_none_running(caller_fails, threads_seen):
+    caller, both_begun, finished = threading.current_thread(), threading.Barrier(2, timeout=60), []
+
+    def task(number):
+        if number < 2:
+            both_begun.wait()
+        if (threading.current_thread() is caller) == caller_fails:
+            raise ZeroDivisionError
+        time.sleep(0.1)
+        finished.append(number)
+
+    with threads.limit_blas(2), threads.own_threads():
+        with pytest.raises(ZeroDivisionError):
+            threads.side_by_side(task, range(100), 2)
+        assert 1 <= len(finished) < 50
+
+
+@pytest.mark.parametrize("n_threads", [1, 2, 9])
+def test_results_side_by_side_keep_their_order(n_threads):
+    naps = [0.03, 0, 0.02, 0, 0.01]
+    assert threads.side_by_side(lambda nap: time.sleep(nap) or nap, naps, n_threads) == naps
+
+
 def test_no_thread_outlives_a_run(threads_seen):
     before = set(threading.enumerate())
     fitted(spiked(6000, 200, (9, 8, 7))[0])

@@ -5,7 +5,7 @@ from scipy import sparse
 from scfdrpca._matrix import gram
 from scfdrpca._matrix.arrays import as_source
 from scfdrpca._matrix.arrays.base import sparse_bounds
-from scfdrpca._matrix.blocks import as_block
+from scfdrpca._matrix.blocks import SparseBlock, as_block, runs
 from scfdrpca._matrix.blocks.csr import Rows
 from scfdrpca._matrix.blocks.panels import Operand
 from scfdrpca._matrix.prepared import Copies, prepare
@@ -35,7 +35,7 @@ def assert_gram_of(x, stored, share):
 
 @pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows])
 @pytest.mark.parametrize("n_rare", [0, 60, 900])
-@pytest.mark.parametrize("frequent", [[0.4] * 5, [0.4] * 50, [0.4, 0.9, 1]], ids=["few", "many", "full"])
+@pytest.mark.parametrize("frequent", [[0.4] * 5, [0.4] * 150, [0.4, 0.9, 1]], ids=["few", "many", "full"])
 def test_the_gram_matrix_is_that_of_the_dense_values(store, n_rare, frequent):
     x = with_densities(1000, np.random.default_rng(0).permutation([0.05] * n_rare + frequent + [0.3] * 20))
     assert_gram_of(x, store(x), ROUNDING)
@@ -89,6 +89,42 @@ def test_products_are_those_of_the_dense_values(n_vectors, n_columns, dtype):
         rows.times(Operand(right, np.full(n_columns, 0.25))), (x - 0.25).astype(float) @ right, share
     )
     assert_close(rows.transposed_times(left), x.T.astype(float) @ left, share)
+
+
+@pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 3), (256, 1024), (257, 1025), (900, 2500)])
+def test_runs_give_the_product_of_the_dense_values_with_any_threads(shape, dtype, store):
+    rng = np.random.default_rng(0)
+    x = with_densities(shape[0], np.append(1, rng.choice([0, 0.003, 0.1, 0.6, 1], shape[1] - 1)))
+    x[512:768] = 0
+    left = rng.normal(size=(len(x), 40)).astype(dtype)
+    alone, *shared = (runs.Runs(Rows.of(store(x)), n).transposed_times(left) for n in (1, 2, 5))
+    assert_close(alone, x.T.astype(float) @ left, 30 * np.finfo(dtype).eps)
+    assert all(np.array_equal(each, alone) for each in shared)
+
+
+@pytest.mark.parametrize(
+    ("is_whole", "density", "n_vectors", "limit", "n_copies"),
+    [
+        (True, 0.1, 2, 10**6, 1),
+        (False, 0.1, 2, 10**6, 0),
+        (True, 0.005, 2, 10**6, 0),
+        (True, 0.1, 1, 10**6, 0),
+        (True, 0.1, 2, 1000, 0),
+    ],
+)
+def test_runs_are_copied_once_and_only_where_they_pay(
+    monkeypatch, is_whole, density, n_vectors, limit, n_copies
+):
+    copies, copy = [], runs.Runs.__init__
+    monkeypatch.setattr(runs.Runs, "__init__", lambda *arguments: copies.append(copy(*arguments)))
+    monkeypatch.setattr(runs, "_MAX_ENTRIES", limit)
+    x, left = with_densities(600, [density] * 100), np.random.default_rng(0).normal(size=(600, n_vectors))
+    block = SparseBlock(Rows.of(sparse.csr_array(x)), 0, is_whole=is_whole)
+    for _ in range(2):
+        assert_close(block.transposed_times(left), x.T @ left, 1e-12)
+    assert len(copies) == n_copies
 
 
 @pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1e4, 1), (0, 1e-39), (0, 1e35)])

@@ -73,8 +73,9 @@ class Source(ABC):
         def run(job: tuple[Any, int]) -> T:
             return task(as_block(*job, columns))
 
-        # With a thread for each block, no result waits in memory for longer this way.
-        for result in (side_by_side if n_workers == len(bounds) - 1 else ordered_map)(run, jobs, n_workers):
+        # Taking turns would spare neither memory nor a wait for the disk.
+        is_at_once = self.in_memory and n_workers == len(bounds) - 1
+        for result in (side_by_side if is_at_once else ordered_map)(run, jobs, n_workers):
             self.progress.advance()
             yield result
             del result  # It may be as large as a Gram matrix, and the next ones are under way.

@@ -1,4 +1,4 @@
-"""A copy of sparse rows for many products with their transpose, which takes half the time from it.
+"""A copy of sparse rows for many products with their transpose, which take about half the time from it.
 
 CSR adds each entry to a far-off row of the result. Here the entries of one column in a *slice* of rows form a
 *run*, whose sum stays in registers, while the slice's part of the other factor stays in the nearest cache.
@@ -21,12 +21,12 @@ _GROUP = 1024
 _AHEAD = 4
 #: The copy takes five bytes for each entry in single precision, so a third of a gigabyte at most.
 _MAX_ENTRIES = 2**26
-#: Below this mean length, the list of runs would outweigh their entries.
-_MIN_LENGTH = 4
+#: At this mean length a product gains a fifth or more. At half of it, one with few columns gains nothing.
+_MIN_LENGTH = 8
 
 
-def is_worth_copying(rows: Rows) -> bool:
-    return _MIN_LENGTH * rows.n_columns * rows.n_rows / _HEIGHT <= len(rows.data) <= _MAX_ENTRIES
+def is_worth_copying(n_rows: int, n_columns: int, n_entries: int) -> bool:
+    return _MIN_LENGTH * n_columns * n_rows / _HEIGHT <= n_entries <= _MAX_ENTRIES
 
 
 class Runs:
@@ -54,27 +54,22 @@ class Runs:
 
     def transposed_times(self, dense: Array) -> Array:
         panels = as_panels(dense)
-        out = empty_panels(self._n_columns + _GROUP, dense.shape[1], dense.dtype)
+        out = empty_panels(self._n_columns, dense.shape[1], dense.dtype)
 
         def add_group(g: int) -> None:
+            runs = self._entries, self._starts[g], self._columns[g], self._lengths[g]
             for panel, own in zip(panels, out, strict=True):
-                _add_runs(
-                    self._entries,
-                    self._starts[g],
-                    self._columns[g],
-                    self._lengths[g],
-                    panel,
-                    own[g * _GROUP :],
-                )
+                _add_runs(*runs, panel, own[g * _GROUP :])
 
         side_by_side(add_group, range(len(self._starts)), self._n_threads)
-        return from_panels(out, dense.shape[1])[: self._n_columns]
+        return from_panels(out, dense.shape[1])
 
 
 @exact_kernel
 def _add_runs(
     entries: tuple[Array, Array], starts: Array, columns: Array, lengths: Array, panel: Array, out: Array
 ) -> None:
+    """``out += group.T @ panel``. A length of 0 ends a slice's runs."""
     rows, values = entries
     half = width(panel)
     for i in range(len(starts)):

@@ -65,7 +65,7 @@ class SparseBlock(Block):
         return self.rows.times(vectors, self._n_threads)
 
     def transposed_times(self, vectors: Array) -> Array:
-        if self._is_whole and vectors.shape[1] > 1 and is_worth_copying(self.rows):
+        if self._is_whole and vectors.shape[1] > 1 and is_worth_copying(*self.shape, len(self.rows.data)):
             return self._runs.transposed_times(vectors)
         return self.rows.transposed_times(vectors, self._n_threads)
 
