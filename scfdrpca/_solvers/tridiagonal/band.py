@@ -110,12 +110,15 @@ def _update(work: _Work, step: int, part: int, n_parts: int, is_pass: bool) -> N
     a, starts, _, _, z, u, y, spare, identity = work
     side, v, own = len(starts), starts[step - (step > 0)], 2 * part
     late = min(step + 1 + _EARLY_COLUMNS * (n_parts - 1), side)
-    stop, stride = (side, n_parts) if is_pass else (late, n_parts - 1) if part else (step + 1, 1)
-    for j in range(step + is_pass + part, stop, stride):
+    if is_pass:
+        first, stop, stride = step + 1 + part, side, n_parts
+    else:
+        first, stop, stride = (step + part, late, n_parts - 1) if part else (step, step + 1, 1)
+    for j in range(first, stop, stride):
         clear(spare, own, own + 2)
         add_transposed_product(spare, own, u, j, identity, 0)
         add_transposed_product(spare, own + 1, a, v + j, identity, 0)
-        top, is_due = starts[j], j >= late * is_pass
+        top, is_due = starts[j], step > 0 and (j >= late or not is_pass)
         for i in range(j, side):
             if is_due:
                 add_product(a, top + i, a, v + i, spare, own)
