@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,6 +11,7 @@ from scfdrpca._matrix.blocks import SparseBlock, as_block, runs
 from scfdrpca._matrix.blocks.csr import Rows
 from scfdrpca._matrix.blocks.panels import Operand
 from scfdrpca._matrix.prepared import Copies, prepare
+from scfdrpca._matrix.products import load, loaded_bytes
 from scfdrpca._matrix.survey import survey
 from tests.support import assert_close, fitted, no_doubts
 
@@ -125,6 +128,18 @@ def test_runs_are_copied_once_and_only_where_they_pay(
     for _ in range(2):
         assert_close(block.transposed_times(left), x.T @ left, 1e-12)
     assert len(copies) == n_copies
+
+
+@pytest.mark.parametrize("density", [0.02, 0.5])
+def test_the_memory_guard_counts_what_a_loaded_matrix_holds(density):
+    x = sparse.csr_array(with_densities(3000, [density] * 1000))
+    matrix, left = prepare(survey(as_source(x), np.arange(1, 1000)), centre=True), np.ones((3000, 2))
+    load(matrix).transposed_times(left)  # Compiling takes memory too.
+    tracemalloc.start()
+    (loaded := load(matrix)).transposed_times(left)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert loaded_bytes(loaded.matrix) == pytest.approx(held, rel=0.1)
 
 
 @pytest.mark.parametrize(("offset", "unit"), [(0, 1), (1e4, 1), (0, 1e-39), (0, 1e35)])
