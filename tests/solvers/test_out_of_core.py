@@ -1,10 +1,13 @@
 import os
+import shutil
 import signal
+import threading
 import tracemalloc
 from functools import partial
 
 import anndata as ad
 import dask.array as da
+import h5py
 import numpy as np
 import pytest
 import zarr
@@ -171,3 +174,38 @@ def test_zarrs_settings_are_left_as_they_were(tmp_path):
     with zarr.config.set({"codec_pipeline.path": chosen}):
         fitted(lazy)
         assert zarr.config.get("codec_pipeline.path") == chosen
+
+
+@pytest.fixture
+def _three_workers(_small_blocks, monkeypatch):
+    monkeypatch.setattr(base, "thread_count", lambda: 3)
+
+
+@pytest.mark.usefixtures("_three_workers")
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("suffix", [".zarr", ".zip", ".h5ad"])
+def test_workers_read_zarr_but_not_hdf5(suffix, kind, tmp_path, monkeypatch):
+    adata, path = clustered(kind(X)), tmp_path / f"a{suffix}"
+    if suffix == ".zip":
+        shutil.make_archive(path.with_suffix(""), "zip", saved(adata, tmp_path / "a.zarr"))
+        node = zarr.open_group(zarr.storage.ZipStore(path, mode="r"), mode="r")["X"]
+    else:
+        node = (h5py.File if suffix == ".h5ad" else zarr.open_group)(saved(adata, path), mode="r")["X"]
+    stored = ad.AnnData(node if kind is np.asarray else ad.io.sparse_dataset(node))
+    source, readers = type(as_source(stored.X)), set()
+    read = source.read
+    with monkeypatch.context() as patch:
+        patch.setattr(source, "read", lambda *rows: readers.add(threading.get_ident()) or read(*rows))
+        fitted(stored)
+    assert_same_pca(stored, fitted(X))
+    assert (threading.get_ident() in readers) == (suffix == ".h5ad")
+
+
+@pytest.mark.usefixtures("_three_workers")
+def test_a_worker_names_a_damaged_store(tmp_path):
+    lazy = ad.experimental.read_lazy(path := saved(clustered(), tmp_path / "a.zarr"))
+    for chunk in (path / "X" / "data").rglob("0"):
+        chunk.write_bytes(chunk.read_bytes()[:-50])
+    with pytest.raises(OSError, match=r"a\.zarr.*seems damaged"):
+        fitted(lazy)
+    assert not lazy.obsm

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -64,14 +64,11 @@ class Source(ABC):
         bounds = self.bounds(len(columns))
         affordable = int(self._workers_bytes / (_WORKER_BYTES + task_bytes))
         n_workers = max(min(thread_count(), len(bounds) - 1, affordable), 1)
-        # Files are read by this thread alone: HDF5 would take turns anyway.
-        jobs: Iterator[tuple[Any, int]] = (
-            (self._read_or_explain(a, b), a) for a, b in pairwise(bounds.tolist())
-        )
+        jobs = (self._reader(a, b, columns) for a, b in pairwise(bounds.tolist()))
         self.progress.stage(label, len(bounds) - 1)
 
-        def run(job: tuple[Any, int]) -> T:
-            return task(as_block(*job, columns))
+        def run(read: Callable[[], Block]) -> T:
+            return task(read())
 
         # Taking turns would spare neither memory nor a wait for the disk.
         is_at_once = self.in_memory and n_workers == len(bounds) - 1
@@ -83,6 +80,12 @@ class Source(ABC):
     @cached_property
     def _workers_bytes(self) -> float:
         return _WORKERS_MEMORY_SHARE * available_bytes()
+
+    def _reader(self, start: int, stop: int, columns: Array) -> Callable[[], Block]:
+        """Workers decompress zarr side by side. HDF5 would make them take turns, so it is read ahead here."""
+        if library_of(getattr(self.x, "group", self.x)) == "zarr":
+            return lambda: as_block(self._read_or_explain(start, stop), start, columns)
+        return partial(as_block, self._read_or_explain(start, stop), start, columns)
 
     def _read_or_explain(self, start: int, stop: int) -> Any:
         with explaining_damage(self.x):
@@ -124,6 +127,10 @@ class Source(ABC):
 
     def mask_gain(self, n_columns: int) -> float:
         return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)
+
+
+def library_of(node: Any) -> str:
+    return type(node).__module__.partition(".")[0]
 
 
 def _own_values(block: Block) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Array
 from ..blocks.base import SLAB_ENTRIES
-from .base import Source, even_count
+from .base import Source, even_count, library_of
 
 #: From this size on, a matrix is cut in two at least.
 _SHARED_ENTRIES = 2**20
@@ -28,7 +28,7 @@ class DenseSource(Source):
 
     @staticmethod
     def accepts(x: Any) -> bool:
-        return isinstance(x, np.ndarray) or type(x).__module__.partition(".")[0] in {"h5py", "zarr"}
+        return isinstance(x, np.ndarray) or library_of(x) in {"h5py", "zarr"}
 
     def bounds(self, n_columns: int) -> Array:
         n_rows, width = self.shape
