@@ -23,8 +23,6 @@ WIDTH = lane_count(np.dtype(np.float32))
 TILE = WIDTH**2
 #: A square below this is lost beside numbers near 1, and nearly subnormal.
 NEGLIGIBLE = 1e-30
-#: Rows of a product that are summed at once. They fill half of the registers of AVX2.
-_ROWS = 4
 _INT, _SINGLE, _NUMBER = types.int64, types.float32, ir.IntType(64)
 
 
@@ -47,19 +45,25 @@ def _tile(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return emit_address(context, builder, kind, array, builder.mul(index, _NUMBER(TILE)))
 
 
-def _define_product(function: Any, row_step: int, column_step: int) -> None:
+def _rows_at_once(context: Any) -> int:
+    """Eight sums in registers keep a core's units busy. A row takes one of AVX-512, and two of AVX2."""
+    *_, features = context.codegen().magic_tuple()
+    return 8 if "+avx512f" in features else 4
+
+
+def _define_product(function: Any, n_rows: int, row_step: int, column_step: int) -> None:
     builder, (out, left, right) = ir.IRBuilder(function.append_basic_block()), function.args
 
     def step(pointer: Any, count: Any, size: int) -> Any:
         return builder.gep(pointer, [builder.mul(count, _NUMBER(size))])
 
-    with cgutils.for_range(builder, _NUMBER(WIDTH // _ROWS)) as group:
-        out, left = step(out, group.index, _ROWS * WIDTH), step(left, group.index, _ROWS * row_step)
-        targets = [step(out, _NUMBER(i), WIDTH) for i in range(_ROWS)]
+    with cgutils.for_range(builder, _NUMBER(WIDTH // n_rows)) as group:
+        out, left = step(out, group.index, n_rows * WIDTH), step(left, group.index, n_rows * row_step)
+        targets = [step(out, _NUMBER(i), WIDTH) for i in range(n_rows)]
         sums = [emit_load(builder, each, _SINGLE) for each in targets]
         for k in range(WIDTH):
             row = emit_load(builder, step(right, _NUMBER(k), WIDTH), _SINGLE)
-            for i in range(_ROWS):
+            for i in range(n_rows):
                 factor = builder.load(builder.gep(left, [_NUMBER(i * row_step + k * column_step)]))
                 sums[i] = emit_add_product(builder, sums[i], factor, row, _SINGLE)
         for target, total in zip(targets, sums, strict=True):
@@ -78,7 +82,7 @@ def _product(row_step: int, column_step: int) -> Any:
             # A copy at each call would take seconds to compile.
             function.linkage = "linkonce_odr"
             function.attributes.add("noinline")
-            _define_product(function, row_step, column_step)
+            _define_product(function, _rows_at_once(context), row_step, column_step)
         builder.call(function, tiles)
 
     return emit
