@@ -29,7 +29,7 @@ _ARGUMENTS = {
     OPTIONS: {"scale": "noise", "covariates": ["batch", "total"]},
     EQUAL: {"noise": "equal"},
 }
-_COMPILED_CALL = re.compile(r" @ |np\.dot|np\.matmul|compiled\(|lapack\.")
+_COMPILED_CALL = re.compile(r" @ |np\.dot|np\.matmul|compiled\(|lapack\.|syrk\(")
 #: Long enough for the last method's idle threads to stop spinning.
 _PAUSE_SECONDS = 0.2
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import chain, islice
 from typing import cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from .packing import Packing
 from .preparation import Preparation
 from .prepared import Prepared
 from .selected import Selected, Selector
+from .syrk import upper_gram
 from .threads import threads_for_square
 
 #: From this density on, BLAS on a densified column beats the sparse kernel.
@@ -32,6 +34,8 @@ _MIN_ROWS = 2048
 _SINGLE_ROWS = 2**14
 #: Columns in a strip that fits the cache.
 _STRIP = 128
+#: A dense tile is still in the cache when BLAS reads it, and has the rows that BLAS needs for its full speed.
+_TILE_ENTRIES, _MIN_TILE_ROWS = 2**19, 640
 
 _Findings = tuple[Array, Selected]
 
@@ -51,6 +55,8 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
         # The frequent columns are centred already.
         offsets = (preparation.mean * preparation.scale)[packing.rare]
         total = packing.unpacked(total, offsets * np.sqrt(matrix.n_rows))
+    else:
+        _mirror_lower(total.T)
     matrix.preparation.regress_gram(total)
     if preparation.dtype == np.float32:
         # A centred gene's zeros are all equal, so rounding drifts, and most in their squares.
@@ -80,7 +86,12 @@ def _by_density(matrix: Prepared) -> tuple[Array, Array]:
 
 
 def _dense_term(preparation: Preparation, block: Block) -> Array:
-    return reduce(add_into, (slab.T @ slab for _, slab in preparation.tiles(block, SLAB_ENTRIES)))
+    """Only the upper triangle. Tiles are summed in their own precision up to a slab, and slabs in double."""
+    n_columns = block.shape[1]
+    entries = max(_TILE_ENTRIES, _MIN_TILE_ROWS * n_columns)
+    tiles = (tile for _, tile in preparation.tiles(block, entries))
+    slabs = (chain([first], islice(tiles, SLAB_ENTRIES // entries + 1)) for first in tiles)
+    return reduce(add_into, (upper_gram(slab, n_columns, preparation.dtype) for slab in slabs))
 
 
 def _sparse_term(preparation: Preparation, packing: Packing, block: Block) -> Array:

@@ -1,3 +1,6 @@
+import tracemalloc
+
+import dask.array as da
 import numba
 import numpy as np
 import pandas as pd
@@ -5,6 +8,7 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from scfdrpca._matrix import gram
 from scfdrpca._matrix.arrays import as_source
 from scfdrpca._matrix.blocks import as_block
 from scfdrpca._matrix.design import Design
@@ -12,6 +16,7 @@ from scfdrpca._matrix.prepared import prepare
 from scfdrpca._matrix.residuals import Residuals, write_residuals
 from scfdrpca._matrix.strips import STRIP, empty_strip
 from scfdrpca._matrix.survey import survey
+from scfdrpca._matrix.syrk import upper_gram
 from scfdrpca._matrix.tall import inner_products, tall_product
 from tests.support import assert_close
 
@@ -60,3 +65,41 @@ def test_tall_products_do_not_depend_on_the_threads(n_rows):
             assert_close(tall_product(left, small), left @ small, 1e-12)
     assert_close(found[0], left.T @ right, 1e-12)
     assert np.array_equal(*found)
+
+
+@pytest.mark.parametrize(("dtype", "share"), [(np.float32, 1e-6), (np.float64, 1e-13)])
+def test_tiles_of_any_layout_add_up_to_the_upper_triangle(dtype, share):
+    x = np.random.default_rng(0).normal(size=(90, 7)).astype(dtype)
+    tiles = [x[:1], np.asfortranarray(x[1:30]), x[30::2], x[31::2].astype(float), x[:0]]
+    assert_close(upper_gram(tiles, 7, x.dtype), np.triu(x.T.astype(float) @ x), share)
+    with pytest.raises(ValueError, match="reshape"):
+        upper_gram([x[:, :6]], 7, x.dtype)
+
+
+@pytest.mark.parametrize("slab_entries", [1, 2**20, 2**24])
+def test_the_gram_matrix_holds_each_tile_once(monkeypatch, slab_entries):
+    monkeypatch.setattr(gram, "SLAB_ENTRIES", slab_entries)
+    x = np.random.default_rng(0).normal(3, size=(20_000, 300))
+    matrix = prepare(survey(as_source(x)), centre=True)
+    centred = x - x.mean(axis=0)
+    assert_close(gram.column_gram(matrix)[0] * matrix.unit**2, centred.T @ centred, 1e-12)
+
+
+def test_a_chunk_of_many_slabs_adds_up_without_drift(monkeypatch):
+    monkeypatch.setattr(gram, "SLAB_ENTRIES", 2**12)
+    monkeypatch.setattr(gram, "_TILE_ENTRIES", 2**10)
+    x = np.tile(np.random.default_rng(0).normal(size=(20, 10)).astype(np.float32), (50_000, 1))
+    matrix = prepare(survey(as_source(da.from_array(x, chunks=-1))), centre=True)
+    centred = x - x.mean(axis=0, dtype=float)
+    assert_close(gram.column_gram(matrix)[0] * matrix.unit**2, centred.T @ centred, 5e-6)
+
+
+def test_the_gram_matrix_takes_no_centred_copy_of_a_block():
+    x = np.random.default_rng(0).normal(size=(20_000, 300))
+    matrix = prepare(survey(as_source(x)), centre=True)
+    tracemalloc.start()
+    with threadpool_limits(1):
+        gram.column_gram(matrix)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < x.nbytes / 2
