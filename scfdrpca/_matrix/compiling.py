@@ -1,12 +1,14 @@
 """Decorators that compile a loop. It releases the GIL, so that plain threads run it side by side."""
 
+import gc
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import wraps
 from pickle import UnpicklingError
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu import CPUTargetOptions
 
 #: No kernel makes an array, and counting references to them takes a sixth of the time to compile.
@@ -28,13 +30,34 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(inline="always")(function)
 
 
+def _with_collector_paused(dispatcher: Any) -> Any:
+    """Compiling makes millions of objects, and searching those for garbage takes a sixth of its time."""
+
+    def compile_paused(signature: Any) -> Any:
+        # With the lock, no other thread finds the collector paused and leaves it so.
+        with global_compiler_lock, ExitStack() as stack:
+            if gc.isenabled():
+                stack.callback(gc.enable)
+                gc.disable()
+            return type(dispatcher).compile(dispatcher, signature)
+
+    dispatcher.compile = compile_paused
+    return dispatcher
+
+
+def _refuse(*_: Any) -> None:
+    raise RuntimeError("scfdrpca needs numba's compiler. Unset NUMBA_DISABLE_JIT, and start Python again.")
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Cached on disk, for as long as the cache works."""
+    if numba.config.DISABLE_JIT:
+        return _refuse
     # No kernel is passed as an argument, so that need not be compiled.
     options |= {"no_cfunc_wrapper": True, **_UNCOUNTED}
-    compiled = uncached = numba.njit(**options)(function)
+    compiled = uncached = _with_collector_paused(numba.njit(**options)(function))
     with suppress(RuntimeError):  # A read-only installation and home leave no place for the cache.
-        compiled = numba.njit(cache=True, **options)(function)
+        compiled = _with_collector_paused(numba.njit(cache=True, **options)(function))
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -1,5 +1,6 @@
 """Limits on memory, threads and disk that the surroundings set."""
 
+import gc
 import threading
 import time
 import tracemalloc
@@ -93,6 +94,30 @@ def test_a_broken_cache_stops_nothing(error, monkeypatch, tmp_path):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", fail)
     assert kernel(lambda value: value + 1)(1) == 2
+
+
+@pytest.mark.parametrize("was_on", [True, False])
+def test_the_collector_rests_only_while_a_kernel_compiles(was_on, monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    seen, save = [], numba.core.caching.IndexDataCacheFile.save
+    monkeypatch.setattr(
+        numba.core.caching.IndexDataCacheFile, "save", lambda *a: seen.append(gc.isenabled()) or save(*a)
+    )
+    add_one = kernel(lambda value: value + 1)
+    try:
+        gc.enable() if was_on else gc.disable()
+        assert add_one(1) == 2
+        with pytest.raises(numba.TypingError):
+            add_one(None)
+        assert (seen, gc.isenabled()) == ([False], was_on)
+    finally:
+        gc.enable()
+
+
+def test_a_disabled_compiler_is_named(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    with pytest.raises(RuntimeError, match="Unset NUMBA_DISABLE_JIT"):
+        kernel(lambda value: value + 1)(1)
 
 
 @pytest.mark.parametrize("chunks", [(100, -1), (100, 50)])
