@@ -9,6 +9,7 @@ from typing import Any
 from ..blocks.csr import Rows
 from ..memory import require_memory
 from .base import explaining_damage
+from .chunks import with_direct_reads
 from .sparse import SparseSource
 
 #: zarr's settings are global. If threads took turns to change them, the last would leave them wrong.
@@ -28,7 +29,8 @@ class BackedSource(SparseSource):
         group = self.x.group
         if self.x.format == "csr":
             with explaining_damage(self.x), _quick_decoding():
-                return Rows(group["indptr"][...], group["indices"], group["data"], self.shape[1])
+                indices, data = (with_direct_reads(group[name]) for name in ("indices", "data"))
+                return Rows(group["indptr"][...], indices, data, self.shape[1])
         # Every block of rows would read the whole file, so read it once.
         require_memory(
             2 * group["data"].shape[0] * (self.dtype.itemsize + 8),
