@@ -33,6 +33,11 @@ def expression(*args, **options):
     return np.log1p(counts(*args, **options)).astype(np.float32)
 
 
+def reversed_rows(x):
+    flipped = sparse.csr_array(x[:, ::-1])
+    return sparse.csr_array((flipped.data, x.shape[1] - 1 - flipped.indices, flipped.indptr), shape=x.shape)
+
+
 def clustered(x=None):
     adata = ad.AnnData(sparse.csr_matrix(expression()) if x is None else x)
     adata.obs["type"] = (np.arange(adata.n_obs) % 5).astype(str)

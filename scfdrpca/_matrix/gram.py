@@ -121,7 +121,7 @@ def _sparse_term(preparation: Preparation, packing: Packing, block: Block) -> Ar
                 across[:, start : start + _STRIP] += (
                     rare_rows.transposed_times(strip)
                     if is_cached
-                    else by_column.times(Operand(strip, np.zeros(len(strip))))
+                    else by_column.times(Operand(strip, np.zeros_like(strip[0])))
                 )
     if is_cached:
         among_rare[:] = square[np.tri(len(rare), dtype=bool)]

@@ -35,6 +35,11 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype, make: Callable[..., Array] 
     return room[start : start + size].reshape(shape)
 
 
+def is_aligned(values: Array) -> bool:
+    """Whether kernels can take these as if ``aligned`` had made them."""
+    return values.flags.c_contiguous and values.flags.writeable and not values.ctypes.data % (2 * _BYTES)
+
+
 def whole_lanes(count: int, dtype: np.dtype) -> int:
     """``count``, rounded up."""
     return count + -count % lane_count(dtype)

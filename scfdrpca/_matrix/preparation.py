@@ -12,6 +12,7 @@ from .blocks import Block, SparseBlock
 from .blocks.base import add_into
 from .blocks.panels import Operand
 from .design import Design
+from .lanes import aligned
 from .threads import limit_blas
 
 #: Entries in a tile, which should stay in the cache.
@@ -91,8 +92,9 @@ class Preparation:
     def multiplier(self, vectors: Array) -> Callable[[Block], Array]:
         """``times`` as a task, which prepares the vectors once for all blocks."""
         kind = self._sum_type(vectors)
-        scaled = np.multiply(vectors, self.scale[:, None].astype(kind), dtype=kind, order="C")
-        return partial(self._times, vectors, Operand(scaled, self.mean))
+        scaled = aligned(vectors.shape, kind, np.empty)
+        np.multiply(vectors, self.scale[:, None].astype(kind), out=scaled)
+        return partial(self._times, vectors, Operand.shifting(scaled, self.mean))
 
     def _times(self, vectors: Array, scaled: Operand, block: Block) -> Array:
         if isinstance(block, SparseBlock):
@@ -132,7 +134,7 @@ class Preparation:
         if self.design is not None:
             design, effects = self.shifts(block.positions)
             weighted = (effects * weights).T
-            along = block.times(Operand(weighted, self.mean))
+            along = block.times(Operand.shifting(weighted, self.mean))
             squares += (design * (design @ (effects @ weighted) - 2 * along)).sum(axis=1)
         return np.maximum(squares, 0)
 

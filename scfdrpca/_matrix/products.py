@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .blocks import Block, SparseBlock
+from .blocks import Block
 from .blocks.base import float_type
+from .blocks.panels import panel_width
 from .blocks.runs import is_worth_copying
 from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
@@ -86,7 +87,7 @@ def loaded_bytes(matrix: Prepared) -> int:
     if matrix.source.is_sparse:
         n_entries, size = int(matrix.n_stored.sum()), float_type(matrix.source.dtype).itemsize
         has_runs = is_worth_copying(matrix.n_rows, matrix.shape[1], n_entries)
-        return n_entries * (4 + size + (1 + size) * has_runs)
+        return n_entries * (4 + size + (1 + size) * has_runs) + 16 * matrix.n_rows
     return matrix.n_rows * matrix.shape[1] * matrix.preparation.dtype.itemsize
 
 
@@ -134,8 +135,8 @@ def _prepared_rows(dense: Any, select: Selector, block: Block) -> tuple[Array, S
 class _LoadedSparse(Loaded):
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
-        rows = matrix.source.load_rows(matrix.preparation.columns)
-        self._whole = SparseBlock(rows, 0, is_whole=True)
+        n_checked = int(matrix.survey.summary.n_stored.sum())
+        self._whole = matrix.source.whole(matrix.preparation.columns, n_checked)
 
     @cached_property
     def selected(self) -> Selected:  # type: ignore[override]
@@ -146,6 +147,13 @@ class _LoadedSparse(Loaded):
 
     def transposed_times(self, vectors: Array) -> Array:
         return self.matrix.preparation.transposed_times(self._whole, vectors)
+
+    def gram_times(self, vectors: Array) -> Array:
+        """A panel at a time, as the kernels go. All that lies between them then stays in the cache."""
+        out = np.empty(vectors.shape, np.promote_types(self.matrix.preparation.dtype, vectors.dtype))
+        for first in range(0, out.shape[1], width := panel_width(out.dtype)):
+            out[:, first : first + width] = super().gram_times(vectors[:, first : first + width])
+        return out
 
     def row_gram(self) -> Array:
         return sparse_row_gram(self.matrix, self._whole.rows)

@@ -60,11 +60,11 @@ def entry_pass(
     Smoothing found its neighbours in a PCA, so the top ``n_axes`` count beside the factors in that search.
     """
     task = _Task(decomposition, model, chosen, n_axes)
-    sigma, loadings = decomposition.spectrum.values[chosen], decomposition.loadings.take(chosen, 1)
     with closing(walk(task)) as parts:
         total = reduce(EntrySums.merge, parts)
     genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
-    squares = loadings**2
+    sigma, squares = decomposition.spectrum.values[chosen], decomposition.loadings.take(chosen, 1)
+    squares **= 2
     on_genes = LineSums.of(genes, squares, sigma, task.dtype)
     weighed = local.WeighedFactors(model.factors, genes.total, squares.T, total.on_factors)
     own = {

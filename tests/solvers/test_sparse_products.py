@@ -7,13 +7,14 @@ from scipy import sparse
 from scfdrpca._matrix import gram
 from scfdrpca._matrix.arrays import as_source
 from scfdrpca._matrix.arrays.base import sparse_bounds
-from scfdrpca._matrix.blocks import SparseBlock, as_block, runs
+from scfdrpca._matrix.blocks import SparseBlock, WholeBlock, as_block, runs
 from scfdrpca._matrix.blocks.csr import Rows
-from scfdrpca._matrix.blocks.panels import Operand
+from scfdrpca._matrix.blocks.panels import Operand, as_panels
+from scfdrpca._matrix.lanes import aligned
 from scfdrpca._matrix.prepared import Copies, prepare
 from scfdrpca._matrix.products import load, loaded_bytes
 from scfdrpca._matrix.survey import survey
-from tests.support import assert_close, fitted, no_doubts
+from tests.support import assert_close, fitted, no_doubts, reversed_rows
 
 #: The usual error of 1,000 terms summed in single precision.
 ROUNDING = np.sqrt(1000) * np.finfo(np.float32).eps
@@ -23,11 +24,6 @@ def with_densities(n_rows, densities):
     rng = np.random.default_rng(0)
     values = rng.uniform(1, 3, (n_rows, len(densities))) * (rng.random((n_rows, len(densities))) < densities)
     return values.astype(np.float32)
-
-
-def reversed_rows(x):
-    flipped = sparse.csr_array(x[:, ::-1])
-    return sparse.csr_array((flipped.data, x.shape[1] - 1 - flipped.indices, flipped.indptr), shape=x.shape)
 
 
 def assert_gram_of(x, stored, share):
@@ -89,9 +85,19 @@ def test_products_are_those_of_the_dense_values(n_vectors, n_columns, dtype):
     right, left = (rng.normal(size=(n, n_vectors)).astype(dtype) for n in (n_columns, 70))
     rows, share = Rows.of(sparse.csr_array(x)), 30 * np.finfo(dtype).eps
     assert_close(
-        rows.times(Operand(right, np.full(n_columns, 0.25))), (x - 0.25).astype(float) @ right, share
+        rows.times(Operand.shifting(right, np.full(n_columns, 0.25))), (x - 0.25).astype(float) @ right, share
     )
     assert_close(rows.transposed_times(left), x.T.astype(float) @ left, share)
+
+
+def test_only_what_is_laid_out_as_a_panel_takes_no_copy():
+    room = aligned((10, 64), np.dtype(np.float32))
+    room[:] = np.arange(640).reshape(10, 64)
+    exact, strided, shifted = room.reshape(20, 32), room[:, :32], room.ravel()[1:33].reshape(1, 32)
+    for values in exact, strided, shifted:
+        panels = as_panels(values)
+        assert np.array_equal(panels, values[None])
+        assert np.shares_memory(panels, room) == (values is exact)
 
 
 @pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows])
@@ -124,7 +130,8 @@ def test_runs_are_copied_once_and_only_where_they_pay(
     monkeypatch.setattr(runs.Runs, "__init__", lambda *arguments: copies.append(copy(*arguments)))
     monkeypatch.setattr(runs, "_MAX_ENTRIES", limit)
     x, left = with_densities(600, [density] * 100), np.random.default_rng(0).normal(size=(600, n_vectors))
-    block = SparseBlock(Rows.of(sparse.csr_array(x)), 0, is_whole=is_whole)
+    rows = Rows.of(sparse.csr_array(x))
+    block = WholeBlock(rows, np.arange(100)) if is_whole else SparseBlock(rows, 0)
     for _ in range(2):
         assert_close(block.transposed_times(left), x.T @ left, 1e-12)
     assert len(copies) == n_copies

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..._progress import Progress
 from ..._types import Array
-from ..blocks import Block, as_block
+from ..blocks import Block, WholeBlock, as_block
 from ..blocks.base import SLAB_ENTRIES
 from ..blocks.csr import Rows
 from ..memory import available_bytes
@@ -121,9 +121,12 @@ class Source(ABC):
         blocks = list(self.map(_own_values, columns, "loading"))
         return sparse.vstack(blocks, format="csr") if self.is_sparse else np.concatenate(blocks)
 
-    def load_rows(self, columns: Array) -> Rows:
-        """The same for a sparse matrix, with no copy where none is needed."""
-        return Rows.of(self.load(columns))
+    def whole(self, columns: Array, n_checked: int) -> WholeBlock:
+        """The same for a sparse matrix, with no copy where none is needed.
+
+        ``n_checked`` is the number of distinct entries that a pass has found to be sound, in any columns.
+        """
+        return WholeBlock(Rows.of(self.load(columns)), np.arange(len(columns)))
 
     def mask_gain(self, n_columns: int) -> float:
         return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from ..._types import Array
+from ..blocks import WholeBlock
 from ..blocks.csr import Rows
 from .base import Source, sparse_bounds
 
@@ -32,8 +34,10 @@ class SparseSource(Source):
     def read(self, start: int, stop: int) -> Rows:
         return self._rows.between(start, stop)
 
-    def load_rows(self, columns: Array) -> Rows:
-        is_at_hand = self.in_memory and len(columns) > self.shape[1] / 2
-        return (
-            self._rows.between(0, self.shape[0]).take(columns) if is_at_hand else super().load_rows(columns)
-        )
+    def whole(self, columns: Array, n_checked: int) -> WholeBlock:
+        if not self.in_memory or len(columns) <= self.shape[1] / 2:
+            return super().whole(columns, n_checked)
+        rows = self.read(0, self.shape[0])
+        if n_checked == len(rows.data):
+            return WholeBlock(rows, columns)
+        return WholeBlock(rows.take(columns), np.arange(len(columns)))

@@ -10,8 +10,9 @@ from .csr import Rows
 from .dense import DenseBlock, take_columns
 from .sparse import SparseBlock
 from .summary import Summary
+from .whole import WholeBlock
 
-__all__ = ["Block", "DenseBlock", "SparseBlock", "Summary", "as_block"]
+__all__ = ["Block", "DenseBlock", "SparseBlock", "Summary", "WholeBlock", "as_block"]
 
 
 def as_block(rows: Any, positions: int | Array, columns: Array) -> Block:

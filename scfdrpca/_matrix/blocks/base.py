@@ -50,10 +50,10 @@ class Block(ABC):
         """The values, as a NumPy or SciPy array."""
 
     @abstractmethod
-    def take(self, columns: Array) -> Self: ...
+    def take(self, columns: Array) -> "Block": ...
 
     @abstractmethod
-    def pick(self, rows: Array) -> Self:
+    def pick(self, rows: Array) -> "Block":
         """A copy of these rows."""
 
     @abstractmethod

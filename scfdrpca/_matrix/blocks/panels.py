@@ -6,32 +6,39 @@ from functools import cached_property
 import numpy as np
 
 from ..._types import Array
-from ..lanes import aligned, lane_count
+from ..lanes import aligned, is_aligned, lane_count
 
 
-def _width(dtype: np.dtype) -> int:
+def panel_width(dtype: np.dtype) -> int:
     return 2 * lane_count(dtype)
 
 
 def empty_panels(n_rows: int, n_columns: int, dtype: np.dtype) -> Array:
     """Panels by rows by columns, for the operand that a product reads in no order."""
-    width = _width(dtype)
+    width = panel_width(dtype)
     return aligned((-(-n_columns // width), n_rows, width), dtype)
 
 
 def as_panels(dense: Array) -> Array:
-    """Filled up with zeros."""
-    panels, width = empty_panels(len(dense), dense.shape[1], dense.dtype), _width(dense.dtype)
+    """Filled up with zeros. What is a panel already takes no copy."""
+    if dense.shape[1] == panel_width(dense.dtype) and is_aligned(dense):
+        return dense[None]
+    panels, width = empty_panels(len(dense), dense.shape[1], dense.dtype), panel_width(dense.dtype)
     for panel, start in zip(panels, range(0, dense.shape[1], width), strict=True):
         panel[:, : min(width, dense.shape[1] - start)] = dense[:, start : start + width]
     return panels
 
 
 class Operand:
-    """The right side of ``(rows - shift) @ values``, cut into panels once for any number of products."""
+    """The right side of ``offsets + rows @ values``, cut into panels once for any number of products."""
 
-    def __init__(self, values: Array, shift: Array) -> None:
-        self.values, self.offsets = values, -shift.astype(values.dtype) @ values
+    def __init__(self, values: Array, offsets: Array) -> None:
+        self.values, self.offsets = values, offsets
+
+    @classmethod
+    def shifting(cls, values: Array, shift: Array) -> "Operand":
+        """For ``(rows - shift) @ values``."""
+        return cls(values, -shift.astype(values.dtype) @ values)
 
     @cached_property
     def panels(self) -> tuple[Array, Array]:

@@ -19,8 +19,8 @@ _HEIGHT = 256
 _GROUP = 1024
 #: Runs between asking for a row of the result and adding to it.
 _AHEAD = 4
-#: The copy takes five bytes for each entry in single precision, so a third of a gigabyte at most.
-_MAX_ENTRIES = 2**26
+#: The copy takes five bytes for each entry in single precision, so 125 MB at most.
+_MAX_ENTRIES = 25_000_000
 #: At this mean length a product gains a fifth or more. At half of it, one with few columns gains nothing.
 _MIN_LENGTH = 8
 

@@ -1,30 +1,26 @@
 """A block of sparse rows."""
 
-from functools import cached_property
-from typing import Any, final
+from typing import Any
 
 import numpy as np
 
 from ..._types import Array
-from ..threads import thread_count
 from . import kernels
 from .base import Block, frozen
 from .csr import Rows
 from .panels import Operand
-from .runs import Runs, is_worth_copying
 from .summary import Summary, hash_keys
 
 
-@final
 class SparseBlock(Block):
-    def __init__(self, rows: Rows, positions: int | Array, *, is_whole: bool = False) -> None:
-        """The kernels trust the indices, so the rows must have passed ``Rows.take``.
-
-        A whole matrix has all threads to itself, and is multiplied many times.
-        """
-        self.rows, self._arrays, self._is_whole = rows, rows.arrays, is_whole
-        self._n_threads = thread_count() if is_whole else 1
+    def __init__(self, rows: Rows, positions: int | Array) -> None:
+        """The kernels trust the indices, so the rows must have passed ``Rows.take``."""
+        self._rows = Rows(*rows.arrays, rows.n_columns)
         super().__init__((rows.n_rows, rows.n_columns), positions)
+
+    @property
+    def rows(self) -> Rows:
+        return self._rows
 
     def as_array(self) -> Any:
         return self.rows.to_scipy()
@@ -45,7 +41,7 @@ class SparseBlock(Block):
         sums[:, 2:4] = shift[:, None]
         hashes = np.zeros(n_rows, np.uint64), np.zeros(n_columns, np.uint64)
         keys = hash_keys(int(self.positions[0]), n_rows), hash_keys(0, n_columns)
-        kernels.summarise_sparse(self._arrays, shift, *keys, sums, *hashes)
+        kernels.summarise_sparse(self.rows.arrays, shift, *keys, sums, *hashes)
         sums, n_stored = sums.T[:4].copy(), sums[:, 4].astype(np.int64)
         has_zero = n_stored < n_rows
         sums[2:, has_zero] = np.minimum(sums[2, has_zero], 0), np.maximum(sums[3, has_zero], 0)
@@ -55,28 +51,23 @@ class SparseBlock(Block):
 
     def write(self, first: int, shift: Array, factor: Array, out: Array) -> None:
         out[:] = (-shift * factor).astype(out.dtype)
-        indptr, indices, data = self._arrays
+        indptr, indices, data = self.rows.arrays
         kernels.centre_sparse((indptr[first:], indices, data), shift, factor, out)
 
     def both_forms(self) -> tuple[tuple[Array, Array, Array], Array]:
-        return self._arrays, frozen(np.empty((self.shape[0], 0)), self._arrays[2].dtype)
+        arrays = self.rows.arrays
+        return arrays, frozen(np.empty((self.shape[0], 0)), arrays[2].dtype)
 
     def times(self, vectors: Operand) -> Array:
-        return self.rows.times(vectors, self._n_threads)
+        return self.rows.times(vectors)
 
     def transposed_times(self, vectors: Array) -> Array:
-        if self._is_whole and vectors.shape[1] > 1 and is_worth_copying(*self.shape, len(self.rows.data)):
-            return self._runs.transposed_times(vectors)
-        return self.rows.transposed_times(vectors, self._n_threads)
-
-    @cached_property
-    def _runs(self) -> Runs:
-        return Runs(self.rows, self._n_threads)
+        return self.rows.transposed_times(vectors)
 
     def row_squares(self, shift: Array, weights: Array) -> Array:
         """``(values - shift)² @ weights``."""
         out = np.full(self.shape[0], shift**2 @ weights)
-        kernels.add_row_squares(self._arrays, frozen(shift, float), frozen(weights, float), out)
+        kernels.add_row_squares(self.rows.arrays, frozen(shift, float), frozen(weights, float), out)
         return out
 
     def column_squares(self, shift: Array, weights: Array) -> Array:
@@ -87,11 +78,11 @@ class SparseBlock(Block):
 
     def weighted_sums(self, weights: Any) -> Array:
         out = np.zeros((weights.shape[1], self.shape[1]))
-        kernels.add_weighted_rows(self._arrays, Rows.of(weights).arrays, out)
+        kernels.add_weighted_rows(self.rows.arrays, Rows.of(weights).arrays, out)
         return out
 
     def column_peaks(self, shift: Array, design: Any, effects: Array) -> Array:
         """The largest ``|values - shift - design @ effects|`` of each column, among the stored entries."""
         out, by_column = np.zeros(self.shape[1]), frozen(effects.T, float)
-        kernels.raise_peaks(self._arrays, frozen(shift, float), Rows.of(design).arrays, by_column, out)
+        kernels.raise_peaks(self.rows.arrays, frozen(shift, float), Rows.of(design).arrays, by_column, out)
         return out
