@@ -36,14 +36,16 @@ def grown(n_cells: int, n_genes: int, *, scaled: bool = False) -> ad.AnnData:
     return ad.AnnData(sc.pp.scale(x.toarray(), max_value=10) if scaled else x)
 
 
-def many_programmes(n_cells: int, n_genes: int, n_programmes: int, overdispersion: float = 0) -> ad.AnnData:
-    """Log-normalised Poisson counts at PBMC3k's gene means, with programmes of decaying size.
+def many_programmes(
+    n_cells: int, n_genes: int, n_programmes: int, overdispersion: float = 0, depth: float = 1.5
+) -> ad.AnnData:
+    """Log-normalised Poisson counts at ``depth`` times PBMC3k's gene means, with programmes of decaying size.
 
     ``overdispersion`` makes a hundred abundant genes noisy, each of which then is an outlier by itself.
     """
     rng, counts = np.random.default_rng(0), data.counts("pbmc3k")
     means = np.sort(np.asarray(counts.X.mean(axis=0)).ravel())[::-1][:n_genes]
-    means = (1.5 * np.maximum(means, 1e-3)).astype(np.float32)
+    means = (depth * np.maximum(means, 1e-3)).astype(np.float32)
     sizes = 0.9 * np.arange(1, n_programmes + 1)[:, None] ** -0.35
     programmes = (
         sizes * rng.normal(size=(n_programmes, n_genes)) * (rng.random((n_programmes, n_genes)) < 0.1)

@@ -25,6 +25,13 @@ def _with_batches(adata: ad.AnnData) -> ad.AnnData:
     return adata
 
 
+def _with_undetected_gene(adata: ad.AnnData) -> ad.AnnData:
+    """Real data have such genes, and leaving them out must not cost a copy."""
+    adata.X.data[adata.X.indices == adata.n_vars - 1] = 0
+    adata.X.eliminate_zeros()
+    return adata
+
+
 #: Per input: how to make it, the calls to time, and the peers. A far slower solver is left out.
 INPUTS: dict[str, tuple[Callable[[], ad.AnnData], int, tuple[str, ...]]] = {
     "PBMC3k, paper recipe, dense": (data.pbmc3k_paper, 15, (ARPACK, EIGH)),
@@ -48,6 +55,16 @@ INPUTS: dict[str, tuple[Callable[[], ad.AnnData], int, tuple[str, ...]]] = {
         (ARPACK,),
     ),
     "12,800 x 19,600, 80 programmes": (lambda: many_programmes(12_800, 19_600, 80), 4, (ARPACK,)),
+    "12,800 x 19,600, 80 programmes, deep": (
+        lambda: _with_undetected_gene(many_programmes(12_800, 19_600, 80, depth=4.5)),
+        4,
+        (ARPACK,),
+    ),
+    "12,800 x 19,600, 30 programmes, noisy genes, shallow": (
+        lambda: many_programmes(12_800, 19_600, 30, 3, depth=0.7),
+        4,
+        (ARPACK,),
+    ),
 }
 
 
