@@ -5,6 +5,7 @@ import platform
 from importlib.metadata import version
 
 import pandas as pd
+from threadpoolctl import threadpool_info
 
 
 def print_table(title: str, table: pd.DataFrame, digits: int = 2) -> None:
@@ -20,3 +21,6 @@ def print_table(title: str, table: pd.DataFrame, digits: int = 2) -> None:
 def print_machine() -> None:
     packages = ", ".join(f"{name} {version(name)}" for name in ("scanpy", "numpy", "scipy", "numba"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
+    # A setting such as OPENBLAS_CORETYPE can halve BLAS's speed, and with it the peer's.
+    libraries = (each for each in threadpool_info() if each["user_api"] == "blas")
+    print("BLAS:", ", ".join(f"{each['internal_api']} for {each.get('architecture')}" for each in libraries))
