@@ -37,7 +37,7 @@ INPUTS: dict[str, tuple[Callable[[], ad.AnnData], int, tuple[str, ...]]] = {
     "PBMC3k, paper recipe, dense": (data.pbmc3k_paper, 15, (ARPACK, EIGH)),
     "PBMC3k, 2,000 genes, sparse": (
         lambda: data.prepare(data.counts("pbmc3k", labelled=False), "log-normalised", 2000),
-        15,
+        50,  # A close race, in which 15 calls often miss the best case of one side.
         (ARPACK, CREST, EQUAL),
     ),
     "PBMC3k, all genes, sparse": (lambda: _all_genes("pbmc3k"), 7, (ARPACK,)),
