@@ -20,7 +20,7 @@ from .._types import Array
 
 _BYTES = 64
 #: A product and a sum may become one instruction.
-_FLAGS = ("contract",)
+FLAGS = ("contract",)
 _INT, _INT32 = types.int64, ir.IntType(32)
 
 
@@ -89,8 +89,8 @@ def _emit_spread(builder: Any, value: Any, number: Any) -> Any:
 
 
 def emit_add_product(builder: Any, total: Any, factor: Any, lanes: Any, number: Any) -> Any:
-    product = builder.fmul(_emit_spread(builder, factor, number), lanes, flags=_FLAGS)
-    return builder.fadd(total, product, flags=_FLAGS)
+    product = builder.fmul(_emit_spread(builder, factor, number), lanes, flags=FLAGS)
+    return builder.fadd(total, product, flags=FLAGS)
 
 
 def _result_type(left: Any, right: Any) -> Any:
@@ -106,7 +106,7 @@ def _emit_operator(instruction: str, context: Any, builder: Any, signature: Any,
         else _emit_spread(builder, context.cast(builder, each, kind, number), number)
         for kind, each in zip(signature.args, arguments, strict=True)
     )
-    return getattr(builder, instruction)(*operands, flags=_FLAGS)
+    return getattr(builder, instruction)(*operands, flags=FLAGS)
 
 
 for _operator, _instruction in {
@@ -179,9 +179,7 @@ def add(_: Any, array: Any, place: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = builder.bitcast(emit_address(context, builder, array, *arguments[:2]), vector.as_pointer())
-        total = builder.fadd(
-            builder.load(address, align=4), builder.fpext(arguments[2], vector), flags=_FLAGS
-        )
+        total = builder.fadd(builder.load(address, align=4), builder.fpext(arguments[2], vector), flags=FLAGS)
         emit_store(builder, address, total)
 
     return types.void(array, _INT, lanes), emit
@@ -194,7 +192,7 @@ def sum_of(_: Any, lanes: Any) -> Any:
         while count := count // 2:
             halves = (ir.VectorType(_INT32, count)(list(range(i, i + count))) for i in (0, count))
             terms = builder.fadd(
-                *(builder.shuffle_vector(terms, terms, half) for half in halves), flags=_FLAGS
+                *(builder.shuffle_vector(terms, terms, half) for half in halves), flags=FLAGS
             )
         return builder.extract_element(terms, _INT32(0))
 

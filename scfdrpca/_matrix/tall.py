@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, starmap
 from operator import iadd
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from .threads import count_parts, in_parts, side_by_side, thread_count
+from .threads import count_parts, shrinking_jobs, side_by_side, thread_count
 
 #: Rows that are worth handing to a thread. The parts do not depend on the threads, and so neither do sums.
 _ROWS_PER_PART = 2560
@@ -28,14 +28,10 @@ def tall_product(tall: Array, small: Array) -> Array:
 
 
 def square_product(square: Array, vectors: Array) -> Array:
-    """``square @ vectors``, with one part for each thread. No sum runs across the parts."""
-    out = np.empty(vectors.shape, np.result_type(square, vectors))
-
-    def multiply(part: int, n_parts: int) -> None:
-        rows = slice(len(out) * part // n_parts, len(out) * (part + 1) // n_parts)
-        np.matmul(square[rows], vectors, out=out[rows])
-
-    in_parts(multiply, count_parts(len(square)))
+    """``square @ vectors``. The parts depend on the threads, but no sum runs across them."""
+    out, n_threads = np.empty(vectors.shape, np.result_type(square, vectors)), count_parts(len(square))
+    parts = starmap(slice, pairwise(np.rint(len(out) * shrinking_jobs(n_threads)).astype(int)))
+    side_by_side(lambda rows: np.matmul(square[rows], vectors, out=out[rows]), parts, n_threads)
     return out
 
 

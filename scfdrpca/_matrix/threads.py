@@ -13,14 +13,18 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .._scanpy import n_jobs
+from .._types import Array
 
 T = TypeVar("T")
 
 #: From this side on, a square matrix gains more from BLAS's threads than their spinning costs afterwards.
 _THREADED_SIDE = 700
+#: Of the work, what the threads' first, second and third jobs hold.
+_ROUND_SHARES = (12 / 16, 3 / 16, 1 / 16)
 _OWNER = threading.RLock()
 
 
@@ -73,6 +77,16 @@ def threads_for_square(side: int) -> AbstractContextManager[Any]:
 def count_parts(side: int) -> int:
     """How many threads can share the work on a square matrix."""
     return max(min(thread_count(), 2 * side // _THREADED_SIDE), 1)
+
+
+def shrinking_jobs(n_threads: int) -> Array:
+    """Where to cut work from 0 to 1, so that the threads end together even if one is half as fast as another.
+
+    Cores differ on a shared machine, and in a laptop that has two kinds.
+    """
+    if n_threads == 1:
+        return np.array([0.0, 1.0])
+    return np.append(0, np.repeat(_ROUND_SHARES, n_threads).cumsum()) / n_threads
 
 
 def thread_budget() -> AbstractContextManager[Any]:

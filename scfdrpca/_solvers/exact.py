@@ -13,7 +13,8 @@ from .._matrix.selected import N_LOUD
 from .._stats.spectrum import Spectrum
 from .._types import Array
 from .decomposition import FIRST_BATCH, Decomposition
-from .eigen import GramEigen, SymmetricEigen
+from .eigen import SymmetricEigen
+from .gram_eigen import GramEigen
 
 #: The median eigenvalue must stand this far above rounding error for single precision to do.
 _MIN_RESOLUTION = 1e3
@@ -38,7 +39,7 @@ def exact_products(matrix: Prepared) -> Products:
 def _reduced(gram: Array, matrix: Prepared) -> tuple[GramEigen | SymmetricEigen, float]:
     """Also gives the level below which an eigenvalue is rounding error."""
     if matrix.preparation.dtype == np.float32 and len(gram) >= _SINGLE_FROM:
-        single = GramEigen(gram)
+        single = GramEigen(gram, FIRST_BATCH)
         values = single.values[: min(matrix.shape)]
         level = max(matrix.zero_level(values[0]), 2 * precision(np.dtype(np.float32)) * values[0])
         if np.median(values) > _MIN_RESOLUTION * level and np.mean(values <= level) < _MAX_LOST_SHARE:

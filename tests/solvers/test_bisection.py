@@ -29,3 +29,17 @@ def test_small_values_keep_their_digits_beside_a_large_one():
     diagonal, off = np.append(1e6, rng.uniform(2, 3, 500)), rng.uniform(-0.7, 0.7, 500)
     expected = eigvalsh_tridiagonal(diagonal, off)[::-1]
     np.testing.assert_allclose(bisected_values(diagonal, off), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 30, 500])
+def test_only_the_largest(count):
+    expected = 2 + 2 * np.cos(np.pi * np.arange(1, 201) / 201)
+    assert_close(bisected_values(np.full(200, 2.0), np.ones(199), count), expected[:count], 3e-7)
+
+
+def test_each_value_is_found_to_its_last_bit():
+    values = np.random.default_rng(0).lognormal(0, 3, 900).astype(np.float32)
+    values[:40] = np.float32(3) + np.arange(40) * np.spacing(np.float32(3))
+    found, expected = bisected_values(values, np.zeros(899)), np.sort(values)[::-1]
+    # The floor beside the diagonal moves a value a little, and it is then rounded down.
+    assert ((found == expected) | (found == np.nextafter(expected, np.float32(0)))).all()

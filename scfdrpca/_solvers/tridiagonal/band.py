@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._matrix.compiling import exact_kernel, subroutine
 from ..._matrix.lanes import add, entry, load, store, zeros
-from ..._matrix.threads import count_parts, in_parts
+from ..._matrix.threads import count_parts, in_parts, shrinking_jobs, side_by_side
 from ..._types import Array
 from . import tickets
 from .tiles import NEGLIGIBLE, TILE, WIDTH, add_product, add_transposed_product, clear, zero_tiles
@@ -27,17 +27,20 @@ class _Work(NamedTuple):
     #: For each step, its T and the band's tile to the right of the diagonal.
     t: Array
     beside: Array
-    #: Columns of tiles. Each part of a pass has a Y of its own, and two spare tiles.
+    #: Columns of tiles. Each job of a pass has a Y of its own, and two spare tiles.
     z: Array
     u: Array
     y: Array
     spare: Array
     identity: Array
+    #: For each step, the first column of each job of its pass, and then the end.
+    ranges: Array
 
 
 class Band:
     def __init__(self, symmetric: Array) -> None:
         side, n_parts = math.ceil(len(symmetric) / WIDTH), count_parts(len(symmetric))
+        self._n = len(symmetric)
         self._starts = starts = np.append(0, np.arange(side - 1, 0, -1).cumsum())
         self._a, self._t = a, t = zero_tiles(starts[-1] + side), zero_tiles(side)
 
@@ -47,36 +50,51 @@ class Band:
                 a[starts[j] + j :].reshape(-1, WIDTH)[: len(column), : column.shape[1]] = column
 
         in_parts(pack, n_parts)
-        beside, z, u, y, spare = map(zero_tiles, [side, side, side, n_parts * side, 2 * n_parts])
-        work = _Work(a, starts, t, beside, z, u, y, spare, np.eye(WIDTH, dtype=np.float32))
+        # The work from a column on goes with the square of its height.
+        heights = np.outer(np.arange(side)[::-1], np.sqrt(1 - shrinking_jobs(n_parts)))
+        ranges, n_jobs = side - np.rint(heights).astype(np.int64), heights.shape[1] - 1
+        beside, z, u, y, spare = map(zero_tiles, [side, side, side, n_jobs * side, 2 * n_jobs])
+        work = _Work(a, starts, t, beside, z, u, y, spare, np.eye(WIDTH, dtype=np.float32), ranges)
         tickets.share(lambda counters: _reduce(work, n_parts, counters), n_parts)
-        pairs = np.concatenate([a[starts + np.arange(side)], np.tril(beside)], axis=2)
-        #: Each row of the band, from the first column of its diagonal tile on.
-        self.rows: Array = pairs.reshape(-1, 2 * WIDTH)
+        #: The band: each tile on the diagonal, and the one to its right.
+        self.pairs: Array = np.stack([a[starts + np.arange(side)], np.tril(beside)], axis=1)
 
-    def restore(self, vectors: Array) -> None:
-        """Take a column of tiles from the band's basis to the matrix's, in place."""
-        _reflect_back(self._a, self._starts, self._t, vectors, zero_tiles(2))
+    def restored(self, vectors: Array, n_threads: int) -> Array:
+        """Take vectors from the band's basis to the matrix's. Rows that they lack count as 0."""
+        out, n_tiles = np.empty((self._n, vectors.shape[1]), np.float32), math.ceil(len(vectors) / WIDTH)
+
+        def restore(first: int) -> None:
+            tiles, given = zero_tiles(len(self._starts)), vectors[:, first : first + WIDTH]
+            own = tiles.reshape(-1, WIDTH)[: self._n, : given.shape[1]]
+            # The entries die away, and subnormal numbers are slow.
+            own[: len(given)] = given * (given**2 > NEGLIGIBLE)
+            _reflect_back(self._a, self._starts, self._t, n_tiles, tiles, zero_tiles(2))
+            out[:, first : first + WIDTH] = own
+
+        side_by_side(restore, range(0, out.shape[1], WIDTH), n_threads)
+        return out
 
 
 @exact_kernel
-def _reduce(work: _Work, n_parts: int, counters: Array) -> bool:
-    """A step has three phases, each with a job for each part. The last is the pass.
+def _reduce(work: _Work, n_threads: int, counters: Array) -> bool:
+    """A step has three phases, of which the last is the pass, with a job for each range of columns.
 
-    Part 0 completes U in the first. In the second it clears the step's column, and the others update a few.
+    In the first, one job completes U. In the second, one clears the step's column, and others update a few.
     """
-    side, tries = len(work.starts), 0
+    side, n_jobs, tries = len(work.starts), n_threads + work.ranges.shape[1], 0
     while tries < tickets.PATIENCE:
         job, tries = tickets.read(counters, tickets.TAKEN), tries + 1
-        step, phase, part = job // (3 * n_parts), job // n_parts % 3, job % n_parts
+        step, own = job // n_jobs, job % n_jobs
         if step == side:
             return True
+        is_pass = own > n_threads
+        part = own - 1 - n_threads if is_pass else max(own - 1, 0)
         if tickets.read(counters, tickets.DONE) >= job - part and tickets.take(counters, job):
-            if phase:
-                _update(work, step, part, n_parts, phase == 2)
-            elif part == 0:
+            if own:
+                _update(work, step, part, n_threads, is_pass)
+            else:
                 _complete_u(work, step)
-            if phase == 1 and part == 0 and step + 1 < side:
+            if own == 1 and step + 1 < side:
                 _clear_column(work, step)
                 _combine_reflections(work, step)
             tickets.finish(counters)
@@ -87,33 +105,34 @@ def _reduce(work: _Work, n_parts: int, counters: Array) -> bool:
 @subroutine
 def _complete_u(work: _Work, step: int) -> None:
     """Of the step before. In the first step Y is 0, so that any V will do."""
-    a, starts, _, _, z, u, y, spare, _ = work
-    side, v = len(starts), starts[step - (step > 0)]
-    for place in range(step * TILE, side * TILE, WIDTH):
-        total = zeros(y)
-        for own in range(place, len(y) * TILE, side * TILE):
-            total += load(y, own)
-            store(y, own, zeros(y))
-        store(u, place, total)
+    a, starts, _, _, z, u, y, spare, _, ranges = work
+    side, last = len(starts), step - (step > 0)
+    clear(u, step, side)
+    for part in range(ranges.shape[1] - 1):
+        # A job adds nothing above its first column.
+        first, own = ranges[last, part], part * side
+        for place in range(first * TILE, side * TILE, WIDTH):
+            add(u, place, load(y, own * TILE + place))
     clear(spare, 0, 1)
     for i in range(step, side):
         add_transposed_product(spare, 0, z, i, u, i)
     for place in range(0, TILE, WIDTH):
         store(spare, place, 0.5 * load(spare, place))
     for i in range(step, side):
-        add_product(u, i, a, v + i, spare, 0)
+        add_product(u, i, a, starts[last] + i, spare, 0)
 
 
 @subroutine
-def _update(work: _Work, step: int, part: int, n_parts: int, is_pass: bool) -> None:
-    """Give this part's columns the update of the step before, if they lack it. In the pass they add to Y."""
-    a, starts, _, _, z, u, y, spare, identity = work
+def _update(work: _Work, step: int, part: int, n_threads: int, is_pass: bool) -> None:
+    """Give this part's columns the update of the step before, if they lack it. In the pass they make a Y."""
+    a, starts, _, _, z, u, y, spare, identity, ranges = work
     side, v, own = len(starts), starts[step - (step > 0)], 2 * part
-    late = min(step + 1 + _EARLY_COLUMNS * (n_parts - 1), side)
+    late = min(step + 1 + _EARLY_COLUMNS * (n_threads - 1), side)
     if is_pass:
-        first, stop, stride = step + 1 + part, side, n_parts
+        first, stop, stride = ranges[step, part], ranges[step, part + 1], 1
+        clear(y, part * side + first, (part + 1) * side)
     else:
-        first, stop, stride = (step + part, late, n_parts - 1) if part else (step, step + 1, 1)
+        first, stop, stride = (step + part, late, n_threads - 1) if part else (step, step + 1, 1)
     for j in range(first, stop, stride):
         clear(spare, own, own + 2)
         add_transposed_product(spare, own, u, j, identity, 0)
@@ -132,7 +151,7 @@ def _update(work: _Work, step: int, part: int, n_parts: int, is_pass: bool) -> N
 @subroutine
 def _clear_column(work: _Work, step: int) -> None:
     """A QR factorisation of the tiles below the diagonal, by reflections ``I - v vᵀ``. Z is its scratch."""
-    a, starts, _, beside, z, _, _, _, identity = work
+    a, starts, _, beside, z, _, _, _, identity, _ = work
     side, v = len(starts), starts[step]
     top, end = (step + 1) * TILE, side * TILE
     # A column's products with all columns, and with itself, are summed while the one before it is cleared.
@@ -163,7 +182,7 @@ def _clear_column(work: _Work, step: int) -> None:
 @subroutine
 def _combine_reflections(work: _Work, step: int) -> None:
     """Find T and Z. The inverse of -T is 1 on its diagonal, and ``VᵀV`` above it."""
-    a, starts, t, _, z, _, _, spare, identity = work
+    a, starts, t, _, z, _, _, spare, identity, _ = work
     side, v = len(starts), starts[step]
     clear(spare, 0, 1)
     for i in range(step + 1, side):
@@ -179,9 +198,10 @@ def _combine_reflections(work: _Work, step: int) -> None:
 
 
 @exact_kernel
-def _reflect_back(a: Array, starts: Array, t: Array, vectors: Array, spare: Array) -> None:
+def _reflect_back(a: Array, starts: Array, t: Array, n_tiles: int, vectors: Array, spare: Array) -> None:
+    """The vectors are 0 below ``n_tiles``, so the steps that start there leave them as they are."""
     side = len(starts)
-    for step in range(side - 2, -1, -1):
+    for step in range(n_tiles - 2, -1, -1):
         v = starts[step]
         clear(spare, 0, 2)
         for i in range(step + 1, side):

@@ -6,39 +6,48 @@ LAPACK finds them one after the other. Side by side they fill the vector registe
 import numpy as np
 
 from ..._matrix.compiling import exact_kernel
+from ..._matrix.lanes import padded
 from ..._matrix.threads import count_parts, in_parts
 from ..._types import Array
 
-#: The bits above these are found for all values at once, on a shared grid.
-_OWN_BITS = 20
+#: Positive floats have the order of their bits, in which doubling adds this.
+_OCTAVE = 1 << 23
+#: From 0 to infinity.
+_POWERS = np.arange(256, dtype=np.int32) * _OCTAVE
 
 
-def bisected_values(diagonal: Array, off: Array) -> Array:
-    """In descending order, each rounded down to single precision. Negative ones come back as 0."""
+def bisected_values(diagonal: Array, off: Array, count: int | None = None) -> Array:
+    """All, or the ``count`` largest, in descending order. Each is rounded down, and a negative one is 0."""
+    n = len(diagonal)
+    ranks = np.arange(n)[::-1][:count]
     # The floor keeps 0/0 out of the counts.
     squares = np.maximum(np.append(0, off).astype(np.float32) ** 2, np.finfo(np.float32).tiny)
     diagonal = diagonal.astype(np.float32)
 
     def count_below(bits: Array) -> Array:
-        counts = np.zeros_like(bits)
-        _count_negative_pivots(
-            diagonal, squares, bits.view(np.float32), np.ones(len(bits), np.float32), counts
-        )
-        return counts
+        shifts = padded(bits, bits.dtype).view(np.float32)  # A rest would be counted one by one.
+        counts = np.zeros(len(shifts), np.int32)
+        _count_negative_pivots(diagonal, squares, shifts, np.ones_like(shifts), counts)
+        return counts[: len(bits)]
 
-    # Positive floats have the order of their bits.
-    grid = np.arange(0, int(np.float32(np.inf).view(np.int32)), 1 << _OWN_BITS, dtype=np.int32)
-    on_grid = count_below(grid)[1:]
+    on_powers = np.concatenate([[0], count_below(_POWERS[1:-1]), [n]])
 
     def bisect(part: int, n_parts: int) -> Array:
-        n_below = np.array_split(np.arange(len(diagonal))[::-1], n_parts)[part]
-        bits = grid[np.searchsorted(on_grid, n_below, side="right")]
-        for place in reversed(range(_OWN_BITS)):
-            raised = bits | np.int32(1 << place)
-            bits = np.where(count_below(raised) <= n_below, raised, bits)
-        return bits.view(np.float32)
+        n_below = np.array_split(ranks, n_parts)[part]
+        # Values between the same two powers share their first count, each at its own place.
+        power = np.searchsorted(on_powers, n_below, side="right") - 1
+        first, size = on_powers[power], np.diff(on_powers)[power]
+        places = _POWERS[power] + (n_below - first + 1) * _OCTAVE // (size + 1)
+        grid = np.unique([places, _POWERS[power], _POWERS[power + 1]]).astype(np.int32)
+        above = np.searchsorted(count_below(grid)[1:-1], n_below, side="right") + 1
+        low, high = grid[above - 1], grid[above]
+        while len(unsure := np.flatnonzero(high - low > 1)):
+            middle = low[unsure] + (high[unsure] - low[unsure]) // 2
+            is_low = count_below(middle) <= n_below[unsure]
+            low[unsure[is_low]], high[unsure[~is_low]] = middle[is_low], middle[~is_low]
+        return low.view(np.float32)
 
-    return np.concatenate(in_parts(bisect, count_parts(len(diagonal))), dtype=float)
+    return np.concatenate(in_parts(bisect, count_parts(len(ranks))), dtype=float)
 
 
 @exact_kernel

@@ -9,6 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._matrix.lanes import (
+    FLAGS,
     aligned,
     emit_add_product,
     emit_address,
@@ -98,3 +99,27 @@ def add_product(_: Any, out: Any, i: Any, left: Any, j: Any, right: Any, k: Any)
 def add_transposed_product(_: Any, out: Any, i: Any, left: Any, j: Any, right: Any, k: Any) -> Any:
     """``out[i] += left[j].T @ right[k]``."""
     return types.void(out, _INT, left, _INT, right, _INT), _product(1, WIDTH)
+
+
+@intrinsic
+def times_lanes(_: Any, tiles: Any, place: Any, lanes: Any) -> Any:
+    """The tile that starts at this place, times a vector. Summing each row alone would take twice as long."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        tile = emit_address(context, builder, tiles, *arguments[:2])
+
+        def sums(row: int, distances: tuple[int, ...]) -> Any:
+            """Each distance halves the lanes per row, which makes room for as many other rows."""
+            if not distances:
+                own = emit_load(builder, builder.gep(tile, [_NUMBER(row * WIDTH)]), _SINGLE)
+                return builder.fmul(own, arguments[2], flags=FLAGS)
+            distance, *inner = distances
+            pair = sums(row, (*inner,)), sums(row + distance, (*inner,))
+            picks = [i & ~distance | WIDTH * bool(i & distance) for i in range(WIDTH)]
+            masks = (ir.VectorType(ir.IntType(32), WIDTH)([i | bit for i in picks]) for bit in (0, distance))
+            return builder.fadd(*(builder.shuffle_vector(*pair, mask) for mask in masks), flags=FLAGS)
+
+        # With AVX2, the distance 8 costs nothing and 4 the most.
+        return sums(0, (4, 1, 2, 8))
+
+    return lanes(tiles, _INT, lanes), emit
