@@ -109,7 +109,7 @@ class Rows(NamedTuple):
 
         ``column_starts`` is the transpose's ``indptr``.
         """
-        starts, arrays = column_starts.astype(np.uint64), self.arrays
+        starts, arrays = column_starts.astype(np.int64), self.arrays
         transpose = starts, np.empty(len(self.data), np.uint32), np.empty_like(arrays[2])
         kernels.add_lower_products(arrays, transpose, starts.copy(), np.zeros(self.n_rows), row_starts, out)
 

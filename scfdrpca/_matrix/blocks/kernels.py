@@ -156,6 +156,26 @@ def pick_rows(rows: tuple[Array, Array, Array], starts: Array, out: tuple[Array,
             store(new_data, new_indptr[a] + i, entry(data, starts[a] + i))
 
 
+@subroutine
+def _add_scattered(out: Array, factor: float, places: Array, values: Array, q: int, stop: int) -> None:
+    """``out[places[q:stop]] += factor * values[q:stop]``, where no place is repeated.
+
+    Four are read before any is written. Some processors make each read wait for the write before it.
+    """
+    while q + 4 <= stop:
+        a, b, c, d = entry(places, q), entry(places, q + 1), entry(places, q + 2), entry(places, q + 3)
+        out[a], out[b], out[c], out[d] = (
+            out[a] + factor * entry(values, q),
+            out[b] + factor * entry(values, q + 1),
+            out[c] + factor * entry(values, q + 2),
+            out[d] + factor * entry(values, q + 3),
+        )
+        q += 4
+    while q < stop:
+        out[entry(places, q)] += factor * entry(values, q)
+        q += 1
+
+
 @kernel
 def add_lower_products(
     rows: tuple[Array, Array, Array],
@@ -175,10 +195,12 @@ def add_lower_products(
     for j in range(len(sums)):
         for p in range(indptr[j], indptr[j + 1]):
             column, value = np.uint32(indices[p]), data[p]
-            seen_rows[ends[column]], seen_values[ends[column]] = j, data[p]
-            ends[column] += np.uint64(1)
-            for q in range(begins[column], ends[column]):
-                sums[seen_rows[q]] += value * seen_values[q]
+            end = ends[column]
+            _add_scattered(sums, value, seen_rows, seen_values, begins[column], end)
+            sums[j] += value * value
+            store(seen_rows, end, j)
+            store(seen_values, end, value)
+            ends[column] = end + 1
         target = out[starts[j] :]
         for k in range(j + 1):
             target[k] += sums[k]
