@@ -16,8 +16,9 @@ _ROWS_PER_PART = 2560
 
 
 def _by_parts(task: Callable[[slice], Any], n_rows: int) -> list[Any]:
-    bounds = np.linspace(0, n_rows, n_rows // _ROWS_PER_PART + 2).astype(int)
-    return side_by_side(task, (slice(*pair) for pair in pairwise(bounds)), thread_count())
+    n_parts = n_rows // _ROWS_PER_PART + 1
+    bounds = (n_rows * part // n_parts for part in range(n_parts + 1))
+    return side_by_side(task, starmap(slice, pairwise(bounds)), thread_count())
 
 
 def tall_product(tall: Array, small: Array) -> Array:

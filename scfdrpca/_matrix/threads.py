@@ -60,13 +60,16 @@ def limit_blas(n_threads: int) -> Iterator[None]:
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Keep BLAS to one thread, and threads of our own ready."""
-    earlier, size = (_CREW.size, _CREW.pool), thread_count()
+    if _CREW.size:
+        yield
+        return
+    size = thread_count()
     with limit_blas(1), ThreadPoolExecutor(size) as pool:
         _CREW.size, _CREW.pool = size, pool
         try:
             yield
         finally:
-            _CREW.size, _CREW.pool = earlier
+            _CREW.size, _CREW.pool = 0, None
 
 
 def threads_for_square(side: int) -> AbstractContextManager[Any]:
@@ -109,7 +112,7 @@ def _helpers(n_workers: int) -> Iterator[tuple[ThreadPoolExecutor, deque[Future[
     with ExitStack() as stack:
         if (pool := _CREW.pool) is None or n_workers != _CREW.size:
             pool = stack.enter_context(ThreadPoolExecutor(n_workers))
-        stack.enter_context(limit_blas(max(thread_count() // n_workers, 1)))
+            stack.enter_context(limit_blas(max(thread_count() // n_workers, 1)))
         try:
             yield pool, pending
         finally:

@@ -30,7 +30,7 @@ class Outliers:
 
     def padded_overlaps(self, side: str, length: int) -> Array:
         """Components in the bulk count as pure noise."""
-        return np.pad(self.overlaps[side], (0, length - len(self.overlaps[side])))
+        return np.concatenate([self.overlaps[side], np.zeros(length - len(self.overlaps[side]))])
 
     def fdr(self, side: str, length: int) -> Array:
         """The estimated FDR of the top k components, for k = 1 to ``length``."""
