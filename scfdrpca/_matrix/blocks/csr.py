@@ -130,8 +130,11 @@ class Rows(NamedTuple):
             return out[:, None].astype(dense.dtype, copy=False)
         panels, offsets = operand.panels
         out = empty_rows(self.n_rows, panels, np.empty)
-        self._in_parts(lambda part, at: kernels.times_panels(part, panels, offsets, out[at]), n_threads)
-        return out[:, : dense.shape[1]]
+        count = dense.shape[1]
+        self._in_parts(
+            lambda part, at: kernels.times_panels(part, panels, offsets, count, out[at]), n_threads
+        )
+        return out[:, :count]
 
     def transposed_times(self, dense: Array, n_threads: int = 1) -> Array:
         def with_vector(part: _Arrays, at: slice) -> Array:

@@ -241,18 +241,22 @@ def _fetch_ahead(panel: Array, indices: Array, p: int) -> None:
 
 
 @kernel
-def times_panels(rows: tuple[Array, Array, Array], panels: Array, offsets: Array, out: Array) -> None:
-    """``out = offsets + rows @ panels``, panel by panel so that one stays in the cache."""
+def times_panels(
+    rows: tuple[Array, Array, Array], panels: Array, offsets: Array, n_columns: int, out: Array
+) -> None:
+    """``out = offsets + rows @ panels`` up to ``n_columns``, panel by panel so that one stays in the cache."""
     indptr, indices, data = rows
     half = width(panels)
     for i in range(len(panels)):
-        panel = panels[i]
+        panel, has_right = panels[i], n_columns > 2 * half * i + half
         for a in range(len(indptr) - 1):
             left, right = load(offsets, 2 * half * i), load(offsets, 2 * half * i + half)
             for p in range(indptr[a], indptr[a + 1]):
                 place, value = 2 * half * entry(indices, p), entry(data, p)
                 _fetch_ahead(panel, indices, p)
-                left, right = left + value * load(panel, place), right + value * load(panel, place + half)
+                left += value * load(panel, place)
+                if has_right:
+                    right += value * load(panel, place + half)
             place = 2 * half * (a * len(panels) + i)
             store(out, place, left)
             store(out, place + half, right)
