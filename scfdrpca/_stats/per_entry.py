@@ -31,8 +31,10 @@ def bulk_response(spectrum: Spectrum, noise_shares: Array, total_noise: float) -
     The bulk counts in full, and each smaller outlier by its entry in ``noise_shares``.
     """
     squares, rank = spectrum.values**2, len(noise_shares)
-    energies = squares * np.pad(noise_shares, (0, len(squares) - rank), constant_values=1)
-    return np.triu(inverse_distances(squares[:rank], squares), 1) @ energies / max(total_noise, _TINY)
+    energies = np.append(squares[:rank] * noise_shares, squares[rank:])
+    inverse = inverse_distances(squares[:rank], squares)
+    inverse[:, :rank] = np.triu(inverse[:, :rank], 1)
+    return inverse @ energies / max(total_noise, _TINY)
 
 
 def overlaps(sigma: Array, beta: Array, sums: dict[str, Array]) -> tuple[dict[str, Array], Array]:

@@ -244,7 +244,7 @@ def _fetch_ahead(panel: Array, indices: Array, p: int) -> None:
 def times_panels(
     rows: tuple[Array, Array, Array], panels: Array, offsets: Array, n_columns: int, out: Array
 ) -> None:
-    """``out = offsets + rows @ panels`` up to ``n_columns``, panel by panel so that one stays in the cache."""
+    """``out = offsets + rows @ panels`` up to ``n_columns``. Each panel in turn stays in the cache."""
     indptr, indices, data = rows
     half = width(panels)
     for i in range(len(panels)):
