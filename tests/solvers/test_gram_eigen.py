@@ -128,6 +128,14 @@ def test_the_vectors_of_a_band_stand_an_error_in_its_values():
     assert_close(found / np.linalg.norm(found, axis=0) * np.sign(found[0]), expected, 1e-6)
 
 
+def test_values_that_rounding_has_tied_give_two_directions():
+    pairs = np.zeros((1, 2, 16, 16))
+    for near in np.linspace(0, 2e-7, 201):
+        pairs[0, 0] = np.diag([1 + near, 1 + 4e-7, *np.linspace(0.5, 0.1, 14)])
+        found = band_vectors(pairs, 16, np.ones(2), 1)
+        assert np.linalg.cond(found / np.linalg.norm(found, axis=0)) < 1e4
+
+
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-7, 1e-2])
 def test_close_values_get_orthogonal_vectors_in_double_precision(gap):
     values = np.append(9 - gap * np.arange(3), np.linspace(8, -5, 200))

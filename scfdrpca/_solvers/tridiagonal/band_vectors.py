@@ -13,8 +13,10 @@ from .tiles import WIDTH
 
 #: The values that are worked on at once.
 GROUP = lane_count(np.dtype(float))
-#: Moves a value off the numbers of single precision, so that no pivot is 0, by less than their spacing.
-_NUDGE = 1e-8 * np.sqrt(2)
+#: The least distance between shifts, as a share of their size. It is about the error in the values.
+_SPACING = 1e-7 * np.sqrt(2)
+#: A value below this share of the largest is spaced as if it had that size.
+_SMALLEST = 1e-4
 #: Each step shrinks another vector's part by the value's error over the gap to that vector's value.
 _STEPS = 2
 _ROW = (WIDTH + 1) * GROUP
@@ -25,8 +27,7 @@ def band_vectors(pairs: Array, n: int, values: Array, n_threads: int) -> Array:
     row, column = np.arange(WIDTH)[:, None], np.arange(WIDTH)[:, None] + np.arange(WIDTH + 1)
     diagonals = np.zeros((n + WIDTH, WIDTH + 1))
     diagonals[:n] = pairs[:, column // WIDTH, row, column % WIDTH].reshape(-1, WIDTH + 1)[:n]
-    shifts = np.append(values, np.full(-len(values) % GROUP, values[-1]))
-    shifts += _NUDGE * (shifts + 1e-4 * values[0])
+    shifts = _apart(np.append(values, np.full(-len(values) % GROUP, 0)))
 
     def iterate(first: int) -> Array:
         factors, vectors = (
@@ -40,6 +41,14 @@ def band_vectors(pairs: Array, n: int, values: Array, n_threads: int) -> Array:
         return vectors[:n]
 
     return np.hstack(side_by_side(iterate, range(0, len(shifts), GROUP), n_threads))[:, : len(values)]
+
+
+def _apart(values: Array) -> Array:
+    """Equal shifts would lead to the same vector, and one that is just a diagonal entry to a pivot of 0."""
+    rising = values[::-1]
+    spacings = _SPACING * np.maximum(rising, _SMALLEST * values[0])
+    steps = spacings.cumsum()
+    return (np.maximum.accumulate(rising - steps) + steps + spacings / 10)[::-1].copy()
 
 
 @exact_kernel
