@@ -44,7 +44,9 @@ def _blas() -> ThreadpoolController:
 
 
 def thread_count() -> int:
-    return _CREW.size or min((each["num_threads"] for each in _blas().info()), default=os.cpu_count() or 1)
+    return _CREW.size or min(
+        (each.num_threads for each in _blas().lib_controllers), default=os.cpu_count() or 1
+    )
 
 
 @contextmanager

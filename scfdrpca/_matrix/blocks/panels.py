@@ -13,17 +13,20 @@ def panel_width(dtype: np.dtype) -> int:
     return 2 * lane_count(dtype)
 
 
-def empty_panels(n_rows: int, n_columns: int, dtype: np.dtype) -> Array:
+def empty_panels(
+    n_rows: int, n_columns: int, dtype: np.dtype, make: Callable[..., Array] = np.zeros
+) -> Array:
     """Panels by rows by columns, for the operand that a product reads in no order."""
     width = panel_width(dtype)
-    return aligned((-(-n_columns // width), n_rows, width), dtype)
+    return aligned((-(-n_columns // width), n_rows, width), dtype, make)
 
 
 def as_panels(dense: Array) -> Array:
     """Filled up with zeros. What is a panel already takes no copy."""
     if dense.shape[1] == panel_width(dense.dtype) and is_aligned(dense):
         return dense[None]
-    panels, width = empty_panels(len(dense), dense.shape[1], dense.dtype), panel_width(dense.dtype)
+    panels, width = empty_panels(len(dense), dense.shape[1], dense.dtype, np.empty), panel_width(dense.dtype)
+    panels[-1:] = 0
     for panel, start in zip(panels, range(0, dense.shape[1], width), strict=True):
         panel[:, : min(width, dense.shape[1] - start)] = dense[:, start : start + width]
     return panels
