@@ -24,7 +24,8 @@ from .tridiagonal.tiles import WIDTH
 #: A refinement takes in at least this many more vectors, as rounding mixes each with its neighbours.
 _SPARE = 4
 _PRECISION = float(np.finfo(np.float32).eps)
-#: A residual may be these shares of its own value and of the largest. Real data reach a quarter of the sum.
+#: A residual may be these shares of its own value and of the largest. Four real data sets, each in
+#: several recipes, reach a quarter of the sum.
 _OWN_ERROR, _LARGEST_ERROR = 1e-5, 1e-6
 
 
@@ -88,7 +89,9 @@ def _with_spare(count: int) -> int:
 
 def _orthonormal(vectors: Array) -> Array | None:
     """Nothing if a pivot was 0, or if close values led to the same vector."""
-    if not np.isfinite(products := vectors.T @ vectors).all():
+    with np.errstate(all="ignore"):
+        products = vectors.T @ vectors
+    if not np.isfinite(products).all():
         return None
     basis = vectors @ whitening(products)
     return basis if basis.shape == vectors.shape else None

@@ -108,7 +108,14 @@ def test_an_outlier_that_the_top_half_knows_nothing_of(hidden):
     assert_solves(block_diag(with_values(top), with_values(bottom)), values, 20, n_expected=20)
 
 
-@pytest.mark.parametrize("spoil", [np.ones_like, lambda x: x * np.nan, lambda x: np.roll(x, 1, axis=0)])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("two_threads")
+def test_a_top_half_of_zeros():
+    values = np.append(np.linspace(9, 1, 64), np.zeros(64))
+    assert_solves(block_diag(np.zeros((64, 64)), with_values(values[:64])), values, 10, n_expected=10)
+
+
+@pytest.mark.parametrize("spoil", [np.ones_like, lambda x: x * np.inf, lambda x: np.roll(x, 1, axis=0)])
 @pytest.mark.usefixtures("two_threads")
 def test_lapack_takes_over_from_vectors_that_failed(monkeypatch, spoil):
     monkeypatch.setattr(gram_eigen, "SymmetricEigen", SymmetricEigen, raising=False)

@@ -1,6 +1,6 @@
 """The eigenvectors of a band for its largest values, by inverse iteration, with one value in each lane.
 
-That takes a tenth of the work of bringing a tridiagonal matrix's vectors back through the chase.
+Those of the tridiagonal matrix would have to go back through every reflection of the chase.
 """
 
 import numpy as np
@@ -19,6 +19,7 @@ _SPACING = 1e-7 * np.sqrt(2)
 _SMALLEST = 1e-4
 #: Each step shrinks another vector's part by the value's error over the gap to that vector's value.
 _STEPS = 2
+#: The numbers in a row of the factors.
 _ROW = (WIDTH + 1) * GROUP
 
 
@@ -27,13 +28,11 @@ def band_vectors(pairs: Array, n: int, values: Array, n_threads: int) -> Array:
     row, column = np.arange(WIDTH)[:, None], np.arange(WIDTH)[:, None] + np.arange(WIDTH + 1)
     diagonals = np.zeros((n + WIDTH, WIDTH + 1))
     diagonals[:n] = pairs[:, column // WIDTH, row, column % WIDTH].reshape(-1, WIDTH + 1)[:n]
-    shifts = _apart(np.append(values, np.full(-len(values) % GROUP, 0)))
+    shifts = _apart(np.append(values, np.zeros(-len(values) % GROUP)))
 
     def iterate(first: int) -> Array:
-        factors, vectors = (
-            aligned((n + WIDTH, _ROW), shifts.dtype, np.empty),
-            aligned((n + WIDTH, GROUP), shifts.dtype),
-        )
+        factors = aligned((n + WIDTH, _ROW), shifts.dtype, np.empty)
+        vectors = aligned((n + WIDTH, GROUP), shifts.dtype)
         vectors[:n] = np.random.default_rng(first).uniform(-1, 1, (n, GROUP))
         _factorise(diagonals, shifts[first : first + GROUP], factors)
         for _ in range(_STEPS):
