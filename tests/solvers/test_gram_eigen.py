@@ -84,6 +84,13 @@ def test_clear_outliers_are_found_in_the_top_half_of_the_band(monkeypatch, n):
 
 
 @pytest.mark.usefixtures("two_threads")
+def test_so_are_the_top_vectors_of_a_slowly_falling_spectrum(monkeypatch):
+    monkeypatch.delattr(GramEigen, "_from_whole_band")
+    values = 100 / (10 + np.arange(800))
+    assert_solves(with_values(values), values, 60, n_expected=60)
+
+
+@pytest.mark.usefixtures("two_threads")
 def test_more_vectors_than_were_expected():
     values = np.append(np.linspace(30, 10, 24), np.linspace(2, 1, 376))
     assert_solves(with_values(values), values, 40, n_expected=20)
@@ -115,7 +122,10 @@ def test_a_top_half_of_zeros():
     assert_solves(block_diag(np.zeros((64, 64)), with_values(values[:64])), values, 10, n_expected=10)
 
 
-@pytest.mark.parametrize("spoil", [np.ones_like, lambda x: x * np.inf, lambda x: np.roll(x, 1, axis=0)])
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda x: x[:, np.arange(x.shape[1]) % 9], lambda x: x * np.inf, lambda x: np.roll(x, 1, axis=0)],
+)
 @pytest.mark.usefixtures("two_threads")
 def test_lapack_takes_over_from_vectors_that_failed(monkeypatch, spoil):
     monkeypatch.setattr(gram_eigen, "SymmetricEigen", SymmetricEigen, raising=False)
@@ -133,6 +143,13 @@ def test_the_vectors_of_a_band_stand_an_error_in_its_values():
     pairs = np.array([[power[i : i + 16, j : j + 16] for j in (i, i + 16)] for i in range(0, n, 16)])
     found = band_vectors(pairs, n, (2 + 2 * np.cos(angles)) ** 16 * (1 + 1e-6), 2)
     assert_close(found / np.linalg.norm(found, axis=0) * np.sign(found[0]), expected, 1e-6)
+
+
+def test_a_value_of_zero_is_no_pivot():
+    pairs = np.zeros((1, 2, 16, 16))
+    pairs[0, 0] = np.diag(np.arange(15.0, -1, -1))
+    found = band_vectors(pairs, 16, np.arange(15.0, -1, -1), 1)
+    assert_close(np.abs(found / np.linalg.norm(found, axis=0)), np.eye(16), 1e-9)
 
 
 def test_values_that_rounding_has_tied_give_two_directions():

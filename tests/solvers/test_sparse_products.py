@@ -79,7 +79,7 @@ def test_narrow_rows_make_taller_blocks(n_columns, n_blocks):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("n_columns", [50, 5000])
-@pytest.mark.parametrize("n_vectors", [2, 16, 33])
+@pytest.mark.parametrize("n_vectors", [2, 9, 16, 17, 33])
 def test_products_are_those_of_the_dense_values(n_vectors, n_columns, dtype):
     x, rng = with_densities(70, [0.1] * n_columns), np.random.default_rng(0)
     right, left = (rng.normal(size=(n, n_vectors)).astype(dtype) for n in (n_columns, 70))
