@@ -29,7 +29,9 @@ def test_neighbors_tsne_and_dendrogram():
 
 
 @pytest.mark.parametrize("mask", ["highly_variable", "other", None])
-def test_ingest_projects_onto_our_components(mask):
+def test_ingest_projects_onto_our_components(mask, monkeypatch):
+    # The projection does not use this search index, which takes over a minute to compile.
+    monkeypatch.setattr(sc.tl.Ingest, "_init_pynndescent", lambda *_: None, raising=False)
     adata = clustered()
     adata.X = adata.X.toarray()
     adata.var["highly_variable"], adata.var["other"] = np.arange(200) < 150, np.arange(200) > 30
