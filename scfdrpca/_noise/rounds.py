@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._matrix.tall import inner_products, tall_product
-from .._stats.factors import Factors, count_factors, whitening
+from .._stats.factors import Factors, count_factors
+from .._stats.spans import ritz_pairs, whitening
 from .._types import Array
 
 #: Up to this loss of precision, vectors need not be made orthogonal. Real data lose a factor of 1 to 6.
@@ -25,8 +26,8 @@ def factor_round(
     basis, mending = _span(start, weight, dtype)
     basis *= weight.astype(dtype)
     images = covariance_times(basis).astype(dtype, copy=False)
-    strengths, rotation = np.linalg.eigh(mending.T @ inner_products(basis, images) @ mending)
-    strengths, rotation = strengths[::-1], (mending @ rotation[:, ::-1]).astype(dtype)
+    strengths, rotation = ritz_pairs(inner_products(basis, images), mending)
+    rotation = rotation.astype(dtype)
     k, images = count_factors(strengths, n_cells, len(noise)), tall_product(images, rotation)
     weights = tall_product(basis, rotation[:, :k]).astype(float)
     return Factors(weights, images[:, :k] / strengths[:k], strengths[:k], n_cells, images)

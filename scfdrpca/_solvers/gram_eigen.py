@@ -10,9 +10,10 @@ from operator import call
 
 import numpy as np
 
+from .._matrix.blocks.base import precision
 from .._matrix.tall import square_product
 from .._matrix.threads import count_parts, own_threads, side_by_side, thread_count
-from .._stats.factors import whitening
+from .._stats.spans import ritz_pairs, whitening
 from .._types import Array
 from .eigen import SymmetricEigen
 from .tridiagonal.band import Band
@@ -23,7 +24,6 @@ from .tridiagonal.tiles import WIDTH
 
 #: A refinement takes in at least this many more vectors, as rounding mixes each with its neighbours.
 _SPARE = 4
-_PRECISION = float(np.finfo(np.float32).eps)
 #: A residual may be these shares of its own value and of the largest. Four real data sets, each in
 #: several recipes, reach a quarter of the sum.
 _OWN_ERROR, _LARGEST_ERROR = 1e-5, 1e-6
@@ -50,16 +50,17 @@ class GramEigen:
 
     def _from_top_half(self, n_threads: int) -> Array | None:
         """The band is that of block Lanczos, so its top vectors have mostly died away by its middle."""
-        pairs, count = self._band.pairs[: len(self._band.pairs) // 2].copy(), self._n_expected
-        if not n_threads or _with_spare(count) > len(pairs) * WIDTH:
+        n, count = len(self._band.pairs) // 2 * WIDTH, self._n_expected
+        if not n_threads or _with_spare(count) > n:
             return None
-        to_bottom, pairs[-1, 1], n = pairs[-1, 1].copy(), 0, len(pairs) * WIDTH
+        pairs = self._band.pairs[: n // WIDTH].copy()
+        to_bottom, pairs[-1, 1] = pairs[-1, 1].copy(), 0
         values = bisected_values(*chased(pairs, n), _with_spare(count))
         basis = _orthonormal(band_vectors(pairs, n, values, n_threads))
         if basis is None:
             return None
         residuals = np.linalg.norm(to_bottom.T @ basis[-WIDTH:], axis=0)
-        is_converged = (residuals < _PRECISION * values)[:count].all()
+        is_converged = (residuals < precision(pairs.dtype) * values)[:count].all()
         return self._band.restored(basis, n_threads) if is_converged else None
 
     def _from_whole_band(self, count: int) -> Array | None:
@@ -72,8 +73,7 @@ class GramEigen:
         if basis is None:
             return None
         images, basis = square_product(self._gram, basis.astype(self._gram.dtype)), basis.astype(float)
-        mending = whitening(basis.T @ basis)
-        turn = mending @ np.linalg.eigh(mending.T @ (basis.T @ images) @ mending)[1][:, ::-1][:, :count]
+        turn = ritz_pairs(basis.T @ images, whitening(basis.T @ basis))[1][:, :count]
         vectors, values = basis @ turn, self.values[:count]
         residuals = np.linalg.norm(images @ turn.astype(images.dtype) - vectors * values, axis=0)
         return vectors if (residuals <= _OWN_ERROR * values + _LARGEST_ERROR * self.values[0]).all() else None

@@ -1,6 +1,5 @@
 """The factor model: signal that genes share, and the noise that each is left with."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,13 +7,12 @@ import numpy as np
 
 from .._types import Array
 from .rank import last_true
+from .spans import whitening
 
 #: Keeps the correction for a gene or cell that is a factor by itself finite.
 MAX_LEVERAGE = 0.99
 #: Below this share of a gene's variance, a residual is the rounding error of single precision.
 MIN_NOISE_SHARE = 1e-6
-#: Among unit vectors, a direction with less energy than this is lost to rounding.
-_DEPENDENT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +49,6 @@ class Factors:
         # A gene helps to predict itself, which shrinks its residual by its leverage.
         unbiased = residual / (1 - self.gene_leverage) * self.n_cells / (self.n_cells - self.rank)
         return np.clip((unbiased + added_noise) / (variances + added_noise), MIN_NOISE_SHARE, 1)
-
-
-def whitening(products: Array) -> Array:
-    """What turns vectors with these inner products into an orthonormal basis of their span."""
-    lengths = np.sqrt(np.diag(products)) + np.finfo(float).tiny ** 0.25
-    cosines = products / lengths / lengths[:, None]
-    with suppress(np.linalg.LinAlgError), np.errstate(over="ignore"):
-        inverse = np.linalg.inv(np.linalg.cholesky(cosines)).T
-        if (inverse**2).sum() < 1 / _DEPENDENT:  # Then no direction is lost, and this is far quicker.
-            return inverse / lengths[:, None]
-    values, rotation = np.linalg.eigh(cosines)
-    kept = values > _DEPENDENT
-    return rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
 
 def count_factors(strengths: Array, n_cells: int, n_genes: int) -> int:

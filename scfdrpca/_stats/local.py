@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
-from .factors import Factors, whitening
+from .factors import Factors
+from .spans import whitening
 
 _TINY = 1e-300
 #: Residuals also hold signal that is too weak to see, and the bound is steep near the edge. With a smaller

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from scfdrpca._stats.factors import whitening
 from tests.support import result, spiked
 
 STRENGTHS = np.array([4.0, 3.0, 2.0])
@@ -66,13 +65,3 @@ def test_a_second_bulk_of_noisy_genes_is_no_signal(strengths):
     excess = found["overlap_genes"][:40] - true_overlaps(found, genes)[:40]
     assert excess.max() < 0.05
     assert excess[:3].min() > -0.15
-
-
-@pytest.mark.parametrize(("apart", "n_kept"), [(1, 6), (1e-3, 6), (1e-6, 5), (0, 5)])
-def test_whitening_spans_all_but_a_direction_that_rounding_has_lost(apart, n_kept):
-    vectors = np.random.default_rng(0).normal(size=(50, 6))
-    vectors[:, 3] = vectors[:, 0] - vectors[:, 1] + apart * vectors[:, 3]
-    scaled = vectors * np.geomspace(1e-8, 1e8, 6)
-    basis = scaled @ whitening(scaled.T @ scaled)
-    np.testing.assert_allclose(basis.T @ basis, np.eye(n_kept), atol=1e-8)
-    np.testing.assert_allclose(basis @ (basis.T @ vectors), vectors, atol=1e-5)

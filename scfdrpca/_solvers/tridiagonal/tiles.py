@@ -103,7 +103,7 @@ def add_transposed_product(_: Any, out: Any, i: Any, left: Any, j: Any, right: A
 
 @intrinsic
 def times_lanes(_: Any, tiles: Any, place: Any, lanes: Any) -> Any:
-    """The tile that starts at this place, times a vector. Summing each row alone would take twice as long."""
+    """The tile that starts at this place, times a vector. The rows' sums share their instructions."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         tile = emit_address(context, builder, tiles, *arguments[:2])
