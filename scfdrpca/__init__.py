@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ._model.estimator import FDRPCA
     from ._subspace import SubspaceSelection, select_eigenspace, select_subspace
 
-__version__ = "0.2.7"
+__version__ = "0.2.8"
 __all__ = [
     "FDRPCA",
     "FDRWarning",

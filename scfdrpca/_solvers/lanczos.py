@@ -18,8 +18,10 @@ from .truncated import Search
 _BLOCK = 32
 #: The quadrature resolves about one part of the bulk per step.
 _MIN_STEPS = 20
-#: Steps between two looks at the residuals, as a share of those so far.
+#: The fewest steps between two looks at the residuals, as a share of those so far.
 _GROWTH = 0.12
+#: A look can cost three steps, so none is made before each missing value has had this many new vectors.
+_VECTORS_PER_VALUE = 3
 #: As shares of an eigenvalue, the residual that fixes it far within any gap that counts.
 _VALUE_TOLERANCE = 4e-3
 #: As shares of the distance to the next eigenvalue, the residual that bounds the error of the scores.
@@ -28,6 +30,8 @@ _VECTOR_TOLERANCE = 5e-5
 _BREAKDOWN = 1e-2
 #: Blocks that the store grows by. Memory is taken only as they are written.
 _STORE_BLOCKS = 48
+#: Rows of a block that stay in the nearest cache while they are turned into the store's columns.
+_COPIED_ROWS = 256
 
 
 class _Columns:
@@ -42,7 +46,8 @@ class _Columns:
             self._store = np.empty((n_rows, count + _STORE_BLOCKS * _BLOCK), self.values.dtype, order="F")
             self._store[:, :before] = self.values
         self.values = self._store[:, :count]
-        self.values[:, before:] = vectors
+        for top in range(0, n_rows, _COPIED_ROWS):
+            self.values[top : top + _COPIED_ROWS, before:] = vectors[top : top + _COPIED_ROWS]
 
 
 class BlockLanczos(Search):
@@ -51,7 +56,6 @@ class BlockLanczos(Search):
     def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
         super().__init__(products, rng)
         self._dtype, null_space = self.matrix.product_type, self.null_space()
-        self._room = len(null_space) - null_space.shape[1]
         #: The null space and then the blocks.
         self._basis = _Columns(len(null_space), self._dtype)
         self._basis.extend(null_space)
@@ -64,12 +68,15 @@ class BlockLanczos(Search):
         self._loadings: Array | None = None
         self._ritz = self._residuals = self._rotation = np.empty(0)
 
+    def _inner(self, left: Array, right: Array) -> Array:
+        """Dense products run on BLAS's threads, and then so do this and ``_product``."""
+        return inner_products(left, right) if self.matrix.source.is_sparse else left.T @ right
+
+    def _product(self, tall: Array, small: Array) -> Array:
+        return tall_product(tall, small) if self.matrix.source.is_sparse else tall @ small
+
     def _project_out(self, vectors: Array) -> Array:
-        basis = self._basis.values
-        if self.matrix.source.is_sparse:
-            vectors -= tall_product(basis, inner_products(basis, vectors))
-        else:  # Dense products run on BLAS's threads, and then so does the rest.
-            vectors -= basis @ (basis.T @ vectors)
+        vectors -= self._product(self._basis.values, self._inner(self._basis.values, vectors))
         return vectors
 
     def _orthonormal(self, vectors: Array) -> tuple[Array, Array]:
@@ -77,10 +84,10 @@ class BlockLanczos(Search):
         width = min(_BLOCK, len(vectors) - self._basis.values.shape[1])
         longest = np.linalg.norm(vectors, axis=0).max()
         rest = self._project_out(vectors).astype(float)
-        lengths, rotation = np.linalg.eigh(rest.T @ rest)
+        lengths, rotation = np.linalg.eigh(self._inner(rest, rest))
         lengths, rotation = np.sqrt(np.maximum(lengths[::-1][:width], 0)), rotation[:, ::-1][:, :width]
         if not width or lengths[-1] > _BREAKDOWN * longest:
-            return (rest @ (rotation / lengths)).astype(self._dtype), (rotation * lengths).T
+            return self._product(rest, rotation / lengths).astype(self._dtype), (rotation * lengths).T
         # Where the matrix has run out of rank, chance supplies the directions.
         block = rest @ rotation + precision(self._dtype) * longest * self.rng.standard_normal(
             (len(rest), width)
@@ -93,13 +100,12 @@ class BlockLanczos(Search):
     def _step(self) -> None:
         block = self._next
         image = self.short_gram_times(block, self._on_genes.extend if self._on_genes else None)
-        if self._below:
-            image -= self._basis.values[:, -self._below[-1].shape[1] :] @ self._below[-1].T.astype(
-                self._dtype
-            )
-        self._diagonal.append(inner := block.T @ image)
-        image -= block @ inner
         self._basis.extend(block)
+        # But for rounding, the image is orthogonal to all blocks before the last two.
+        recent = self._basis.values[:, -block.shape[1] - _BLOCK * bool(self._below) :]
+        coordinates = self._inner(recent, image)
+        image -= self._product(recent, coordinates)
+        self._diagonal.append(coordinates[-block.shape[1] :])
         self._next, below = self._orthonormal(image)
         self._below.append(below)
 
@@ -116,22 +122,23 @@ class BlockLanczos(Search):
         self._ritz, self._rotation = np.maximum(ritz[::-1], 0), rotation[:, ::-1]
         self._residuals = np.linalg.norm(self._below[-1] @ self._rotation[starts[-2] :], axis=0)
 
-    def _has(self, count: int, n_precise: int) -> bool:
+    def _count_missing(self, count: int, n_precise: int) -> int:
+        """How many of the top values have yet to converge."""
         ritz = self._ritz
         if not self._next.shape[1]:
-            return len(ritz) == self._room
-        if len(ritz) <= count or len(ritz) < sum(len(each) for each in self._diagonal):
-            return False
+            return 0
+        if len(ritz) <= count:
+            return count
         gaps = -np.diff(ritz[: n_precise + 1])
         limits = _VALUE_TOLERANCE * ritz[:count]
         limits[:n_precise] = _VECTOR_TOLERANCE * np.minimum(gaps, np.append(np.inf, gaps[:-1]))
-        return bool((self._residuals[:count] <= np.maximum(limits, precision(self._dtype) * ritz[0])).all())
+        return count - int((self._residuals[:count] <= limits.clip(precision(self._dtype) * ritz[0])).sum())
 
     def find(self, count: int, n_precise: int = 0) -> None:
         self.matrix.source.progress.stage(f"top {count} singular values")
-        while not self._has(count, n_precise):
-            n_steps = len(self._diagonal)
-            for _ in range(max(_MIN_STEPS - n_steps, round(_GROWTH * n_steps))):
+        while n_missing := self._count_missing(count, n_precise):
+            n_steps, foreseen = len(self._diagonal), _VECTORS_PER_VALUE * n_missing / _BLOCK
+            for _ in range(round(max(_MIN_STEPS - n_steps, _GROWTH * n_steps, foreseen))):
                 if self._next.shape[1]:
                     self._step()
             self._solve()

@@ -26,6 +26,8 @@ _MAX_SETTLED_SIDE = 4000
 _BATCH = 64
 #: Estimated gaps this many times the last computed ones are a step, and no longer the slope of the bulk.
 _CLIFF = 3
+#: Gaps scatter, so the last wide one lies about where their mean falls to this share of the threshold.
+_LAST_MEAN_GAP = 0.7
 
 
 class Search(ABC):
@@ -85,7 +87,8 @@ def truncated(search: Search, rule: RankRule) -> Decomposition:
         is_done = wanted >= needed or spectrum.n_computed == len(spectrum.values)
         if is_done or wanted >= cap:
             break
-        wanted = min(max(needed, wanted * 5 // 4), cap)
+        foreseen = _last_gap_above(_LAST_MEAN_GAP * rule.threshold(spectrum), spectrum, rule)
+        wanted = min(max(needed, foreseen + _MARGIN), cap)
 
     def extend(known: Decomposition, count: int, n_precise: int) -> Decomposition:
         search.find(count := max(count, spectrum.n_computed), n_precise)
@@ -145,10 +148,14 @@ def _last_cliff(spectrum: Spectrum, rule: RankRule) -> int:
 
     Many outliers of about equal size have no wide gap between them, and would pass for the bulk's top.
     """
-    gaps = -np.diff(spectrum.values)[: rule.limit(len(spectrum.values))]
     least = max(rule.threshold(spectrum), _CLIFF * spectrum.gaps[-_MARGIN:].max(initial=0))
-    position = last_true(gaps > least)
+    position = _last_gap_above(least, spectrum, rule)
     return position if position >= spectrum.n_computed else 0
+
+
+def _last_gap_above(least: float, spectrum: Spectrum, rule: RankRule) -> int:
+    """Among the estimated values too."""
+    return last_true(-np.diff(spectrum.values)[: rule.limit(len(spectrum.values))] > least)
 
 
 def _is_close_call(spectrum: Spectrum, rule: RankRule) -> bool:

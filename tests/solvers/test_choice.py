@@ -59,6 +59,22 @@ def test_triplets_grow_past_many_outliers_of_equal_size(solver, strength):
 
 
 @TRUNCATED
+def test_the_estimated_values_tell_how_far_to_go(solver, monkeypatch):
+    counts, estimate = [], truncated._estimate_spectrum
+
+    def counting(search, rule):
+        counts.append(len(search.values))
+        return estimate(search, rule)
+
+    monkeypatch.setattr(truncated, "_estimate_spectrum", counting)
+    x = spiked(1500, 900, np.linspace(60, 8, 160))[0]
+    assert result(x, svd_solver=solver, noise="equal")["rank"] == 160
+    # With only the margin of 20 at a time, it would take seven rounds.
+    assert len(counts) <= 3
+    assert 180 <= counts[-1] < 300
+
+
+@TRUNCATED
 def test_a_cap_on_triplets_warns(solver, monkeypatch):
     monkeypatch.setattr(truncated, "MAX_TRIPLETS", 75)
     with pytest.warns(FDRWarning, match="cap of 75"):
@@ -80,3 +96,12 @@ def test_scores_that_reach_into_the_bulk_are_precise(shape, dtype, monkeypatch):
     with pytest.warns(FDRWarning, match="min_comps"):
         adata = fitted(x, min_comps=50, svd_solver="block_lanczos")
     assert_close(adata.obsm["X_pca"], svd_scores(x, 50), 1e-4)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+def test_blocks_are_added_until_the_scores_have_converged(store, monkeypatch):
+    monkeypatch.setattr(lanczos, "_MIN_STEPS", 5)
+    x = spiked(1500, 900)[0]
+    with pytest.warns(FDRWarning, match="min_comps"):
+        adata = fitted(store(x), min_comps=60, svd_solver="block_lanczos")
+    assert_close(adata.obsm["X_pca"], svd_scores(x, 60), 1e-4)

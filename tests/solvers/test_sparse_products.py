@@ -100,6 +100,15 @@ def test_only_what_is_laid_out_as_a_panel_takes_no_copy():
         assert np.shares_memory(panels, room) == (values is exact)
 
 
+@pytest.mark.parametrize("n_columns", [3, 33, 63, 64])
+def test_the_last_panel_is_filled_up_with_zeros(n_columns, monkeypatch):
+    monkeypatch.setattr(
+        "scfdrpca._matrix.blocks.panels.aligned", lambda shape, dtype, _: np.full(shape, np.nan, dtype)
+    )
+    values = np.ones((5, n_columns), np.float32)
+    assert np.array_equal(np.hstack(as_panels(values)), np.pad(values, ((0, 0), (0, -n_columns % 32))))
+
+
 @pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(1, 3), (256, 1024), (257, 1025), (900, 2500)])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
+from ..lanes import aligned
 from ..threads import thread_count
 from .base import Block
 from .csr import Rows
@@ -34,7 +35,7 @@ class WholeBlock(SparseBlock):
         """With a row for each held column."""
         if self._has_all:
             return values
-        spread = np.zeros((self._held.shape[1], *values.shape[1:]), values.dtype)
+        spread = aligned((self._held.shape[1], *values.shape[1:]), values.dtype)
         spread[self._columns] = values
         return spread
 
