@@ -26,9 +26,10 @@ def as_panels(dense: Array) -> Array:
     if dense.shape[1] == panel_width(dense.dtype) and is_aligned(dense):
         return dense[None]
     panels, width = empty_panels(len(dense), dense.shape[1], dense.dtype, np.empty), panel_width(dense.dtype)
-    panels[-1:, :, dense.shape[1] % width or width :] = 0
     for panel, start in zip(panels, range(0, dense.shape[1], width), strict=True):
-        panel[:, : min(width, dense.shape[1] - start)] = dense[:, start : start + width]
+        filled = min(width, dense.shape[1] - start)
+        panel[:, :filled] = dense[:, start : start + filled]
+        panel[:, filled:] = 0
     return panels
 
 
