@@ -100,7 +100,8 @@ class Preparation:
         if isinstance(block, SparseBlock):
             product = block.times(scaled)
         else:
-            vectors = vectors.astype(self.dtype)
+            # BLAS for AVX-512 rounds a small product by the order of its factors in memory.
+            vectors = vectors.astype(self.dtype, order="C")
             product = np.empty((block.shape[0], vectors.shape[1]), self.dtype)
             for rows, tile in self._centred_tiles(block, 2 * _TILE_ENTRIES):
                 np.matmul(tile, vectors, out=product[rows])
