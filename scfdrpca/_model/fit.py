@@ -8,13 +8,14 @@ from .._matrix.arrays import Source
 from .._matrix.prepared import Prepared, prepare
 from .._matrix.survey import MIN_SIZE, Survey
 from .._noise.estimate import Walk, estimate, plain_walk, with_outliers
-from .._noise.signs import doubt_values, notices
 from .._noise.weights import noise_deviations
 from .._solvers.choice import choose_solver, decompose, products_for, require_exact_fits
 from .._solvers.decomposition import Decomposition
 from .._solvers.eigen import with_fixed_signs
 from .._stats.selection import Selection, count_within, select
 from .._types import Array
+from .._verdict.notices import notices
+from .._verdict.preparation import doubt_values
 from .model import Covariates, Model
 from .options import Options
 from .scoring import Scorer

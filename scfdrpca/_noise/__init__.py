@@ -1,1 +1,1 @@
-"""What the statistics need from the data: the factor model, the entries' variances, the verdict's signs."""
+"""What the statistics need from the data: the factor model and the entries' variances."""

@@ -2,14 +2,9 @@
 
 import numpy as np
 
-from .._matrix.prepared import Prepared
 from .._matrix.survey import Survey
 from .._stats import lattice
 from .._types import Array
-
-#: Below these shares, copies arise by chance: among shallow cells, and among genes seen in one cell.
-_REPEATED_CELL_SHARE = 0.01
-_REPEATED_GENE_SHARE = 0.1
 
 # Each limit lies between what well and ill prepared real data give (docs/calibration.md).
 #: Counts of 1 are a third or more of the values that are not 0. After normalising, they hardly ever tie.
@@ -73,25 +68,3 @@ def _missed_step(sample: Array) -> str | None:
     if lowest.min() == 0 and highest.max() > _HIGHEST_LOG:
         return "not_logged" if highest.max() > _HIGHEST_LOG_RATIO * np.median(sample[sample > 0]) else None
     return None
-
-
-def notices(matrix: Prepared) -> tuple[str, ...]:
-    found = []
-    if n_empty := int((matrix.survey.row_hashes == 0).sum()):
-        found.append(
-            f"{n_empty} of {matrix.n_rows} cells are all zero in the chosen genes, and can make a component "
-            "of their own. Drop them, for example with sc.pp.filter_cells."
-        )
-    if (
-        n_copies := matrix.row_copies.n_repeated - max(n_empty - 1, 0)
-    ) >= _REPEATED_CELL_SHARE * matrix.n_rows:
-        found.append(
-            f"{n_copies} of {matrix.n_rows} cells are exact duplicates of others. They stay in the PCA, but "
-            "count as no further evidence. If a sample was loaded twice, drop the copy."
-        )
-    if matrix.column_copies.n_repeated > _REPEATED_GENE_SHARE * matrix.shape[1]:
-        found.append(
-            f"{matrix.column_copies.n_repeated} genes are exact duplicates of others. They stay in the PCA, "
-            "but count as no further evidence. Drop the copies, or rare genes with sc.pp.filter_genes."
-        )
-    return tuple(found)
