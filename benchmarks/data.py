@@ -20,10 +20,24 @@ FILES = {
     "kang_donors": "kang_donors.h5ad",
     "xenium": "xenium_pancreas.h5ad",
     "klein": "klein_spike_ins.h5ad",
+    "zheng_sorted": "zheng_sorted.h5ad",
+    "zheng_293t": "zheng_293t.h5ad",
+    "tian_5_lines": "tian_5_lines.h5ad",
+    "han": "han_bladder.h5ad",
+    "packer": "packer_worm_embryo.h5ad",
+    "haber": "haber_intestine.h5ad",
+    "buenrostro": "buenrostro_atac.h5ad",
+    "mimitou": "mimitou_proteins.h5ad",
 }
 #: Rules and constants are chosen on the first sets, and tested on the second.
 TUNING, HELD_OUT = ("pbmc3k", "paul", "tian", "chen"), ("baron", "kang_stimulated", "kang_donors")
 LABELLED = (*TUNING, *HELD_OUT)
+#: Further RNA sets with labels.
+MORE_LABELLED = ("zheng_sorted", "tian_5_lines", "han", "packer", "haber")
+#: All sets of single-cell RNA-seq. The last is one cell line, with no labels.
+RNA = (*LABELLED, *MORE_LABELLED, "zheng_293t")
+#: Labelled sets of ATAC peaks and of surface proteins.
+NOT_RNA = ("buenrostro", "mimitou")
 RECIPES = ("log-normalised", "scaled", "unclipped", "pearson")
 
 
