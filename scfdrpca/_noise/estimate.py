@@ -120,7 +120,7 @@ def _under_unequal_noise(
             real += (1 - real) * chance[side][: len(own)]
             values[own] = np.minimum(real, bounds[side][own]) * (rank > 0)
         discounted.append(replace(each, rank=rank, overlaps=overlaps))
-    return discounted, doubt_independence(*neighbours)
+    return discounted, doubt_independence(*neighbours, spectrum.shape[1])
 
 
 def _worth_checking(bounds: Array, n_factors: int) -> Array:

@@ -13,6 +13,10 @@ _MAX_OUTLIER_SHARE = 0.25
 _MAX_BULK_SPREAD = 1.5
 #: With fewer cells than this, a rough bulk needs no other explanation.
 _FEW_SAMPLES = 100
+#: Up to so many features leave signal in the residuals, and few values for a bulk.
+_FEW_FEATURES = 100
+#: With more, the residuals of unsmoothed neighbours correlate by up to this over the number of features.
+_LEFTOVER_SIGNAL = 12
 #: Neighbours' residuals correlate by up to 0.023 in real data, and from 0.09 after the lightest smoothing.
 _MAX_CORRELATION = 0.05
 #: So many standard errors arise by chance once in 30,000 runs.
@@ -32,16 +36,17 @@ def bulk_spread(spectrum: Spectrum, loadings: Array, gene_energies: Array) -> fl
 
 def doubt_bulk(spectrum: Spectrum, n_outliers: int, spread: float = 1.0) -> dict[str, str]:
     """Look for signs that the small values are not a bulk of noise."""
-    n_values = len(spectrum.values)
+    n_values, is_degenerate = len(spectrum.values), False
     # A covariance of few samples has many zeros and a sound bulk; a data matrix does not.
     if spectrum.n_zero > n_values and not (spectrum.symmetric and n_values > 10 * max(n_outliers, 5)):
         sign = f"only {n_values} of {min(spectrum.shape)} values in the spectrum are non-zero"
+        is_degenerate = True
     elif n_outliers > _MAX_OUTLIER_SHARE * n_values:
         sign = f"{n_outliers} of {n_values} values in the spectrum are outliers"
     elif spread > _MAX_BULK_SPREAD:
         sign = f"the small values spread {spread:.1f} times as widely as independent noise would"
     elif spectrum.median_gap == 0:
-        sign = "most values in the spectrum are tied"
+        sign, is_degenerate = "most values in the spectrum are tied", True
     else:
         return {}
     if not spectrum.symmetric and spectrum.shape[0] < _FEW_SAMPLES:
@@ -50,13 +55,23 @@ def doubt_bulk(spectrum: Spectrum, n_outliers: int, spread: float = 1.0) -> dict
             f"measure the noise from: {sign}. Take the stated FDR as a rough guide. Bring more samples, "
             f"remove known groups with covariates, or bound the rank with max_rank."
         }
+    if spectrum.shape[1] <= _FEW_FEATURES and not is_degenerate:
+        return _few_features(spectrum.shape[1], sign)
     return {
         "no_bulk": f"No clear bulk of noise: {sign}, so the stated FDR may not hold. Imputed, smoothed and "
         "low-rank data look like this. Use the matrix from before such a step."
     }
 
 
-def doubt_independence(correlations: Array, concentrations: Array) -> dict[str, str]:
+def _few_features(n_features: int, sign: str) -> dict[str, str]:
+    return {
+        "few_features": f"With few features ({n_features}) the noise is hard to tell from the signal: "
+        f"{sign}. Take the stated FDR as a rough guide. Bring more features; or, if they are a small panel "
+        "of chosen markers, use them all without a PCA."
+    }
+
+
+def doubt_independence(correlations: Array, concentrations: Array, n_features: int) -> dict[str, str]:
     """``correlations`` are those between some cells' residuals and their neighbours'.
 
     Cells with a handful of genes are neighbours because they have the same ones, so the limit rises with
@@ -67,6 +82,8 @@ def doubt_independence(correlations: Array, concentrations: Array) -> dict[str, 
     mean, error = correlations.mean(), correlations.std(ddof=1) / np.sqrt(len(correlations))
     if mean <= max(_MAX_CORRELATION + concentrations.mean() / 2, _STANDARD_ERRORS * error):
         return {}
+    if n_features <= _FEW_FEATURES or mean <= _LEFTOVER_SIGNAL / n_features:
+        return _few_features(n_features, f"the residuals of neighbouring cells correlate by {mean:.2f}")
     return {
         "smoothed": f"Neighbouring cells share their noise (correlation {mean:.2f}), which then passes for "
         "signal, so too many components are kept. Smoothed and imputed data, and metacells that overlap, "

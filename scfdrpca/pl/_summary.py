@@ -19,6 +19,7 @@ _HEADLINES = {
     "not_logged": "not log-transformed",
     "smoothed": "smoothed",
     "few_samples": "few samples",
+    "few_features": "few features",
     "no_bulk": "no clear bulk",
     "unstable": "swings with gap_factor",
     "rank_capped": "rank capped by the solver",
