@@ -24,8 +24,19 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     # Workers inherit this. Their BLAS threads would only fight over the cores.
-    if config.getoption("numprocesses"):
+    if config.getoption("numprocesses", None):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_modifyitems(config, items):
+    """mudata 0.4.1 cannot be imported beside anndata 0.14, so CI runs its tests on the lowest versions."""
+    if not (marked := [item for item in items if item.get_closest_marker("mudata")]):
+        return
+    try:
+        import mudata  # noqa: F401
+    except (ImportError, TypeError):
+        config.hook.pytest_deselected(items=marked)
+        items[:] = [item for item in items if item not in marked]
 
 
 @pytest.hookimpl(wrapper=True)

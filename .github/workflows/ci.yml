@@ -20,6 +20,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: |
+            3.13
             3.12
             3.11
       - name: Fetch the real data

@@ -4,7 +4,6 @@ import inspect
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import anndata as ad
 
 from .._warnings import warn
 from .errors import Refusal
+from .loom import read_loom
 
 _GENE_FEATURES = "Gene Expression"
 
@@ -28,13 +28,6 @@ def scanpy_loaded() -> Iterator[Any]:
             numba.config.CACHE_DIR = stack.enter_context(tempfile.TemporaryDirectory())
             import scanpy
         yield scanpy
-
-
-def read_loom(path: Path) -> ad.AnnData:
-    if find_spec("loompy") is None:
-        raise Refusal(f"{path} is a loom file. To read it, install loompy: pip install loompy")
-    # By default the layer "spliced", if there is one, would take the main matrix's place.
-    return ad.io.read_loom(path, X_name="")
 
 
 def read_10x_h5(path: Path) -> ad.AnnData:

@@ -45,10 +45,7 @@ def _copy_and_change(source: Path, draft: Path, adata: ad.AnnData, changes: Chan
     else:
         shutil.copyfile(source, draft)
         links.detach_hdf5(source, draft, {slot for slot, _ in changes})
-    settings: dict[str, Any] = {"allow_write_nullable_strings": True}
-    if draft.is_dir():
-        settings["zarr_write_format"] = 3 if (draft / "zarr.json").exists() else 2
-    with ad.settings.override(**settings), opened(draft, "r+") as root:
+    with ad.settings.override(allow_write_nullable_strings=True), opened(draft, "r+") as root:
         for (slot, key), value in changes.items():
             _set(root, slot, key, value, adata)
     if draft.is_dir():

@@ -50,7 +50,7 @@ def write(adata: AnnData, result: Result, scores: Array) -> None:
         ("varm", keys.varm): on_genes,
         ("var", keys.scale): None if scale is None or place.obsm else padded(result, scale, 1),
         **{("varm", name): None for name in keys.gene_tests},
-        ("uns", keys.uns): _scanpy_entry(result, loadings),
+        ("uns", keys.uns): _scanpy_entry(adata, result, loadings),
         ("uns", keys.result): layout.as_entry(result),
     }
     apply(adata, changes)
@@ -135,14 +135,13 @@ def padded(result: Result, per_gene: Array, fill: float) -> Array:
     return spread
 
 
-def _scanpy_entry(result: Result, loadings: Array) -> dict[str, Any]:
+def _scanpy_entry(adata: AnnData, result: Result, loadings: Array) -> dict[str, Any]:
     model, place, n_comps = result.model, result.place, result.model.selection.n_comps
-    # scanpy writes None for no mask, which anndata before 0.12 cannot read, and indexes genes with it.
-    mask = np.ones(result.adata_shape[1], bool) if result.mask is None else result.mask.copy()
+    mask = _mask_for_ingest(adata, result)
     params = {
         "zero_center": model.options.zero_center,
-        "use_highly_variable": place.mask_var == "highly_variable",
-        "mask_var": place.mask_var or mask,
+        "use_highly_variable": isinstance(mask, str) and mask == "highly_variable",
+        "mask_var": mask,
         "layer": place.layer,
         "obsm": place.obsm,
     }
@@ -153,3 +152,12 @@ def _scanpy_entry(result: Result, loadings: Array) -> dict[str, Any]:
         "components": None if place.obsm is None else loadings,
     }
     return layout.without_none(entry)
+
+
+def _mask_for_ingest(adata: AnnData, result: Result) -> str | Array | None:
+    """``sc.tl.ingest`` indexes the genes with this. It can do without, as the other loadings are zero."""
+    if (name := result.place.mask_var) is not None:
+        # It would take a column of 0s and 1s for positions, or refuse it.
+        return name if name in adata.var.columns and adata.var[name].dtype == bool else None
+    # An array no longer fits once genes are dropped, so one that selects all is left out.
+    return None if result.mask is None or result.mask.all() else result.mask.copy()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import EllipsisType
-from typing import Never
+from typing import Any, Never
 
 import numpy as np
 from anndata import AnnData
@@ -13,6 +13,7 @@ from .._matrix.threads import thread_budget
 from .._model.fit import fit_and_score, require_room
 from .._model.options import Options
 from .._progress import Progress
+from .._store import slots
 from .._store.current import fingerprint
 from .._store.inputs import (
     covariate_names,
@@ -20,12 +21,14 @@ from .._store.inputs import (
     open_matrix,
     read_design,
     read_matrix,
+    require_anndata,
     require_writable,
     resolve_mask,
 )
 from .._store.result import Place, Result
 from .._types import Array, Noise, Scale, Seed, Side, Solver
-from . import _habits, _run
+from .._warnings import warn
+from . import _accessors, _habits, _notices, _run
 
 
 def fdr_pca(
@@ -51,8 +54,11 @@ def fdr_pca(
     rng: Seed = 0,
     random_state: int | np.random.RandomState | EllipsisType | None = ...,
     use_highly_variable: bool | None = None,
+    use: Any = None,
+    mask: Any = ...,
+    out: Any = False,
     **others: Never,
-) -> AnnData | None:
+) -> AnnData | _accessors.PcaResult | None:
     """PCA with as many components as a false discovery rate (FDR) of ``alpha`` allows.
 
     It stands in for ``scanpy.pp.pca``. A component's overlap is the share of it that lies in the true
@@ -111,6 +117,15 @@ def fdr_pca(
         scanpy's name for ``rng``.
     use_highly_variable
         scanpy's older way to say ``mask_var="highly_variable"``, or ``mask_var=None`` if false.
+    use
+        scanpy 1.13's way to choose the matrix: ``"X"``, ``"layers.NAME"``, ``"obsm.NAME"``, or such an
+        accessor of ``anndata.acc``.
+    mask
+        scanpy 1.13's way to choose the genes: an array, ``"var.NAME"``, an accessor, or ``None`` for all.
+    out
+        scanpy 1.13's way to place the result. ``"obsm.k"``, or its accessor, means ``key_added="k"``, and so
+        does ``{"embedding": "obsm.k", "loadings": "varm.k"}``. ``True`` writes nothing, and returns the named
+        tuple ``(embedding, loadings)``.
     others
         Refused. ``n_comps`` and scanpy's other arguments get an error that says what to pass.
 
@@ -144,8 +159,11 @@ def fdr_pca(
     True
     """
     _habits.refuse_others(others)
-    require_writable(adata, copy=copy)
-    mask_name, mask = resolve_mask(adata, _habits.mask_from(mask_var, use_highly_variable), obsm)
+    layer, obsm = _accessors.matrix_from(use, layer, obsm)
+    key_added = _accessors.key_from(out, key_added, copy=copy, on_genes=obsm is None)
+    require_anndata(adata) if out is True else require_writable(adata, copy=copy)
+    mask_var = _accessors.mask_from(adata, mask, _habits.mask_from(mask_var, use_highly_variable))
+    mask_name, mask = resolve_mask(adata, mask_var, obsm)
     options = Options(
         alpha=alpha,
         scale=scale,
@@ -167,4 +185,7 @@ def fdr_pca(
         model, scores = fit_and_score(survey, options, np.dtype(place.dtype))
     names = names_of(adata, place, columns)
     result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape)
+    if out is True:
+        warn(*_notices.about_result(adata, result))
+        return _accessors.PcaResult(scores, slots.padded(result, model.components, 0))
     return _run.store(adata, result, scores, copy=copy)

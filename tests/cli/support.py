@@ -45,14 +45,14 @@ def lived_in(folder, form, name="in"):
     adata.raw.var["seurat"] = np.arange(200)
     adata.obs_names = adata.obs_names.astype("string")
     path = folder / f"{name}.{form.split()[0]}"
-    with ad.settings.override(allow_write_nullable_strings=True, zarr_write_format=3 - (form == "zarr 2")):
+    with ad.settings.override(allow_write_nullable_strings=True):
         if form == "h5ad":
             adata.write_h5ad(path, compression="gzip")
             with h5py.File(path, "r+") as root:
                 root.attrs["lab"] = "ours"
                 _add_extras(root)
         else:
-            adata.write_zarr(path)
+            ad.io.write_elem(zarr_root(path, "w", zarr_format=int(form[-1])), "/", adata)
             zarr_root(path).attrs["lab"] = "ours"
             zarr.consolidate_metadata(path)
             _add_extras(zarr_root(path))

@@ -4,13 +4,11 @@ import gzip
 import shutil
 
 import h5py
-import mudata
 import numpy as np
 import pytest
 from scipy import sparse
 from scipy.io import mmwrite
 
-from scfdrpca._files import foreign
 from tests.cli.support import refused, run
 from tests.support import assert_close, clustered, counts, expression, loaded, saved, svd_scores
 
@@ -71,16 +69,17 @@ def test_loom_and_10x(write, options, n_genes, tmp_path, capsys):
     assert ("left out: Antibody Capture" in said) == (n_genes < 200)
 
 
-def test_a_missing_reader_says_what_to_install(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(foreign, "find_spec", lambda name: None)
-    refused(capsys, tmp_path, "pip install loompy", loom(tmp_path), "-o", tmp_path / "out.h5ad")
-
-
-def test_other_containers_are_named(tmp_path, capsys):
+def test_a_zip_archive_is_named(tmp_path, capsys):
     zipped = shutil.make_archive(tmp_path / "a.zarr", "zip", saved(clustered(), tmp_path / "a.zarr"))
+    refused(capsys, tmp_path, "unzip it", zipped, "-o", tmp_path / "out.zarr")
+
+
+@pytest.mark.mudata
+def test_a_mudata_is_named(tmp_path, capsys):
+    import mudata
+
     mudata.MuData({"rna": clustered()}).write(tmp_path / "a.h5mu")
     capsys.readouterr()
-    refused(capsys, tmp_path, "unzip it", zipped, "-o", tmp_path / "out.zarr")
     refused(capsys, tmp_path, "is a MuData", tmp_path / "a.h5mu", "-o", tmp_path / "out.h5ad")
 
 

@@ -6,7 +6,6 @@ import stat
 
 import anndata as ad
 import h5py
-import mudata
 import numpy as np
 import pytest
 import scanpy as sc
@@ -18,6 +17,7 @@ from tests.support import assert_close, clustered, expression, loaded, saved, sv
 
 BACKED = pytest.mark.parametrize("backed", [[], ["--backed"]], ids=["in memory", "backed"])
 SUFFIXES = pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+MUDATA = [pytest.param(kind, marks=pytest.mark.mudata) for kind in ("mudata", "mudata zarr")]
 SCORES = svd_scores(expression(), 4)
 
 
@@ -72,10 +72,11 @@ def test_a_file_of_anndata_0_6_in_place(tmp_path):
 def other_store(kind, folder):
     if kind == "images":
         zarr_root(folder / "out.zarr", "w").create_array("0", shape=(4, 4), dtype="u1")[...] = 7
-    elif kind == "mudata zarr":
-        mudata.MuData({"rna": clustered()}).write_zarr(folder / "out.zarr")
-    elif kind == "mudata":
-        mudata.MuData({"rna": clustered()}).write(folder / "out.h5ad")
+    elif kind.startswith("mudata"):
+        import mudata
+
+        mdata = mudata.MuData({"rna": clustered()})
+        mdata.write_zarr(folder / "out.zarr") if kind == "mudata zarr" else mdata.write(folder / "out.h5ad")
     elif kind == "text":
         (folder / "out.h5ad").write_text("Chapter 1")
     else:
@@ -87,7 +88,7 @@ def other_store(kind, folder):
 
 
 @pytest.mark.usefixtures("_no_pca")
-@pytest.mark.parametrize("kind", ["images", "mudata zarr", "mudata", "text", "hdf5", "cut"])
+@pytest.mark.parametrize("kind", ["images", *MUDATA, "text", "hdf5", "cut"])
 def test_only_an_anndata_is_replaced(kind, tmp_path, capsys):
     source, target = saved(clustered(), tmp_path / "in.h5ad"), other_store(kind, tmp_path)
     capsys.readouterr()

@@ -1,3 +1,4 @@
+import inspect
 import logging
 import re
 
@@ -37,12 +38,15 @@ def test_picks_the_matrix_as_scanpy_does(options):
     ours = clustered()
     ours.var["highly_variable"], ours.var["other"] = np.arange(200) < 150, np.arange(200) >= 40
     ours.layers["double"] = 2 * ours.X
-    theirs = sc.pp.pca(ours, n_comps=4, copy=True, **options)
+    # From scanpy 1.13 on, only mask=None means all genes.
+    is_renamed = options == {"mask_var": None} and "mask" in inspect.signature(sc.pp.pca).parameters
+    theirs = sc.pp.pca(ours, n_comps=4, copy=True, **({"mask": None} if is_renamed else options))
     fitted(ours, **options)
     assert_close(ours.obsm["X_pca"], theirs.obsm["X_pca"])
     assert_close(ours.varm["PCs"], theirs.varm["PCs"])
-    expected = theirs.uns["pca"]["params"]
-    expected["mask_var"] = expected["mask_var"] or np.ones(200, bool)
+    expected = {name: value for name, value in theirs.uns["pca"]["params"].items() if value is not None}
+    # scanpy 1.13 no longer writes this, but the ingest of earlier releases reads it.
+    expected.setdefault("use_highly_variable", "mask_var" not in options)
     np.testing.assert_equal(ours.uns["pca"]["params"], expected)
 
 

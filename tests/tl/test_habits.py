@@ -1,11 +1,13 @@
 """scanpy's arguments and settings."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca import FDRWarning, get, pl
+from scfdrpca import FDRWarning, _scanpy, get, pl
 from scfdrpca._store import slots
 from tests.support import assert_close, clustered, expression, fitted, loaded, saved, svd_scores, untouched
 
@@ -45,8 +47,8 @@ def test_arguments_that_cannot_work(options, error, message):
 
 
 def test_the_stored_mask_can_index_the_genes():
-    adata = fitted()
-    assert adata.varm["PCs"][adata.uns["pca"]["params"]["mask_var"]].shape == (200, 4)
+    adata = fitted(mask_var=np.arange(200) < 150)
+    assert adata.varm["PCs"][adata.uns["pca"]["params"]["mask_var"]].shape == (150, 4)
 
 
 @pytest.mark.parametrize("reader", [get.components, pl.summary, pl.fdr_curve, pl.spacings])
@@ -60,9 +62,11 @@ def test_a_later_pca_is_noticed(options, reader, tmp_path):
         reader(loaded(saved(adata, tmp_path / "a.h5ad")))
 
 
-def test_under_the_preview_preset_both_sets_of_slots_are_ours(monkeypatch, scanpy_setting):
+def test_under_the_preview_preset_both_sets_of_slots_are_ours(monkeypatch):
     if hasattr(sc, "Preset"):
-        scanpy_setting("preset", sc.Preset.ScanpyV2Preview)
+        # Choosing the preset for real would ask for optional packages that a PCA does not use.
+        settings = SimpleNamespace(preset=sc.Preset.ScanpyV2Preview, verbosity=1, n_jobs=-1)
+        monkeypatch.setattr(_scanpy, "_settings", lambda: settings)
     else:
         monkeypatch.setattr(slots, "preset_pca_key", lambda: "pca")
     adata = fitted()

@@ -1,6 +1,5 @@
 """What users do next with the result."""
 
-import mudata
 import numpy as np
 import pytest
 import scanpy as sc
@@ -28,17 +27,19 @@ def test_neighbors_tsne_and_dendrogram():
     assert_close(adata.uns["dendrogram_type"]["correlation_matrix"], np.corrcoef(means))
 
 
-@pytest.mark.parametrize("mask", ["highly_variable", "other", None])
-def test_ingest_projects_onto_our_components(mask, monkeypatch):
+@pytest.mark.parametrize("n_genes", [200, 180], ids=["all genes", "a subset"])
+@pytest.mark.parametrize("mask", ["highly_variable", "other", None, np.ones(200, bool)])
+def test_ingest_projects_onto_our_components(mask, n_genes, monkeypatch):
     # The projection does not use this search index, which takes over a minute to compile.
-    monkeypatch.setattr(sc.tl.Ingest, "_init_pynndescent", lambda *_: None, raising=False)
+    monkeypatch.setattr(sc.tl.Ingest, "_init_pynndescent", lambda *_, **__: None, raising=False)
     adata = clustered()
     adata.X = adata.X.toarray()
     adata.var["highly_variable"], adata.var["other"] = np.arange(200) < 150, np.arange(200) > 30
-    query = adata.copy()
+    query = adata[:, :n_genes].copy()
     sc.pp.neighbors(fitted(adata, mask_var=mask))
-    sc.tl.ingest(query, adata, embedding_method="pca")
-    assert_close(query.obsm["X_pca"], adata.obsm["X_pca"])
+    dropped = adata.X[:, n_genes:] - adata.X[:, n_genes:].mean(axis=0)
+    sc.tl.ingest(query, adata[:, :n_genes].copy(), embedding_method="pca")
+    assert_close(query.obsm["X_pca"], adata.obsm["X_pca"] - dropped @ adata.varm["PCs"][n_genes:])
 
 
 def test_scanpy_plots():
@@ -53,7 +54,10 @@ def test_scanpy_plots():
     assert [text.get_text() for text in plt.gca().texts] == ["PC1", "PC2", "PC3", "PC4"]
 
 
+@pytest.mark.mudata
 def test_a_modality_of_a_mudata(tmp_path):
+    import mudata
+
     mdata = mudata.MuData({"rna": clustered()})
     fitted(mdata["rna"])
     mdata.write(tmp_path / "a.h5mu")
