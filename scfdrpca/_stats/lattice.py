@@ -21,6 +21,8 @@ _N_PAIRS = 150
 _TIE, _STEP = 0.01, 0.25
 #: How far from a whole number of steps a difference may lie, since partners are not quite alike.
 _SLACK = 0.05
+#: The lowest levels of a gene that are compared. In deep data, two of so many are a single count apart.
+_N_LEVELS = 30
 
 
 def has_zeros(n_lowest: Array) -> bool:
@@ -34,21 +36,33 @@ def half_seen(n_lowest: Array, n_cells: int) -> Array:
     return usable[np.argsort(np.abs(n_lowest[usable] - n_cells / 2), kind="stable")[:_N_GENES]]
 
 
-def _next_level(heights: Array, level: Array | float) -> Array:
-    return np.where(heights > level, heights, np.inf).min(axis=0)
-
-
 def share_at_first_level(heights: Array) -> float:
     """Without normalising, every count of 1 in a gene has the same value."""
-    return float((heights == _next_level(heights, 0)).sum() / max((heights > 0).sum(), 1))
+    first = np.where(heights > 0, heights, np.inf).min(axis=0)
+    return float((heights == first).sum() / max((heights > 0).sum(), 1))
 
 
-def share_evenly_spaced(heights: Array) -> float:
-    """Of genes with tied levels, those in which a count of 2 lies twice as high as a count of 1."""
-    first = _next_level(heights, 0)
-    second = _next_level(heights, first)
-    ratios = (second / first)[second < heights.max(axis=0)]  # The top level may have been clipped.
-    return float(np.mean(np.abs(ratios - 2) < _ROUNDING)) if len(ratios) else 0.0
+def share_repeated(heights: Array) -> float:
+    """In deep data a count of 1 is rare, but without normalising other counts recur just as well."""
+    ordered = np.sort(heights, axis=0)
+    return float(((ordered[1:] == ordered[:-1]) & (ordered[1:] > 0)).sum() / max((heights > 0).sum(), 1))
+
+
+def share_evenly_spaced(x: Array) -> float:
+    """The share of genes whose levels lie whole numbers of one step apart."""
+    is_even = []
+    for gene in x.T:
+        # The top level may have been clipped.
+        if len(gaps := np.diff(np.unique(gene)[:-1][:_N_LEVELS])) > 1:
+            steps = gaps / gaps.min()
+            is_even.append((np.abs(steps - steps.round()) < np.minimum(_ROUNDING * steps, _SLACK)).all())
+    return float(np.mean(is_even)) if is_even else 0.0
+
+
+def share_whole(values: Array) -> float:
+    """The share of the values other than 0 that are whole numbers."""
+    values = values[values != 0]
+    return float(np.mean(np.abs(values - values.round()) < _SLACK)) if len(values) else 0.0
 
 
 def share_in_whole_ratios(heights: Array) -> float:
@@ -112,3 +126,20 @@ def depth_variation(x: Array) -> float:
     seen = x > x.min(axis=0)
     shares, numbers = seen.mean(axis=0), seen.sum(axis=1)
     return float(np.sqrt(np.maximum(numbers.var() - shares @ (1 - shares), 0)) / numbers.mean())
+
+
+def depth_correlation(heights: Array) -> float:
+    """The correlation over cells between the number of genes seen, and how high those genes are.
+
+    A deep cell has more genes and higher counts. A correction for depth lowers its values, while it
+    keeps most of its genes.
+    """
+    seen = heights > 0
+    n_cells, n_genes = seen.sum(axis=0), seen.sum(axis=1)
+    excess = (heights - heights.sum(axis=0) / n_cells) * seen
+    deviations = np.sqrt((excess**2).sum(axis=0) / n_cells)
+    is_usable = (n_cells >= _MIN_VALUES) & (deviations > _ROUNDING)
+    # Over the root of their number, so that a cell with a few genes weighs no more than others.
+    levels = excess[:, is_usable] @ (1 / deviations[is_usable])
+    levels /= np.sqrt(np.maximum(np.count_nonzero(seen[:, is_usable], axis=1), 1))
+    return float(np.corrcoef(levels, n_genes)[0, 1]) if levels.std() and n_genes.std() else 0.0

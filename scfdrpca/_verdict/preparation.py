@@ -2,23 +2,36 @@
 
 import numpy as np
 
-from .._matrix.survey import Survey
+from .._matrix.survey import Survey, evenly_spaced
 from .._stats import lattice
 from .._types import Array
 
 # Each limit lies between what well and ill prepared real data give (docs/calibration.md).
 #: Counts of 1 are a third or more of the values that are not 0. After normalising, they hardly ever tie.
 _TIED_SHARE = 0.15
+#: In deep data, other counts tie instead.
+_REPEATED_SHARE = 0.25
 #: Without a logarithm, an eighth or more of unequal counts stand as 2 to 1, and with one hardly any.
 _DOUBLED_SHARE = 0.05
 #: Regressed counts give 0.88 or more, and other regressed data or residuals 0.25 at most.
 _WHOLE_STEP_SHARE = 0.6
 #: Unequal depth passes the first in deep data, and the second in shallow data. Cell types alone give half.
 _DEPTH_INFLATION, _DEPTH_VARIATION = 4, 0.25
+#: Counts that were only logged give 0.11 or more, and counts corrected for depth and rounded 0.08 at most.
+_DEPTH_CORRELATION = 0.1
+#: Among few cells, a correlation must also pass so many standard errors.
+_STANDARD_ERRORS = 3
+#: Values that never tie may be no counts, so they need this much, and more features than a panel of stains.
+_PLAIN_DEPTH_CORRELATION, _PANEL_SIZE = 0.6, 100
+#: The mean correlation of genes that are never 0. Cell types alone give up to 0.06.
+_SHARED_DEPTH = 0.15
+#: Genes whose levels are examined, where no zeros guide the choice.
+_N_GENES = 60
 #: No logarithm of a count reaches the first, nor lies the second times above the typical one.
 _HIGHEST_LOG, _HIGHEST_LOG_RATIO = 30, 50
 
 _NORMALISE = "sc.pp.normalize_total and sc.pp.log1p"
+_CLR = "take np.log1p of the counts, and subtract each cell's mean"
 _DOUBTS = {
     "raw_counts": "The matrix looks like raw counts (non-negative integers), so the top components will "
     f"follow sequencing depth and a few large genes. Normalise and log-transform it first, for example with "
@@ -26,20 +39,42 @@ _DOUBTS = {
     "scaled_counts": "The matrix looks like raw counts that were only scaled or regressed: each gene's "
     "values lie in even steps. The components will follow sequencing depth and single large counts. Start "
     f"again from the counts, and normalise and log-transform them first, for example with {_NORMALISE}.",
-    "not_normalised": "The matrix looks log-transformed but never normalised: equal counts have equal values "
-    "in all cells, and the genes rise and fall together. The top component will be sequencing depth. Start "
-    "again from the counts, with sc.pp.normalize_total before sc.pp.log1p.",
+    "not_normalised": "The matrix looks log-transformed but never normalised: the genes rise and fall "
+    "together, with each cell's depth. The top component will be sequencing depth. Start again from the "
+    "counts, with sc.pp.normalize_total before sc.pp.log1p.",
     "not_logged": "The matrix looks normalised but never log-transformed, so a few large genes or counts "
     "will make the top components. Apply sc.pp.log1p after normalising, and before any scaling.",
 }
+_FOR_PROTEINS = f" For proteins, use the CLR within each cell instead: {_CLR}."
+_BY_FEATURE = (
+    "Each feature looks normalised by itself, as by a CLR per protein, which leaves the cells' depth in: the "
+    "features rise and fall together, and the top component will follow each cell's total. Use the CLR "
+    f"within each cell ({_CLR}), or pass the logarithm of the totals as one of the covariates."
+)
+#: Panels of proteins have up to about so many features.
+_MAX_PROTEINS = 300
+
+NAMES = tuple(_DOUBTS)
 
 
 def doubt_values(survey: Survey) -> dict[str, str]:
-    name = "raw_counts" if survey.looks_like_counts else _missed_step(survey.sample)
-    return {} if name is None else {name: _DOUBTS[name]}
+    name = "raw_counts" if survey.looks_like_counts else missed_step(survey.sample)
+    if name is None:
+        return {}
+    may_be_proteins = len(survey.columns) <= _MAX_PROTEINS
+    if name == "not_normalised" and may_be_proteins and _is_normalised_by_feature(survey.sample):
+        return {name: _BY_FEATURE}
+    return {name: _DOUBTS[name] + _FOR_PROTEINS * may_be_proteins}
 
 
-def _missed_step(sample: Array) -> str | None:
+def looks_normalised(survey: Survey) -> bool:
+    """Whether the values are of a logarithm's size, with no sign of a missed step."""
+    summary = survey.summary
+    return not summary.is_counts and summary.highest.max() <= _HIGHEST_LOG and not missed_step(survey.sample)
+
+
+def missed_step(sample: Array) -> str | None:
+    """The name of the doubt that these values raise, if they are not plain counts."""
     lowest, highest = sample.min(axis=0), sample.max(axis=0)
     if not len(varying := np.flatnonzero(highest > lowest)):
         return None
@@ -50,21 +85,56 @@ def _missed_step(sample: Array) -> str | None:
 
     n_lowest = (sample == lowest).sum(axis=0, dtype=np.int32)[varying]
     if not lattice.has_zeros(n_lowest):
-        is_stepped = lattice.share_in_whole_steps(from_0_to_1(varying)) > _WHOLE_STEP_SHARE
-        return "scaled_counts" if is_stepped else None
+        return _missed_step_without_zeros(sample, from_0_to_1(varying))
     heights = from_0_to_1(varying[lattice.half_seen(n_lowest, len(sample))])
-    if lattice.share_at_first_level(heights) > _TIED_SHARE:
-        if lattice.share_evenly_spaced(heights) > 0.5:
-            return "scaled_counts"
-        # Values of only two levels, such as peaks that are open or not, have no step to miss.
-        is_binary, x = np.isin(heights, (0, 1)).all(), from_0_to_1(varying)
-        is_uneven = (
-            lattice.depth_variation(x) > _DEPTH_VARIATION or lattice.depth_inflation(x) > _DEPTH_INFLATION
-        )
-        return "not_normalised" if is_uneven and not is_binary else None
-    if lattice.share_in_whole_ratios(heights) > _DOUBLED_SHARE:
+    is_tied = lattice.share_at_first_level(heights) > _TIED_SHARE
+    if is_tied and lattice.share_evenly_spaced(heights) > 0.5:
+        return "scaled_counts"
+    if not is_tied and _lacks_logarithm(sample, heights):
         return "not_logged"
+    is_counted = is_tied or lattice.share_repeated(heights) > _REPEATED_SHARE
+    # A few genes are enough to clear normalised data, and values of only two levels.
+    if lattice.depth_correlation(heights) <= 0 or not _follows_depth(from_0_to_1(varying), is_counted):
+        return None
+    return "scaled_counts" if lattice.share_evenly_spaced(heights) > 0.5 else "not_normalised"
+
+
+def _missed_step_without_zeros(sample: Array, x: Array) -> str | None:
+    if lattice.share_in_whole_steps(x) > _WHOLE_STEP_SHARE:
+        return "scaled_counts"
+    is_shared = lattice.depth_inflation(x) > max(_SHARED_DEPTH * x.shape[1], _DEPTH_INFLATION)
+    return "not_normalised" if is_shared and _unlogged_counts(sample) is not None else None
+
+
+def _lacks_logarithm(sample: Array, heights: Array) -> bool:
+    if lattice.share_in_whole_ratios(heights) > _DOUBLED_SHARE:
+        # Logarithms of whole numbers can stand as 2 to 1 as well.
+        return _unlogged_counts(sample) is None
     # Estimated counts and TPM have no steps to go by.
-    if lowest.min() == 0 and highest.max() > _HIGHEST_LOG:
-        return "not_logged" if highest.max() > _HIGHEST_LOG_RATIO * np.median(sample[sample > 0]) else None
-    return None
+    if sample.min() != 0 or (highest := sample.max()) <= _HIGHEST_LOG:
+        return False
+    return bool(highest > _HIGHEST_LOG_RATIO * np.median(sample[sample > 0]))
+
+
+def _follows_depth(x: Array, is_counted: bool) -> bool:
+    if not is_counted and x.shape[1] <= _PANEL_SIZE:
+        return False
+    limit = _DEPTH_CORRELATION if is_counted else _PLAIN_DEPTH_CORRELATION
+    if lattice.depth_correlation(x) <= max(limit, _STANDARD_ERRORS / np.sqrt(len(x))):
+        return False
+    return lattice.depth_variation(x) > _DEPTH_VARIATION or lattice.depth_inflation(x) > _DEPTH_INFLATION
+
+
+def _unlogged_counts(sample: Array) -> Array | None:
+    """Some genes with their logarithm undone, if that leaves each one's values in even steps."""
+    genes = sample[:, evenly_spaced(sample.shape[1], _N_GENES)].astype(float)
+    if np.abs(genes).max() > _HIGHEST_LOG:
+        return None
+    unlogged = (base**genes - 1 for base in (np.e, 2, 10))
+    return next((each for each in unlogged if lattice.share_evenly_spaced(each) > 0.5), None)
+
+
+def _is_normalised_by_feature(sample: Array) -> bool:
+    """Then each feature has a step or a shift of its own, and the counts come back as no whole numbers."""
+    unlogged = _unlogged_counts(sample)
+    return unlogged is not None and lattice.share_whole(unlogged) < 0.5
