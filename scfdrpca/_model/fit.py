@@ -1,6 +1,7 @@
 """From a matrix to a model, in the order of docs/method.md."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._solvers.decomposition import Decomposition
 from .._solvers.eigen import with_fixed_signs
 from .._stats.selection import Selection, count_within, select
 from .._types import Array
+from .._verdict.copies import doubt_copies
 from .._verdict.notices import notices
 from .._verdict.preparation import doubt_values
 from .model import Covariates, Model
@@ -42,7 +44,9 @@ def fit(
         decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
         found = estimate(decomposition, options.rule, options.noise, walk).with_doubts(doubt_values(survey))
         selection = select(found, options.alpha, options.side, options.min_comps)
-        return _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
+        model = _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
+    doubts = doubt_copies(matrix, found.outliers, partial(model.scores, survey, np.dtype(float)))
+    return replace(model, selection=model.selection.with_doubts(doubts))
 
 
 def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:

@@ -14,6 +14,9 @@ from .verdict import doubt_stability
 
 #: Mere noise lies along the signal by a few percent.
 _TRACE = 0.1
+#: The cells' side is worth a warning from so many times the components on, and so many more. On 2,000
+#: variable genes it keeps up to 1.7 times as many, or up to 2 more.
+_SIDE_RATIO, _SIDE_EXCESS = 2, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,10 @@ class Selection:
     def verdict(self) -> dict[str, Any]:
         return {"ok": not self.doubts, "doubts": dict(self.doubts)}
 
+    def with_doubts(self, doubts: Mapping[str, str]) -> "Selection":
+        """With further doubts about the data, which hold at any alpha."""
+        return replace(self, estimate=self.estimate.with_doubts(doubts), doubts={**doubts, **self.doubts})
+
     def excess_notice(self) -> list[str]:
         """A message if ``min_comps`` overrode alpha."""
         if not self.alpha_exceeded:
@@ -110,6 +117,19 @@ class Selection:
         return [
             f"min_comps={self.n_comps} keeps more components than alpha={self.alpha:g} allows: their "
             f"estimated FDR is {self.kept_fdr:.3f}."
+        ]
+
+    def side_notice(self) -> list[str]:
+        """A message if the loadings' noise costs many components whose scores are sound."""
+        if self.side != "genes":
+            return []
+        count = count_within(self.estimate.outliers.fdr("cells", len(self.fdr)), self.alpha)
+        if count < max(_SIDE_RATIO * self.n_comps, self.n_comps + _SIDE_EXCESS):
+            return []
+        return [
+            f"At alpha={self.alpha:g}, side='genes' keeps {self.n_comps} of the {count} components that "
+            "side='cells' would. With far more features than cells, the loadings are noisy while the scores "
+            "are sound. For clustering, UMAP or anything else that uses the scores, pass side='cells'."
         ]
 
 

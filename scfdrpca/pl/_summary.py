@@ -18,6 +18,7 @@ _HEADLINES = {
     "not_normalised": "not normalised",
     "not_logged": "not log-transformed",
     "smoothed": "smoothed",
+    "repeated_cells": "repeated cells hide signal",
     "few_samples": "few samples",
     "few_features": "few features",
     "no_bulk": "no clear bulk",
