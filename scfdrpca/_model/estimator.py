@@ -121,7 +121,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 model = fit(surveyed, replace(options, rank=0, noise="equal", scale=None), min_size=1)
                 warn(f"With fewer than {MIN_SIZE} features no component can be told from noise.")
         selection = model.selection
-        warn(*model.notices, *selection.doubts.values(), *selection.excess_notice())
+        warn(*model.notices, *selection.doubts.values(), *selection.excess_notice(), *selection.side_notice())
         if not selection.n_comps:
             warn(f"No component passes at alpha={options.alpha:g}. Raise it, or pass min_comps.")
         # Only now, so that a failed fit leaves an earlier one whole.

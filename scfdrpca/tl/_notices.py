@@ -7,6 +7,8 @@ from anndata import AnnData
 from .._stats.selection import Selection
 from .._store import slots
 from .._store.result import Place, Result
+from .._verdict import preparation
+from . import _layers
 
 #: scanpy's plots and t-SNE need up to this many components.
 _FEW_COMPS = 3
@@ -16,8 +18,15 @@ _FEW_GENES = 50
 
 def about_result(adata: AnnData, result: Result) -> list[str]:
     selection, place = result.model.selection, result.place
-    notices = [*result.model.notices, *selection.doubts.values(), *selection.excess_notice()]
-    if selection.n_comps < _FEW_COMPS:
+    doubts = [
+        text + (_layers.advice(adata, place) if name in preparation.NAMES else "")
+        for name, text in selection.doubts.items()
+    ]
+    notices = [*result.model.notices, *doubts, *selection.excess_notice()]
+    if other_side := selection.side_notice():
+        # That is the better cure for too few components, and the cells are not one cloud.
+        notices += other_side
+    elif selection.n_comps < _FEW_COMPS:
         notices.append(_few_components(selection, is_weighted=result.model.scale is not None))
     if place.key_added is not None:
         return notices
