@@ -1,4 +1,4 @@
-"""Run a write in a child process, which is gone before anything is cleaned up.
+"""On Linux, run a write in a child process, which is gone before anything is cleaned up.
 
 After a failed write, as on a full disk, HDF5 prints pages of errors and can crash its process, and zarr's
 threads go on writing into a folder that was just removed.
@@ -10,7 +10,6 @@ import multiprocessing
 import os
 import signal
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -20,9 +19,10 @@ _PR_SET_PDEATHSIG = 1
 
 
 def isolated(step: Callable[[], None]) -> None:
-    if "fork" not in multiprocessing.get_all_start_methods():
+    # A fork shares the data with the child, where any other start would copy them. Windows has no fork,
+    # and on macOS the system's libraries can crash in one, so there the step runs in this process.
+    if sys.platform != "linux":
         return step()
-    # A fork shares the data with the child, where any other start would copy them.
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_run_quietly, args=(step, sender))
@@ -60,11 +60,7 @@ def _run_quietly(step: Callable[[], None], sender: Any) -> None:
 
 
 def _end_with_parent() -> None:
-    def watch() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    # The parent may have ended before that call.
+    if not multiprocessing.parent_process().is_alive():  # type: ignore[union-attr]
         os._exit(1)
-
-    # The thread waits for the GIL, which HDF5 holds for as long as it writes an array.
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    threading.Thread(target=watch, daemon=True).start()
