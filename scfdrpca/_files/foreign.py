@@ -1,6 +1,5 @@
-"""Read loom and 10x files, through anndata's and scanpy's readers."""
+"""Read the formats of other tools: loom and 10x."""
 
-import inspect
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import anndata as ad
+import h5py
 
+from .._checks import listed
 from .._warnings import warn
-from .errors import Refusal
 from .loom import read_loom
+from .matrix_market import read_matrix_market
 
 _GENE_FEATURES = "Gene Expression"
 
@@ -31,21 +32,27 @@ def scanpy_loaded() -> Iterator[Any]:
 
 
 def read_10x_h5(path: Path) -> ad.AnnData:
+    with h5py.File(path) as root:
+        # Before version 3, Cell Ranger wrote one group per genome.
+        genomes = [] if "matrix" in root else [n for n, each in root.items() if isinstance(each, h5py.Group)]
     with scanpy_loaded() as scanpy:
+        if len(genomes) > 1:
+            return _joined({name: scanpy.read_10x_h5(path, genome=name) for name in genomes})
         return _only_genes(scanpy.read_10x_h5(path, gex_only=False))
 
 
-def read_10x_folder(path: Path) -> ad.AnnData:
-    matrices = sorted([*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")])
-    if len(prefixes := {each.name.rpartition("matrix.mtx")[0] for each in matrices}) > 1:
-        raise Refusal(f"{path} holds {len(prefixes)} 10x matrices. Give each a folder of its own.")
-    options: dict[str, Any] = {"prefix": (prefix := prefixes.pop()), "gex_only": False}
-    with scanpy_loaded() as scanpy:
-        if matrices[-1].suffix != ".gz" and not (path / f"{prefix}genes.tsv").exists():
-            if "compressed" not in inspect.signature(scanpy.read_10x_mtx).parameters:
-                raise Refusal(f"This scanpy reads {path} only if its files are gzipped. Run gzip on them.")
-            options["compressed"] = False
-        return _only_genes(scanpy.read_10x_mtx(path, **options))
+def _joined(genomes: dict[str, ad.AnnData]) -> ad.AnnData:
+    """All genes side by side with a column that names their genome, as later versions have them."""
+    adata = ad.concat(genomes, axis="var", join="outer", label="genome")
+    message = f"The genes of all genomes are read: {listed(genomes)}. var['genome'] tells them apart."
+    if any(each.n_obs < adata.n_obs for each in genomes.values()):
+        message += " A cell that the file lists under one genome only gets zeros for the others' genes."
+    warn(message)
+    return adata
+
+
+def read_10x_mtx(path: Path) -> ad.AnnData:
+    return _only_genes(read_matrix_market(path))
 
 
 def _only_genes(adata: ad.AnnData) -> ad.AnnData:
@@ -57,4 +64,4 @@ def _only_genes(adata: ad.AnnData) -> ad.AnnData:
     return adata[:, is_gene].copy()
 
 
-READERS = {"loom": read_loom, "10x h5": read_10x_h5, "10x folder": read_10x_folder}
+READERS = {"loom": read_loom, "10x h5": read_10x_h5, "10x mtx": read_10x_mtx}

@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import zarr
 
+from . import matrix_market
 from .errors import Refusal, explaining
 
 ANNDATA_PARTS = ("X", "obs", "var", "obsm", "varm", "obsp", "varp", "layers", "uns", "raw")
@@ -79,7 +80,9 @@ def _is_empty(path: Path, kind: str) -> bool:
 def _recognise(path: Path) -> str | None:
     if path.is_dir():
         if not any((path / name).is_file() for name in ("zarr.json", ".zgroup")):
-            return "10x folder" if any([*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")]) else None
+            return "10x mtx" if matrix_market.is_part(path) else None
+    elif matrix_market.is_part(path):
+        return "10x mtx"
     elif not path.is_file():
         return None
     elif not h5py.is_hdf5(path):
@@ -110,3 +113,9 @@ def _is_anndata(root: Any) -> bool:
 
 def _has_fields(element: Any) -> bool:
     return hasattr(element, "dtype") and element.dtype.names is not None
+
+
+def is_numbered(group: Any) -> bool:
+    """With ``compat="0.14"``, anndata numbers the entries of a group, and lists their names apart."""
+    encoding = group.attrs.get("encoding-type"), group.attrs.get("encoding-version")
+    return encoding in (("dict", "0.2.0"), ("dataframe", "0.3.0"))

@@ -32,6 +32,8 @@ def _linked_paths(source: Path) -> Iterator[tuple[Path, bool]]:
     if source.is_dir():
         yield from ((path, False) for path in source.rglob("*") if path.is_symlink())
         return
+    if not h5py.is_hdf5(source):
+        return
     with h5py.File(source) as file:
         for name, link in _links(file).items():
             if isinstance(link, h5py.ExternalLink):

@@ -10,7 +10,7 @@ import anndata as ad
 from .._warnings import warn
 from .errors import Refusal, explaining
 from .foreign import READERS
-from .formats import ANNDATA_PARTS, opened
+from .formats import ANNDATA_PARTS, is_numbered, opened
 
 
 def read_whole(path: Path, kind: str) -> ad.AnnData:
@@ -51,5 +51,15 @@ def _read_parts(root: Any, layer: str | None, *, backed: bool) -> ad.AnnData:
         return element if hasattr(element, "shape") else ad.io.sparse_dataset(element)
 
     parts = {name: ad.io.read_elem(root[name]) for name in ("obs", "var", "obsm", "varm") if name in root}
-    layers = {name: matrix(root["layers"][name], name) for name in root.get("layers", ())}
+    layers = {name: matrix(element, name) for name, element in _layers(root).items()}
     return ad.AnnData(matrix(root["X"], None) if "X" in root else None, layers=layers, **parts)
+
+
+def _layers(root: Any) -> dict[str, Any]:
+    """The stored layers by name, not yet read."""
+    if (group := root.get("layers")) is None:
+        return {}
+    if not is_numbered(group):
+        return {name: group[name] for name in group}
+    names = group.attrs["dict:keys"] if "dict:keys" in group.attrs else ad.io.read_elem(group["keys"])
+    return {str(name): group[f"item_{number}"] for number, name in enumerate(names)}

@@ -42,7 +42,7 @@ class Transfer:
     @property
     def stores(self) -> list[Path]:
         """The paths that nothing else may be written to, or into."""
-        return [self._target] if self._kind == "10x folder" else [self._source, self._target]
+        return [self._target] if self._kind == "10x mtx" else [self._source, self._target]
 
     def check_key(self, key: str) -> None:
         is_zarr = self._target_kind == "zarr"

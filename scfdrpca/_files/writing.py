@@ -11,7 +11,7 @@ import zarr
 
 from .._warnings import warn
 from . import links
-from .formats import ANNDATA_PARTS, opened, zarr_store
+from .formats import ANNDATA_PARTS, is_numbered, opened, zarr_store
 from .isolated import isolated
 
 #: New values by slot and key. None deletes the entry.
@@ -46,10 +46,26 @@ def _copy_and_change(source: Path, draft: Path, adata: ad.AnnData, changes: Chan
         shutil.copyfile(source, draft)
         links.detach_hdf5(source, draft, {slot for slot, _ in changes})
     with ad.settings.override(allow_write_nullable_strings=True), opened(draft, "r+") as root:
+        numbered = {slot for slot, _ in changes if slot in root and is_numbered(root[slot])}
+        for slot in numbered:
+            _rewrite(root, slot, changes)
         for (slot, key), value in changes.items():
-            _set(root, slot, key, value, adata)
+            if slot not in numbered:
+                _set(root, slot, key, value, adata)
     if draft.is_dir():
         _consolidate(draft)
+
+
+def _rewrite(root: Any, slot: str, changes: Changes) -> None:
+    """A group with numbered entries is written whole, since readers would ignore an entry added by name."""
+    entries = ad.io.read_elem(root[slot])
+    for key, value in ((key, value) for (place, key), value in changes.items() if place == slot):
+        if value is not None:
+            entries[key] = value
+        elif key in entries:
+            del entries[key]
+    del root[slot]
+    ad.io.write_elem(root, slot, entries, compat="0.14")
 
 
 def _set(root: Any, slot: str, key: str, value: Any, adata: ad.AnnData) -> None:

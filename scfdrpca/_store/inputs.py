@@ -64,8 +64,12 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
         )
     if pd.isna(values).any():
         raise ValueError(f"{label} has missing values. Decide on those genes, as with .fillna(False).")
-    if pd.api.types.infer_dtype(values) != "boolean" and len(values):
-        raise ValueError(f"{label} must be boolean, but is {values.dtype}. Pass True or False for each gene.")
+    # R and loom store a mask as 0s and 1s.
+    if not set(values.tolist()) <= {False, True}:
+        raise ValueError(
+            f"{label} must be boolean, but holds {listed(pd.unique(values), 4)}. Pass True or False, or 1 or "
+            "0, for each gene."
+        )
     if len(values) and not values.any():
         raise ValueError(f"{label} selects no gene, so the matrix is empty. Pass another mask, or None.")
     return name, values.astype(bool)

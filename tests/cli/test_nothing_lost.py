@@ -69,6 +69,24 @@ def test_a_file_of_anndata_0_6_in_place(tmp_path):
     assert loaded(path).obsm["mine"].shape == (600, 2)
 
 
+# Only anndata 0.14 and later know this layout.
+if hasattr(ad, "WriteCompat"):
+
+    @SUFFIXES
+    @BACKED
+    def test_a_store_with_numbered_entries_in_place(backed, suffix, tmp_path):
+        adata, path = clustered(), tmp_path / f"a{suffix}"
+        adata.layers["half"], adata.layers["a/b"] = adata.X / 2, 2 * expression()
+        adata.uns["c/d"], adata.obsm["mine"], adata.var["e/f"] = "mine", np.ones((600, 2)), np.arange(200)
+        getattr(adata, f"write_{suffix[1:]}")(path, compat="0.14")
+        assert run(path, "-o", path, "--scale", "noise", *backed) == 0
+        assert list(loaded(path).var) == ["e/f", "fdr_pca_scale"]
+        assert run(path, "-o", path, "--layer", "a/b", *backed) == 0
+        again = loaded(path)
+        assert_close(again.obsm["X_pca"], 2 * SCORES)
+        assert (again.uns["c/d"], set(again.obsm), list(again.var)) == ("mine", {"mine", "X_pca"}, ["e/f"])
+
+
 def other_store(kind, folder):
     if kind == "images":
         zarr_root(folder / "out.zarr", "w").create_array("0", shape=(4, 4), dtype="u1")[...] = 7

@@ -96,10 +96,11 @@ def test_obsm_frame_with_text_names_the_column():
         fitted(adata, obsm="m")
 
 
-@pytest.mark.parametrize("form", ["plain", "nullable", "array", "list", "series"])
+@pytest.mark.parametrize("form", ["plain", "nullable", "array", "list", "series", "integers", "floats"])
 def test_mask_forms(form):
     adata, mask = clustered(), np.arange(200) % 5 > 0
     adata.var["plain"], adata.var["nullable"] = mask, pd.array(mask, "boolean")
+    adata.var["integers"], adata.var["floats"] = mask.astype(np.int32), mask.astype(float)
     fitted(
         adata,
         mask_var={"array": mask, "list": mask.tolist(), "series": adata.var["nullable"]}.get(form, form),

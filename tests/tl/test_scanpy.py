@@ -28,13 +28,23 @@ def test_neighbors_tsne_and_dendrogram():
 
 
 @pytest.mark.parametrize("n_genes", [200, 180], ids=["all genes", "a subset"])
-@pytest.mark.parametrize("mask", ["highly_variable", "other", None, np.ones(200, bool)])
-def test_ingest_projects_onto_our_components(mask, n_genes, monkeypatch):
+@pytest.mark.parametrize(
+    ("mask", "dtype"),
+    [
+        ("highly_variable", bool),
+        ("highly_variable", int),
+        ("other", bool),
+        (None, bool),
+        ([True] * 200, bool),
+    ],
+)
+def test_ingest_projects_onto_our_components(mask, dtype, n_genes, monkeypatch):
     # The projection does not use this search index, which takes over a minute to compile.
     monkeypatch.setattr(sc.tl.Ingest, "_init_pynndescent", lambda *_, **__: None, raising=False)
     adata = clustered()
     adata.X = adata.X.toarray()
     adata.var["highly_variable"], adata.var["other"] = np.arange(200) < 150, np.arange(200) > 30
+    adata.var = adata.var.astype(dtype)
     query = adata[:, :n_genes].copy()
     sc.pp.neighbors(fitted(adata, mask_var=mask))
     dropped = adata.X[:, n_genes:] - adata.X[:, n_genes:].mean(axis=0)
