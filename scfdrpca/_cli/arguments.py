@@ -50,6 +50,13 @@ def _add_tool_options(run: ArgumentParser) -> None:
     tool.add_argument(
         "--covariates", nargs="+", action="extend", metavar="COLUMN", help="columns of obs to regress out"
     )
+    tool.add_argument(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="covariates whose numbers are labels, such as numbered batches",
+    )
     tool.add_argument("--side", choices=get_args(Side), help="whose FDR to hold (default: genes)")
     tool.add_argument("--noise", choices=get_args(Noise), help="the noise model (default: unequal)")
     tool.add_argument("--rank", type=int, help="the signal's rank, if known")

@@ -3,7 +3,8 @@
 import inspect
 import json
 from argparse import Namespace
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._files.foreign import scanpy_loaded
 from .._files.transfer import Transfer
 from .._model.model import Model
 from .._store import slots
+from .._store.inputs import require_key
 
 
 def demo(arguments: Namespace) -> None:
@@ -43,8 +45,10 @@ def run(arguments: Namespace) -> None:
     options = {name: value for name, value in vars(arguments).items() if name in accepted}
     if (key := options.get("key_added")) is not None:
         transfer.check_key(key)
+    if categorical := getattr(arguments, "categorical", []):
+        options["covariates"] = [*options.get("covariates", ()), *categorical]
 
-    with transfer.read(options.get("layer")) as adata:
+    with transfer.read(options.get("layer")) as adata, _as_categories(adata, categorical):
         tl.fdr_pca(adata, **options)
     with ExitStack() as drafts:
         # Both are written before either takes its place.
@@ -54,6 +58,17 @@ def run(arguments: Namespace) -> None:
         transfer.write(adata)
     model = slots.read(adata, key).model
     print(json.dumps(_report(model)) if arguments.json else _sentence(model))
+
+
+@contextmanager
+def _as_categories(adata: AnnData, names: list[str]) -> Iterator[None]:
+    """The columns get their own type back, so that the output has them as the input does."""
+    for name in names:
+        require_key(adata.obs, name, "--categorical", "obs")
+    obs = adata.obs
+    adata.obs = obs.astype(dict.fromkeys(names, "category"))
+    yield
+    adata.obs = obs
 
 
 def _check_plot(path: Path, *data: Path) -> None:

@@ -1,6 +1,6 @@
 """The fit as a scikit-learn transformer."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -34,7 +34,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     alpha, scale, side, noise, rank, max_rank, gap_factor, min_comps, zero_center, svd_solver, rng
         As in :func:`scfdrpca.tl.fdr_pca`.
     random_state
-        scikit-learn's name for ``rng``, used unless it is ``None``.
+        scikit-learn's name for ``rng``. Unless it is ``None``, it is used in place of ``rng``.
 
     Attributes
     ----------
@@ -104,17 +104,13 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
         ``covariates`` are regressed out: a DataFrame, a Series or an array, with a row per sample.
         """
-        arguments = self.get_params()
-        state = arguments.pop("random_state")
-        options = Options(
-            **arguments | {"rng": check_seed(seed_from(self.rng, ... if state is None else state))}
-        )
+        options = self._options()
         source = as_source(check_array(X, ensure_min_samples=MIN_SIZE, estimator=self, **_INPUT))
         with thread_budget():
             require_room(source, source.shape[1], options)
-            surveyed = survey(
-                source, axes=("samples", "features"), design=_design(covariates, source.shape[0])
-            )
+            design = _design(covariates, source.shape[0])
+            warn(*(design.notices if design else ()))
+            surveyed = survey(source, axes=("samples", "features"), design=design)
             if source.shape[1] >= MIN_SIZE:
                 model = fit(surveyed, options)
             else:
@@ -128,6 +124,14 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         self._keep(model, source.shape)
         return self
+
+    def _options(self) -> Options:
+        # scikit-learn's ensembles set random_state on each member, whatever its rng.
+        seed = self.rng if self.random_state is None else seed_from(0, self.random_state)
+        # get_params would give a subclass's own parameters.
+        arguments = {field.name: getattr(self, field.name) for field in fields(Options)}
+        arguments["rng"] = check_seed(seed)
+        return Options(**arguments)
 
     def _keep(self, model: Model, shape: tuple[int, int]) -> None:
         """As plain arrays, so that a pickle depends on nothing private."""

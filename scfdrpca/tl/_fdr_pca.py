@@ -77,7 +77,7 @@ def fdr_pca(
         Noisy genes then no longer hide weak signal. Sparse data stay sparse.
     covariates
         Columns of ``obs`` to regress out, in place of ``sc.pp.regress_out``. Numbers give a slope per gene,
-        and anything else a shift per level, so convert numbered batches to categories.
+        and anything else a shift per level, so convert numbered batches to categories; a warning says so.
         Batches that differ in their mix of cell types need an integration method instead.
     side
         Whose FDR is held at ``alpha``: the loadings' (``"genes"``), the scores' (``"cells"``), or both.
@@ -97,7 +97,7 @@ def fdr_pca(
     obsm
         Use this entry of ``obsm`` in place of ``X``.
     mask_var
-        The genes to use, as a boolean array or the name of such a column of ``var``. By default
+        The genes to use, as an array of booleans or of 0s and 1s, or such a column of ``var``. By default
         ``var["highly_variable"]`` if it exists; ``None`` for all genes.
     zero_center
         Centre each gene. Sparse data stay sparse.
@@ -181,7 +181,9 @@ def fdr_pca(
     with thread_budget(), Progress("fdr_pca") as progress:
         source, columns = open_matrix(adata, place, mask)
         require_room(source, len(columns), options)
-        survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
+        design = read_design(adata, place)
+        warn(*(design.notices if design else ()))
+        survey = read_matrix(adata, place, source, columns, progress, design)
         model, scores = fit_and_score(survey, options, np.dtype(place.dtype))
     names = names_of(adata, place, columns)
     result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape)

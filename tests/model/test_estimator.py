@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.decomposition import PCA
+from sklearn.ensemble import BaggingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
@@ -65,3 +67,19 @@ def test_too_little_data():
     with pytest.warns(FDRWarning) as caught:
         assert FDRPCA().fit_transform(spiked(300, 9)[0]).shape == (300, 0)
     assert "fewer than 10 features" in str(caught[0].message)
+
+
+def test_a_seeded_member_of_an_ensemble():
+    member, labels = make_pipeline(FDRPCA(0.1, rng=1), LogisticRegression()), np.arange(600) % 5
+    bagging = BaggingClassifier(member, n_estimators=2, max_samples=0.8, bootstrap=False, random_state=0)
+    assert bagging.fit(X[:400], labels[:400]).score(X[400:], labels[400:]) > 0.95
+
+
+def test_a_subclass_with_its_own_parameters():
+    class Uncentred(FDRPCA):
+        def __init__(self, level=0.1, label="mine"):
+            super().__init__(level, zero_center=False)
+            self.level, self.label = level, label
+
+    left, values, _ = np.linalg.svd(X.astype(float), full_matrices=False)
+    assert_close(np.abs(clone(Uncentred()).fit_transform(X)), np.abs(left * values)[:, :5])

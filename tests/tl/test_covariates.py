@@ -222,3 +222,41 @@ def test_the_command_line(suffix, tmp_path):
     pd.testing.assert_frame_equal(loaded(file).var, adata.var, check_index_type=False)
     assert main(["run", path, "-o", path]) == 0
     assert list(loaded(file).var) == ["mine"]
+
+
+@pytest.mark.parametrize(("n_batches", "dtype"), [(3, "uint8"), (8, "int64"), (8, "Int64"), (30, "int32")])
+def test_numbered_batches_get_a_warning(n_batches, dtype):
+    adata = clustered()
+    adata.obs["batch"] = pd.array(np.arange(600) // 7 % n_batches, dtype)
+    message = f"'batch' holds only {n_batches} different integers.*category"
+    with pytest.warns(FDRWarning, match=message):
+        fitted(adata, covariates="batch")
+    with pytest.warns(FDRWarning, match=message):
+        pca = FDRPCA().fit(adata.X, covariates=adata.obs["batch"])
+    # Only the fit warns.
+    assert pca.transform(adata.X, covariates=adata.obs["batch"]).shape == (600, 4)
+
+
+def test_counts_two_batches_and_floats_stay_quiet():
+    adata, cells = clustered(), np.arange(600)
+    adata.obs["n_genes"] = np.random.default_rng(0).poisson(40, 600)
+    adata.obs["sex"], adata.obs["day"] = cells % 2, (cells % 7).astype(float)
+    assert fitted(adata, covariates=["n_genes", "sex", "day"]).uns["fdr_pca"]["n_comps"] == 4
+
+
+@pytest.mark.parametrize(
+    ("target", "flags"), [("a.h5ad", ["--backed"]), ("a.zarr", ["--covariates", "batch"])]
+)
+def test_the_command_line_takes_numbers_as_categories(target, flags, tmp_path, capsys):
+    adata = study()
+    expected = svd_scores(residuals(adata), 4)
+    adata.obs["batch"] = adata.obs["batch"].cat.codes
+    files = [str(saved(adata, tmp_path / "a.h5ad")), "-o", str(tmp_path / target)]
+    assert main(["run", *files, "--covariates", "depth", "--categorical", "batch", *flags]) == 0
+    assert "integers" not in capsys.readouterr().err
+    again = loaded(tmp_path / target)
+    pd.testing.assert_series_equal(again.obs["batch"], adata.obs["batch"], check_index_type=False)
+    tl.reselect(again, 0.1)
+    assert_close(again.obsm["X_pca"][:, :4], expected)
+    assert main(["run", *files, "--categorical", "donor"]) == 1
+    assert "--categorical='donor' is not in adata.obs" in capsys.readouterr().err
