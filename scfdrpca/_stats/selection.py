@@ -15,7 +15,7 @@ from .verdict import doubt_stability
 #: Mere noise lies along the signal by a few percent.
 _TRACE = 0.1
 #: The cells' side is worth a warning from so many times the components on, and so many more. On 2,000
-#: variable genes it keeps up to 1.7 times as many, or up to 2 more.
+#: log-normalised variable genes it keeps up to 1.7 times as many, or up to 2 more.
 _SIDE_RATIO, _SIDE_EXCESS = 2, 3
 
 
@@ -128,8 +128,8 @@ class Selection:
             return []
         return [
             f"At alpha={self.alpha:g}, side='genes' keeps {self.n_comps} of the {count} components that "
-            "side='cells' would. With far more features than cells, the loadings are noisy while the scores "
-            "are sound. For clustering, UMAP or anything else that uses the scores, pass side='cells'."
+            "side='cells' would. The loadings are much noisier than the scores, as happens with far more "
+            "features than cells. For clustering, UMAP or any other use of the scores, pass side='cells'."
         ]
 
 
