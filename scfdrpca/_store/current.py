@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix.survey import Survey
-from .._progress import Progress
+from .._model.traits import Traits
 from .._stats.selection import Selection
 from .._subspace import SubspaceSelection
+from .._types import Array
 from .._warnings import warn
 from . import slots
-from .inputs import names_of, open_matrix, read_design, read_matrix
 from .result import Place, Result
-
-
-class ChangedError(ValueError):
-    """The cells, the genes or the values are no longer those of the run."""
 
 
 def stored_result(adata: Any, key: str | None) -> Result:
@@ -63,9 +58,32 @@ def fingerprint(adata: AnnData, place: Place, survey: Survey | None = None) -> d
     """Digests of what a result depends on. Without the matrix, only those of the names."""
     axes = {"cells": adata.obs_names} | ({"genes": adata.var_names} if place.obsm is None else {})
     digests = {axis: _digest(names) for axis, names in axes.items()}
-    if survey is not None and survey.design is not None:
+    return digests | (value_digests(survey) if survey else {})
+
+
+def read_traits(adata: AnnData, place: Place, survey: Survey) -> Traits | None:
+    if place.obsm is not None:
+        return None
+    # sc.pp.scale leaves these two columns.
+    noted = [np.asarray(adata.var[name]) for name in ("mean", "std") if name in adata.var.columns]
+    if len(noted) < 2 or any(each.dtype.kind != "f" for each in noted):
+        return Traits.of(survey, None)
+    mean, deviation = (each[survey.columns].astype(float) for each in noted)
+    return Traits.of(survey, (mean, deviation))
+
+
+def value_digests(survey: Survey) -> dict[str, str]:
+    """``rows`` and ``paired_rows`` ignore the order of the cells. Formats 1 and 2 did not store them."""
+    digests = {"values": survey.digest, "rows": _unordered_digest(survey.row_hashes)}
+    if survey.design is not None:
         digests["covariates"] = survey.design.digest
-    return digests | ({"values": survey.digest} if survey else {})
+        # The sum ties each cell's covariates to its values.
+        digests["paired_rows"] = _unordered_digest(survey.row_hashes + survey.design.row_hashes)
+    return digests
+
+
+def _unordered_digest(hashes: Array) -> str:
+    return hashlib.sha256(np.sort(hashes).astype("<u8").tobytes()).hexdigest()
 
 
 def _digest(names: pd.Index) -> str:
@@ -74,32 +92,3 @@ def _digest(names: pd.Index) -> str:
     except TypeError:  # Not all names are strings.
         text = "\0".join(map(str, names.tolist()))
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
-
-
-def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, Survey]:
-    """Read the matrix of an earlier run, and refuse if it is no longer the same.
-
-    The result comes back with what an earlier format lacks.
-    """
-    earlier = result.fingerprint
-    changed = [name for name, digest in fingerprint(adata, result.place).items() if digest != earlier[name]]
-    what = f"The {' and '.join(changed)} have changed (subset, reordered or renamed)"
-    if not changed:
-        design, what = read_design(adata, result.place, result.model), "The covariates have changed"
-        if design is None or design.digest == earlier["covariates"]:
-            source, columns = open_matrix(adata, result.place, result.mask)
-            survey = read_matrix(adata, result.place, source, columns, progress, design)
-            if survey.digest == earlier["values"]:
-                return _completed(adata, result, survey), survey
-            what = "The values in the matrix have changed"
-    raise ChangedError(
-        f"{what} since fdr_pca ran, so its result no longer describes them. Run scfdrpca.tl.fdr_pca again."
-    )
-
-
-def _completed(adata: AnnData, result: Result, survey: Survey) -> Result:
-    if result.model.mean is not None:
-        return result
-    mean = survey.summary.mean * result.model.options.zero_center
-    model = replace(result.model, mean=mean, is_signed=survey.is_signed)
-    return replace(result, model=model, names=names_of(adata, result.place, survey.columns))

@@ -16,11 +16,12 @@ from .._checks import listed
 from .._matrix.design import Term
 from .._model.model import Covariates, Model
 from .._model.options import Options
+from .._model.traits import Traits
 from .._stats.selection import Estimate, Outliers, Selection
 from .._stats.spectrum import Spectrum
 from .result import Place, Result
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def as_entry(result: Result) -> dict[str, Any]:
@@ -69,6 +70,7 @@ def _basis_entry(result: Result) -> dict[str, Any]:
         # One string is stored alike by every anndata and pandas, unlike an array of them.
         "names": None if result.names is None else json.dumps(result.names),
         "fingerprint": result.fingerprint,
+        "traits": result.traits and dict(vars(result.traits)),
     }
     return without_none(entry)
 
@@ -123,6 +125,7 @@ def from_entry(stored: Mapping[str, Any]) -> Result:
         names=json.loads(basis["names"]) if "names" in basis else None,
         fingerprint=basis["fingerprint"],
         adata_shape=tuple(entry["adata_shape"].tolist()),
+        traits=Traits(**basis["traits"]) if "traits" in basis else None,
         calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,
     )
 
@@ -134,6 +137,7 @@ def _covariates_from(basis: dict[str, Any]) -> Covariates | None:
 
 
 def _migrated(entry: dict[str, Any]) -> dict[str, Any]:
+    """Formats 2 and 3 added entries to ``basis`` that only the matrix can give, so readers do without."""
     if entry["format_version"] == 1:
         # Format 1 has the data's doubts only among those of the selection, which could add this one.
         doubts = {name: text for name, text in entry["verdict"]["doubts"].items() if name != "unstable"}

@@ -1,10 +1,12 @@
 """A model with its place in an AnnData."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import EllipsisType
 
 import pandas as pd
 
 from .._model.model import Model
+from .._model.traits import Traits
 from .._types import Array
 
 
@@ -60,8 +62,16 @@ class Result:
     #: Digests of the names and values that the model was fitted to.
     fingerprint: dict[str, str]
     adata_shape: tuple[int, int]
+    #: How the matrix was prepared, if that can be told. Formats 1 and 2 did not store it.
+    traits: Traits | None = None
     calibration: pd.DataFrame | None = None
 
     @property
     def keys(self) -> Keys:
         return Keys.of(self.place.key_added)
+
+    def in_layer(self, layer: str | EllipsisType | None) -> "Result":
+        """For a matrix that is now in this layer, or in ``X`` for None. An ellipsis changes nothing."""
+        if isinstance(layer, EllipsisType):
+            return self
+        return replace(self, place=replace(self.place, layer=layer))

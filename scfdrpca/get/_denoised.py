@@ -1,6 +1,7 @@
 """The low-rank estimate of some genes."""
 
 from collections.abc import Sequence
+from types import EllipsisType
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,22 @@ from .._matrix.threads import thread_budget
 from .._model import denoising
 from .._progress import Progress
 from .._store import slots
-from .._store.current import REPLACED, ChangedError, is_replaced, reread
+from .._store.current import REPLACED, is_replaced
 from .._store.genes import fitted_names, positions
 from .._store.inputs import read_design, read_matrix, require_genes
+from .._store.rereading import ChangedError, reread
 from .._store.result import Result
 from .._types import Array
 from .._warnings import warn
 
 
-def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = None) -> pd.DataFrame:
+def denoised(
+    adata: AnnData,
+    genes: str | Sequence[str],
+    *,
+    layer: str | EllipsisType | None = ...,
+    key: str | None = None,
+) -> pd.DataFrame:
     """The estimated signal in some genes, for plots.
 
     **Do not test on these values, or run a second PCA on them.** They are a few components' worth of
@@ -30,8 +38,8 @@ def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = No
         estimate = mean + sum of  score * loading / (1 / overlap_genes + 1 / overlap_cells - 1)
 
     The effects of ``covariates`` are added back, and a gene outside the mask is regressed on the scores.
-    If the cells or values have changed since the run,
-    only the stored scores of the kept components are used, with a warning.
+    After a subset or a change of values, only the stored scores of the kept components are used, with a
+    warning.
 
     Parameters
     ----------
@@ -39,6 +47,8 @@ def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = No
         Holds a result of :func:`scfdrpca.tl.fdr_pca`.
     genes
         Names from ``var_names``. Only these columns are built.
+    layer
+        Where the run's matrix is now, if it has moved: a layer, or ``None`` for ``X``.
     key
         The ``key_added`` of the run.
 
@@ -54,7 +64,7 @@ def denoised(adata: AnnData, genes: str | Sequence[str], *, key: str | None = No
     >>> scfdrpca.get.denoised(adata, ["CD3D", "MS4A1"]).shape
     (700, 2)
     """
-    result = slots.read(adata, key)
+    result = slots.read(adata, key).in_layer(layer)
     require_genes(result.place)
     wanted = pd.Index([genes] if isinstance(genes, str) else list(genes))
     columns = positions(adata.var_names, wanted, "The AnnData")
@@ -102,7 +112,7 @@ def _from_scores(adata: AnnData, result: Result, wanted: pd.Index) -> Array:
         )
     warn(
         f"{changed}, so the estimate rests on the {scores.shape[1]} components in "
-        f"obsm[{result.keys.obsm!r}] alone."
+        f"obsm[{result.keys.obsm!r}] alone. If the matrix of that run is now elsewhere, pass it as layer."
     )
     return denoising.fitted_genes(
         result.model, np.asarray(scores), rows, read_design(adata, result.place, result.model)

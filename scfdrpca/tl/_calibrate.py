@@ -1,6 +1,7 @@
 """The planted-truth test on the user's own data."""
 
 from collections.abc import Sequence
+from types import EllipsisType
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ from .._matrix.memory import require_memory
 from .._matrix.threads import thread_budget
 from .._progress import Progress
 from .._store import slots
-from .._store.current import reread
 from .._store.inputs import require_key, require_writable
+from .._store.rereading import reread
 from .._types import Array, Seed
 from .._warnings import warn
 
@@ -32,6 +33,7 @@ def calibrate(
     alphas: Sequence[float] = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3),
     n_draws: int = 10,
     depth: str | None = None,
+    layer: str | EllipsisType | None = ...,
     key: str | None = None,
     rng: Seed = 0,
 ) -> pd.DataFrame:
@@ -49,7 +51,7 @@ def calibrate(
     Parameters
     ----------
     adata
-        Holds a result of :func:`fdr_pca`, and the same cells, genes and values as then.
+        Holds a result of :func:`fdr_pca`, and the same values as then, under any names and in any order.
     groupby
         The column of ``obs`` with clusters or cell types. Cells without a label form one more cluster.
     alphas
@@ -59,6 +61,8 @@ def calibrate(
     depth
         The column of ``obs`` with the sequencing depth. By default ``total_counts`` or ``n_counts``, and
         without either the sum of each cell's values.
+    layer
+        Where the run's matrix is now, if it has moved: a layer, or ``None`` for ``X``.
     key
         The ``key_added`` of the run.
     rng
@@ -83,7 +87,7 @@ def calibrate(
     from ..simulate._planted import PlantedTruth, depth_groups
 
     require_writable(adata, copy=False)
-    stored = slots.read(adata, key)
+    stored = slots.read(adata, key).in_layer(layer)
     options, n_draws = stored.model.options, check_count("n_draws", n_draws, minimum=1)
     levels = sorted({options.alpha, *map(check_alpha, np.atleast_1d(alphas).tolist())})
     generator = np.random.default_rng(check_seed(rng))

@@ -14,7 +14,7 @@ from .._model.fit import fit_and_score, require_room
 from .._model.options import Options
 from .._progress import Progress
 from .._store import slots
-from .._store.current import fingerprint
+from .._store.current import fingerprint, read_traits
 from .._store.inputs import (
     covariate_names,
     names_of,
@@ -185,8 +185,8 @@ def fdr_pca(
         warn(*(design.notices if design else ()))
         survey = read_matrix(adata, place, source, columns, progress, design)
         model, scores = fit_and_score(survey, options, np.dtype(place.dtype))
-    names = names_of(adata, place, columns)
-    result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape)
+    names, traits = names_of(adata, place, columns), read_traits(adata, place, survey)
+    result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape, traits)
     if out is True:
         warn(*_notices.about_result(adata, result))
         return _accessors.PcaResult(scores, slots.padded(result, model.components, 0))

@@ -1,7 +1,6 @@
 """New cells in a reference's components."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from types import EllipsisType
 
 import numpy as np
@@ -9,13 +8,15 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import listed
+from .._matrix.survey import Survey
 from .._matrix.threads import thread_budget
-from .._model.comparison import compare_preparation
+from .._model.comparison import Comparison
 from .._progress import Progress
 from .._store import slots
-from .._store.current import REPLACED, is_replaced, reread
+from .._store.current import REPLACED, is_replaced, value_digests
 from .._store.genes import fitted_names, has_same_genes, positions
 from .._store.inputs import column_names, open_matrix, read_design, read_matrix, require_writable
+from .._store.rereading import reread
 from .._store.result import Result
 from .._types import Array
 from .._warnings import warn
@@ -38,13 +39,16 @@ def project(
     Genes are matched by name, in any order. One that the query lacks takes the reference's mean, with a
     warning; if the missing genes hold over 30% of the squared loadings, it is an error.
 
+    A query that seems prepared otherwise than the reference gets a warning; see :doc:`/projection`.
+
     The reference's ``scale`` and the effects of its ``covariates`` are applied, so the query needs those
     columns of ``obs``. Cells of a batch that the reference lacks keep their batch effect, with a warning.
 
     Parameters
     ----------
     query
-        Normalised as the reference was: dense or sparse, in memory, backed or in a Dask array.
+        Normalised as the reference was, with the same ``target_sum``: dense or sparse, in memory, backed or
+        in a Dask array.
     reference
         Holds a result of :func:`fdr_pca`. Its matrix is not needed, unless release 0.1 made the result.
     layer
@@ -70,22 +74,52 @@ def project(
     """
     require_writable(query, copy=copy)
     result = slots.read(reference, key)
-    place = result.place if isinstance(layer, EllipsisType) else replace(result.place, layer=layer)
+    place = result.in_layer(layer).place
     with thread_budget(), Progress("project") as progress:
         if result.model.mean is None:
             result, _ = reread(reference, result, progress)
         design = read_design(query, place, result.model)
         source, _ = open_matrix(query, place, None)
-        columns = _match(column_names(query, place), source.shape[1], reference, result)
+        names = column_names(query, place)
+        columns = _match(names, source.shape[1], reference, result)
         is_found = columns >= 0
         model = result.model.of_genes(is_found)
         survey = read_matrix(query, place, source, columns[is_found], progress, design)
-        warn(*compare_preparation(model, survey), *(design.notices if design else ()))
+        if not _is_reference(survey, result):
+            genes = query.var_names[survey.columns] if place.obsm is None else None
+            traits = result.traits and result.traits.of_genes(is_found)
+            warn(*Comparison(model, traits, result.adata_shape[0], survey, genes).notices())
+        warn(*(design.notices if design else ()))
         scores = model.scores(survey, np.dtype(place.dtype))
     warn(*_about_slots(query, reference, result), *_notices.about_rival(query, place))
     target = query.copy() if copy else query
     slots.apply(target, slots.score_changes(target, place, scores, target.varm.get(result.keys.varm)))
     return target if copy else None
+
+
+def _is_reference(survey: Survey, result: Result) -> bool:
+    """The reference's own cells are rightly centred on themselves."""
+    digests = value_digests(survey)
+    return any(digests[name] == result.fingerprint.get(name) for name in ("values", "rows"))
+
+
+def _are_positions(names: pd.Index) -> bool:
+    """AnnData numbers unnamed genes from 0, and R from 1."""
+    return any(names.equals(pd.RangeIndex(first, first + len(names)).astype(str)) for first in (0, 1))
+
+
+def _about_positions(names: pd.Index, wanted: pd.Index, result: Result) -> list[str]:
+    """Positions name the same genes only if both sides have all of them."""
+    n_run = len(wanted) if result.mask is None else len(result.mask)
+    places = np.arange(n_run) if result.mask is None else np.flatnonzero(result.mask)
+    is_numbered = any(wanted.equals(pd.Index(places + first).astype(str)) for first in (0, 1))
+    if not (is_numbered and _are_positions(names)) or (len(names) == n_run and names[places].equals(wanted)):
+        return []
+    return [
+        f"The var_names are only positions ({listed(names[:3])}, ...), of {len(names)} genes in the query "
+        f"and {n_run} in the reference, so the same name need not be the same gene. Give both the genes' IDs "
+        "or symbols as var_names."
+    ]
 
 
 def _match(names: pd.Index | None, n_columns: int, reference: AnnData, result: Result) -> Array:
@@ -100,6 +134,7 @@ def _match(names: pd.Index | None, n_columns: int, reference: AnnData, result: R
         return np.arange(n_fitted)
     if has_same_genes(reference, result) and names.equals(column_names(reference, result.place)):
         return np.arange(n_columns) if result.mask is None else np.flatnonzero(result.mask)
+    warn(*_about_positions(names, wanted, result))
     positions(wanted, wanted, "The reference")
     columns = positions(names, wanted, "The query")
     if (is_missing := columns < 0).any():

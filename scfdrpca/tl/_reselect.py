@@ -1,6 +1,7 @@
 """Another alpha or side for a stored result."""
 
 from dataclasses import replace
+from types import EllipsisType
 
 import numpy as np
 from anndata import AnnData
@@ -9,8 +10,8 @@ from .._matrix.threads import thread_budget
 from .._model.fit import fit_and_score
 from .._progress import Progress
 from .._store import slots
-from .._store.current import reread
 from .._store.inputs import require_writable
+from .._store.rereading import reread
 from .._types import Side
 from . import _run
 
@@ -21,6 +22,7 @@ def reselect(
     *,
     side: Side | None = None,
     min_comps: int | None = None,
+    layer: str | EllipsisType | None = ...,
     key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
@@ -33,9 +35,11 @@ def reselect(
     Parameters
     ----------
     adata
-        Holds a result of :func:`fdr_pca`, and the same cells, genes and values as then.
+        Holds a result of :func:`fdr_pca`, and the same values as then, under any names and in any order.
     alpha, side, min_comps
         As in :func:`fdr_pca`. What is not given stays as it was.
+    layer
+        Where the run's matrix is now, if it has moved: a layer, or ``None`` for ``X``.
     key
         The ``key_added`` of the run.
     copy
@@ -56,7 +60,7 @@ def reselect(
     True
     """
     require_writable(adata, copy=copy)
-    stored = slots.read(adata, key)
+    stored = slots.read(adata, key).in_layer(layer)
     earlier = stored.model.options
     options = replace(
         earlier,

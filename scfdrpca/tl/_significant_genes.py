@@ -1,16 +1,21 @@
 """The genes that drive each component."""
 
+from types import EllipsisType
+
 from anndata import AnnData
 
 from .._matrix.threads import thread_budget
 from .._model.genes import gene_tests
 from .._progress import Progress
 from .._store import slots
-from .._store.current import REPLACED, is_replaced, reread
+from .._store.current import REPLACED, is_replaced
 from .._store.inputs import require_genes, require_writable
+from .._store.rereading import reread
 
 
-def significant_genes(adata: AnnData, *, key: str | None = None, copy: bool = False) -> AnnData | None:
+def significant_genes(
+    adata: AnnData, *, layer: str | EllipsisType | None = ..., key: str | None = None, copy: bool = False
+) -> AnnData | None:
     """Test which genes have a part in each kept component, as JackStraw does but with no further PCA.
 
     For a component with singular value σ, unit scores u and loadings v, and a prepared gene x::
@@ -23,7 +28,9 @@ def significant_genes(adata: AnnData, *, key: str | None = None, copy: bool = Fa
     Parameters
     ----------
     adata
-        Holds a result of :func:`fdr_pca`, and the same cells, genes and values as then.
+        Holds a result of :func:`fdr_pca`, and the same values as then, under any names and in any order.
+    layer
+        Where the run's matrix is now, if it has moved: a layer, or ``None`` for ``X``.
     key
         The ``key_added`` of the run.
     copy
@@ -44,7 +51,7 @@ def significant_genes(adata: AnnData, *, key: str | None = None, copy: bool = Fa
     True
     """
     require_writable(adata, copy=copy)
-    result = slots.read(adata, key)
+    result = slots.read(adata, key).in_layer(layer)
     require_genes(result.place)
     if is_replaced(adata, result):
         raise ValueError(REPLACED)

@@ -103,7 +103,7 @@ def test_duplicate_names_work_only_in_the_same_order():
 
 
 @pytest.mark.parametrize(
-    ("x", "message"), [(sc.pp.scale(X, copy=True), "negative"), (np.expm1(X) * 2.1, "as far")]
+    ("x", "message"), [(sc.pp.scale(X, copy=True), "negative"), (np.expm1(X) * 2.1, "log1p")]
 )
 def test_another_preparation_warns(x, message, reference):
     with pytest.warns(FDRWarning, match=message):

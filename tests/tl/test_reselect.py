@@ -55,11 +55,12 @@ def with_two_values_swapped(adata):
     return adata
 
 
+@pytest.mark.filterwarnings("ignore:Observation names are not unique")
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda adata: adata[:500].copy(), "cells have changed"),
-        (lambda adata: adata[::-1].copy(), "cells have changed"),
+        (lambda adata: adata[[1, *range(1, 600)]].copy(), "values in the matrix have changed"),
         (lambda adata: adata[:, 1:].copy(), "genes have changed"),
         (with_two_values_swapped, "values in the matrix have changed"),
     ],
