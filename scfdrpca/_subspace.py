@@ -97,12 +97,11 @@ def select_subspace(
     matrix = prepare(survey(as_source(_as_matrix(x)), axes=("rows", "columns")), centre=False)
     solver = choose_solver(matrix, "auto", max(min_comps, rule.rank or 0))
     products = products_for(matrix, solver)
-    with products.sharing_cores():
-        decomposition = with_outliers(decompose(products, solver, rule), rule)
-        found = estimate(decomposition, rule, "equal").with_side_names({"cells": "left", "genes": "right"})
-        selection = select(found, alpha, side, min_comps)
-        count = selection.n_comps
-        loadings = decomposition.with_loadings(count, count).loadings[:, :count]
+    decomposition = with_outliers(decompose(products, solver, rule), rule)
+    found = estimate(decomposition, rule, "equal").with_side_names({"cells": "left", "genes": "right"})
+    selection = select(found, alpha, side, min_comps)
+    count = selection.n_comps
+    loadings = decomposition.with_loadings(count, count).loadings[:, :count]
     right = with_fixed_signs(matrix.expand(loadings))
     left = project(matrix.source, matrix.survey.columns, np.zeros(len(right)), right, np.dtype(float))
     return _result(selection, left / np.linalg.norm(left, axis=0), right)

@@ -83,3 +83,11 @@ def scanpy_setting():
     yield change
     for name, value in before.items():
         setattr(sc.settings, name, value)
+
+
+@pytest.fixture(params=["small", "large"])
+def size(request, monkeypatch):
+    """Runs a test twice. The second time, every sparse matrix takes the compiled kernels."""
+    if request.param == "large":
+        monkeypatch.setattr("scfdrpca._backend.compiled.SMALL_ENTRIES", 0)
+    return request.param

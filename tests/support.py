@@ -1,5 +1,6 @@
 """Data with a known signal, and comparisons that many tests make."""
 
+import tracemalloc
 import warnings
 from collections.abc import Mapping
 from contextlib import contextmanager
@@ -112,3 +113,25 @@ def saved(adata, path):
 
 def loaded(path):
     return ad.read_h5ad(path) if path.suffix == ".h5ad" else ad.read_zarr(path)
+
+
+def with_densities(n_rows, densities):
+    """Random values, of which each column has its own share."""
+    rng = np.random.default_rng(0)
+    values = rng.uniform(1, 3, (n_rows, len(densities))) * (rng.random((n_rows, len(densities))) < densities)
+    return values.astype(np.float32)
+
+
+def in_halves(x):
+    """A CSR array that stores each entry twice."""
+    x = sparse.csr_array(x)
+    return sparse.csr_array((x.data.repeat(2) / 2, x.indices.repeat(2), 2 * x.indptr), shape=x.shape)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

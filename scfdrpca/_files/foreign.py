@@ -24,9 +24,9 @@ def scanpy_loaded() -> Iterator[Any]:
         try:
             import scanpy
         except RuntimeError:
-            import numba
+            from .._backend.kernels import cache_in
 
-            numba.config.CACHE_DIR = stack.enter_context(tempfile.TemporaryDirectory())
+            cache_in(stack.enter_context(tempfile.TemporaryDirectory()))
             import scanpy
         yield scanpy
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._backend.summary import hash_keys
 from .._checks import listed
 from .._types import Array
-from .blocks.summary import hash_keys
 
 #: Among standardised columns, a direction with less than this share of the variance is a repeat.
 _COLLINEAR = 1e-10

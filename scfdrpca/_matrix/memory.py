@@ -14,7 +14,18 @@ _NO_LIMIT = 2**62
 
 
 def available_bytes() -> int:
-    return max(min([psutil.virtual_memory().available, *_cgroup_room()]), 0)
+    return max(min([psutil.virtual_memory().available, *_cgroup_room(), *_ulimit_room()]), 0)
+
+
+def _ulimit_room() -> Iterator[int]:
+    """What is left under ``ulimit -v`` and ``ulimit -d``, which some batch schedulers set."""
+    process = psutil.Process()
+    if not hasattr(process, "rlimit"):  # macOS and Windows do not enforce these limits.
+        return
+    used = process.memory_info()
+    for kind, n_used in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield limit - n_used
 
 
 def _cgroup_room() -> Iterator[int]:

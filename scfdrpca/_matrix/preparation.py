@@ -1,4 +1,8 @@
-"""The one place that turns the user's values into those that are decomposed."""
+"""The one place that turns the user's values into those that are decomposed.
+
+A dense block is prepared a *tile* at a time: a few rows, which stay in the cache. A sparse block is
+multiplied as it is, and the preparation is applied to the product.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -7,18 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import Block, Vectors
+from .._backend.base import add_into
 from .._types import Array
-from .blocks import Block, SparseBlock
-from .blocks.base import add_into
-from .blocks.panels import Operand
 from .design import Design
-from .lanes import aligned
-from .threads import limit_blas
 
-#: Entries in a tile, which should stay in the cache.
 _TILE_ENTRIES = 2**18
 #: With fewer rows, a product with a tile is bound by reading its other factor.
 _MIN_TILE_ROWS = 64
+#: Sparse values are squared in parts of this size, so that their doubles stay in the cache.
+_SQUARED_ENTRIES = 2**18
 #: Up to this many columns, BLAS on a dense design beats a sparse product.
 _DENSE_DESIGN = 32
 
@@ -41,7 +43,7 @@ class Preparation:
         return replace(self, columns=columns, mean=mean, scale=scale, effects=effects)
 
     def without_covariates(self) -> "Preparation":
-        """For a Gram matrix, from which they are cheaper to remove afterwards."""
+        """They are cheaper to remove from a product or a Gram matrix than from each tile."""
         return replace(self, design=None, effects=None)
 
     def shifts(self, rows: Array) -> tuple[Any, Array]:
@@ -59,29 +61,25 @@ class Preparation:
             else self.design.matrix[rows] @ self.design.whitening
         )
 
-    def _centred_tiles(self, block: Block, entries: int) -> Iterator[tuple[slice, Array]]:
-        n_rows, n_columns = block.shape
-        height = max(entries // n_columns, _MIN_TILE_ROWS)
-        buffer = np.empty((min(height, n_rows), n_columns), self.dtype)
-        for first in range(0, n_rows, height):
-            block.write(first, self.mean, self.scale, tile := buffer[: n_rows - first])
-            yield slice(first, first + height), tile
-
-    def tiles(self, block: Block, entries: int = _TILE_ENTRIES) -> Iterator[tuple[slice, Array]]:
-        """A few of the prepared rows at a time, in one reused buffer."""
+    def tiles(self, block: Block, height: int | None = None) -> Iterator[tuple[slice, Array]]:
+        """The prepared rows, a few at a time. All tiles share one buffer, which the caller may overwrite."""
+        height = height or max(_TILE_ENTRIES // block.shape[1], _MIN_TILE_ROWS)
+        buffer = np.empty((min(height, block.shape[0]), block.shape[1]), self.dtype)
         design, effects = self.shifts(block.positions)
         design, effects = design.astype(self.dtype), (effects * self.scale).astype(self.dtype, order="C")
-        for rows, tile in self._centred_tiles(block, entries):
+        for rows, part in block.split(height):
+            part.write(self.mean, self.scale, tile := buffer[: part.shape[0]])
             if len(effects):
                 tile -= design[rows] @ effects
             yield rows, tile
 
     def dense(self, block: Block) -> Array:
+        """The whole block as one tile."""
         if 0 in block.shape:
             return np.empty(block.shape, self.dtype)
-        return next(self.tiles(block, block.shape[0] * block.shape[1]))[1]
+        return next(self.tiles(block, block.shape[0]))[1]
 
-    def _sum_type(self, vectors: Array) -> np.dtype:
+    def sum_type(self, vectors: Array) -> np.dtype:
         """A sparse product is centred afterwards, so it is summed as precisely as the vectors are given."""
         return np.promote_types(self.dtype, vectors.dtype)
 
@@ -91,19 +89,17 @@ class Preparation:
 
     def multiplier(self, vectors: Array) -> Callable[[Block], Array]:
         """``times`` as a task, which prepares the vectors once for all blocks."""
-        kind = self._sum_type(vectors)
-        scaled = aligned(vectors.shape, kind, np.empty)
-        np.multiply(vectors, self.scale[:, None].astype(kind), out=scaled)
-        return partial(self._times, vectors, Operand.shifting(scaled, self.mean))
+        scaled = vectors * self.scale[:, None].astype(self.sum_type(vectors))
+        return partial(self._times, vectors, Vectors(scaled), self.mean.astype(scaled.dtype) @ scaled)
 
-    def _times(self, vectors: Array, scaled: Operand, block: Block) -> Array:
-        if isinstance(block, SparseBlock):
-            product = block.times(scaled)
+    def _times(self, vectors: Array, scaled: Vectors, offsets: Array, block: Block) -> Array:
+        if block.is_sparse:
+            product = block.times(scaled) - offsets
         else:
             # BLAS for AVX-512 rounds a small product by the order of its factors in memory.
             vectors = vectors.astype(self.dtype, order="C")
             product = np.empty((block.shape[0], vectors.shape[1]), self.dtype)
-            for rows, tile in self._centred_tiles(block, 2 * _TILE_ENTRIES):
+            for rows, tile in self.without_covariates().tiles(block):
                 np.matmul(tile, vectors, out=product[rows])
         if self.design is not None:
             design, effects = self.shifts(block.positions)
@@ -112,48 +108,51 @@ class Preparation:
 
     def transposed_times(self, block: Block, vectors: Array) -> Array:
         """The prepared rows' transpose times vectors over those rows."""
-        if isinstance(block, SparseBlock):
-            product = block.transposed_times(vectors.astype(self._sum_type(vectors), copy=False))
-            sums = np.ones((1, len(vectors)), product.dtype) @ vectors
-            product -= np.dot(self.mean.astype(product.dtype)[:, None], sums)
-            product *= self.scale[:, None].astype(product.dtype)
-        else:
-            tiles, typed = self._centred_tiles(block, 8 * _TILE_ENTRIES), vectors.astype(self.dtype)
-            product = np.sum([tile.T @ typed[rows] for rows, tile in tiles], axis=0, dtype=float)
+        if block.is_sparse:
+            vectors = vectors.astype(self.sum_type(vectors), copy=False)
+            return self.apply_to_transposed(block.transposed_times(vectors), block.positions, vectors)
+        vectors, tiles = vectors.astype(self.dtype), self.tiles(block, 8 * _MIN_TILE_ROWS)
+        return reduce(add_into, (tile.T @ vectors[rows] for rows, tile in tiles)).astype(float, copy=False)
+
+    def apply_to_transposed(self, product: Array, rows: Array, vectors: Array) -> Array:
+        """Turn ``x[rows].T @ vectors`` into the same product of the prepared rows, in place."""
+        product -= np.outer(self.mean.astype(product.dtype), np.ones(len(vectors), product.dtype) @ vectors)
         if self.design is not None:
-            design, effects = self.shifts(block.positions)
-            product -= (effects * self.scale).T @ (design.T @ vectors)
+            design, effects = self.shifts(rows)
+            product -= effects.T @ (design.T @ vectors)
+        product *= self.scale[:, None].astype(product.dtype)
         return product
 
     def row_squares(self, block: Block, weights: Array) -> Array:
         """Each prepared row's sum of squares, with a weight per column."""
-        if not isinstance(block, SparseBlock):
+        if not block.is_sparse:
             weights = weights.astype(self.dtype)
             return np.concatenate([np.square(t, out=t) @ weights for _, t in self.tiles(block)], dtype=float)
-        weights = weights * self.scale**2
-        squares = block.row_squares(self.mean, weights)
+        weights = (weights * self.scale**2)[:, None]
+        on_squares, on_values = Vectors(weights), Vectors(-2 * self.mean[:, None] * weights)
+        parts = (part for _, part in block.split(block.height_for(_SQUARED_ENTRIES)))
+        stored = np.concatenate([part.squared().times(on_squares) + part.times(on_values) for part in parts])
+        squares = (stored + self.mean**2 @ weights).ravel()
         if self.design is not None:
             design, effects = self.shifts(block.positions)
-            weighted = (effects * weights).T
-            along = block.times(Operand.shifting(weighted, self.mean))
+            weighted = effects.T * weights
+            along = block.times(Vectors(weighted)) - self.mean @ weighted
             squares += (design * (design @ (effects @ weighted) - 2 * along)).sum(axis=1)
         return np.maximum(squares, 0)
 
     def column_squares(self, block: Block, weights: Array) -> Array:
         """Each prepared column's sum of squares, with a weight per row or for each column of weights."""
-        if isinstance(block, SparseBlock) and self.design is None:
-            squares = block.column_squares(self.mean, weights.reshape(len(weights), -1).astype(float))
-            return (np.maximum(squares, 0) * self.scale[:, None] ** 2).reshape(-1, *weights.shape[1:])
-        weights = weights.astype(self.dtype)
-        return reduce(
-            add_into, (np.square(tile, out=tile).T @ weights[rows] for rows, tile in self.tiles(block))
-        )
+        if not block.is_sparse or self.design is not None:
+            weights = weights.astype(self.dtype)
+            return reduce(add_into, (np.square(t, out=t).T @ weights[rows] for rows, t in self.tiles(block)))
+        by_row, mean = weights.reshape(len(weights), -1).astype(float), self.mean[:, None]
+        squares = block.squared().transposed_times(by_row) - 2 * mean * block.transposed_times(by_row)
+        squares += mean**2 * by_row.sum(axis=0)
+        return (np.maximum(squares, 0) * self.scale[:, None] ** 2).reshape(-1, *weights.shape[1:])
 
     def column_peaks(self, block: Block) -> Array:
         """Each prepared column's largest absolute value, in the source's units."""
-        if not isinstance(block, SparseBlock) or self.design is None or self.effects is None:
-            return np.max([np.abs(t, out=t).max(axis=0) for _, t in self.tiles(block)], axis=0) / self.scale
-        return block.column_peaks(self.mean, self.design.matrix[block.positions], self.effects)
+        return reduce(np.maximum, (np.abs(t, out=t).max(axis=0) for _, t in self.tiles(block))) / self.scale
 
     def regress_gram(self, gram: Array) -> None:
         """Turn ``XᵀX`` of centred columns into that of their residuals."""
@@ -173,7 +172,6 @@ class Preparation:
 
 def _subtract_product(square: Array, left: Array, right: Array) -> None:
     """``square -= left.T @ right``, without a second array of that size."""
-    with limit_blas(1):  # Its threads would still spin when others begin on the eigenvalues.
-        for start in range(0, len(square), _MIN_TILE_ROWS):
-            rows = slice(start, start + _MIN_TILE_ROWS)
-            square[rows] -= np.dot(left[:, rows].T, right)
+    for start in range(0, len(square), _MIN_TILE_ROWS):
+        rows = slice(start, start + _MIN_TILE_ROWS)
+        square[rows] -= np.dot(left[:, rows].T, right)

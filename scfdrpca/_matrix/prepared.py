@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._backend.base import float_type, precision
 from .._types import Array
 from .arrays import Source
-from .blocks.base import float_type, precision
 from .preparation import Preparation
 from .survey import MIN_SIZE, Survey, require_size
 

@@ -1,23 +1,22 @@
 """What the solvers and the noise model multiply by: a Gram matrix, or the matrix itself in memory."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from contextlib import closing
+from functools import cached_property, partial, reduce
+from operator import iadd
 
 import numpy as np
 
+from .._backend import Block, uses_kernels
+from .._backend.base import float_type
 from .._types import Array
-from .blocks import Block
-from .blocks.base import float_type
-from .blocks.panels import panel_width
-from .blocks.runs import is_worth_copying
+from .arrays.base import T
 from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
-from .tall import square_product
-from .threads import own_threads
+from .threads import ordered_map, thread_count
 
 
 class Products(ABC):
@@ -30,10 +29,6 @@ class Products(ABC):
     def gram_times(self, vectors: Array) -> Array:
         """``XᵀX @ vectors``."""
 
-    def sharing_cores(self) -> AbstractContextManager[Any]:
-        """A context for alternating between products and other linear algebra."""
-        return own_threads()
-
     def standardise(self, deviations: Array) -> None:
         """Divide each column by its deviation, with no new pass."""
         self.matrix, factors = self.matrix.standardised(deviations)
@@ -44,15 +39,14 @@ class Products(ABC):
 
 
 class Gram(Products):
-    """Takes one pass, and leaves the matrix where it is."""
+    """This takes one pass, and leaves the matrix where it is."""
 
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
         self.values, self.selected = column_gram(matrix)
 
     def gram_times(self, vectors: Array) -> Array:
-        gram = self.single if vectors.dtype == np.float32 else self.values
-        return square_product(gram, vectors)
+        return (self.single if vectors.dtype == np.float32 else self.values) @ vectors
 
     @cached_property
     def single(self) -> Array:
@@ -84,11 +78,14 @@ class Loaded(Products):
 
 
 def loaded_bytes(matrix: Prepared) -> int:
-    if matrix.source.is_sparse:
-        n_entries, size = int(matrix.n_stored.sum()), float_type(matrix.source.dtype).itemsize
-        has_runs = is_worth_copying(matrix.n_rows, matrix.shape[1], n_entries)
-        return n_entries * (4 + size + (1 + size) * has_runs) + 16 * matrix.n_rows
-    return matrix.n_rows * matrix.shape[1] * matrix.preparation.dtype.itemsize
+    source, n_columns = matrix.source, matrix.shape[1]
+    if not source.is_sparse:
+        return matrix.n_rows * n_columns * matrix.preparation.dtype.itemsize
+    # Compiled blocks keep a second copy, by columns.
+    n_copies = (not source.shares_memory(n_columns)) + uses_kernels(matrix.n_rows, n_columns)
+    return (
+        n_copies * int(matrix.n_stored.sum()) * (4 + float_type(source.dtype).itemsize) + 16 * matrix.n_rows
+    )
 
 
 def load(matrix: Prepared) -> Loaded:
@@ -102,18 +99,17 @@ def load(matrix: Prepared) -> Loaded:
 
 
 class _LoadedDense(Loaded):
+    """The prepared values, as one array."""
+
     def __init__(self, matrix: Prepared) -> None:
         self.matrix, preparation = matrix, matrix.preparation
         self._values, start = np.empty(self.shape, preparation.dtype), 0
         task = partial(_prepared_rows, preparation.dense, Selector(matrix))
-        for rows, selected in matrix.source.map(task, preparation.columns, "centring"):
-            self.selected = self.selected.merge(selected) if start else selected
-            self._values[start : start + len(rows)] = rows
-            start += len(rows)
-
-    def sharing_cores(self) -> AbstractContextManager[Any]:
-        """These products are BLAS's own."""
-        return nullcontext()
+        with closing(matrix.source.map(task, preparation.columns, "centring")) as results:
+            for rows, selected in results:
+                self.selected = self.selected.merge(selected) if start else selected
+                self._values[start : start + len(rows)] = rows
+                start += len(rows)
 
     def times(self, vectors: Array) -> Array:
         return (self._values @ vectors.astype(self._values.dtype)).astype(vectors.dtype)
@@ -128,35 +124,41 @@ class _LoadedDense(Loaded):
         self._values *= factors.astype(self._values.dtype)
 
 
-def _prepared_rows(dense: Any, select: Selector, block: Block) -> tuple[Array, Selected]:
+def _prepared_rows(dense: Callable[[Block], Array], select: Selector, block: Block) -> tuple[Array, Selected]:
     return dense(block), select(block)
 
 
 class _LoadedSparse(Loaded):
+    """The source's own values, in blocks. Each product prepares them anew."""
+
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
-        n_checked = int(matrix.survey.summary.n_stored.sum())
-        self._whole = matrix.source.whole(matrix.preparation.columns, n_checked)
+        self._blocks = list(matrix.source.map(_itself, matrix.preparation.columns, "loading"))
+
+    def _reduce(self, task: Callable[[Block], T], combine: Callable[[T, T], T]) -> T:
+        with closing(ordered_map(task, self._blocks, min(thread_count(), len(self._blocks)))) as results:
+            return reduce(combine, results)
 
     @cached_property
     def selected(self) -> Selected:  # type: ignore[override]
-        return Selector(self.matrix)(self._whole)
+        return self._reduce(Selector(self.matrix), Selected.merge)
 
     def times(self, vectors: Array) -> Array:
-        return self.matrix.preparation.times(self._whole, vectors)
+        multiply = self.matrix.preparation.multiplier(vectors)
+        return np.concatenate(self._reduce(lambda block: [multiply(block)], iadd))
 
     def transposed_times(self, vectors: Array) -> Array:
-        return self.matrix.preparation.transposed_times(self._whole, vectors)
-
-    def gram_times(self, vectors: Array) -> Array:
-        """A panel at a time, as the kernels go. All that lies between them then stays in the cache."""
-        out = np.empty(vectors.shape, np.promote_types(self.matrix.preparation.dtype, vectors.dtype))
-        for first in range(0, out.shape[1], width := panel_width(out.dtype)):
-            out[:, first : first + width] = super().gram_times(vectors[:, first : first + width])
-        return out
+        preparation = self.matrix.preparation
+        vectors = vectors.astype(preparation.sum_type(vectors), copy=False)
+        product = self._reduce(lambda block: block.transposed_times(vectors[block.positions]), iadd)
+        return preparation.apply_to_transposed(product, np.arange(len(vectors)), vectors)
 
     def row_gram(self) -> Array:
-        return sparse_row_gram(self.matrix, self._whole.rows)
+        return sparse_row_gram(self.matrix, self._blocks[0].above(*self._blocks[1:]))
 
     def _rescale(self, factors: Array) -> None:
-        """The rows hold the source's values, which each product prepares anew."""
+        """The factors are in the preparation already."""
+
+
+def _itself(block: Block) -> Block:
+    return block

@@ -1,13 +1,13 @@
-"""The last pass: rows times directions."""
+"""The last pass, which multiplies the rows by the loadings to give the scores."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from .._backend import Block
 from .._types import Array
 from .arrays import Source
-from .blocks import Block
 from .design import Design
 from .preparation import Preparation
 from .prepared import MAX_OFFSET, working_type
@@ -61,7 +61,7 @@ def projector(
     effects: Array | None,
     variances: Array | None,
 ) -> Callable[[Block], Array]:
-    """The same as a task for blocks."""
+    """``project`` as a task for one block."""
     if variances is not None:
         directions = _in_least_precision(directions, mean, variances, dtype)
     working = working_type(source, centre=bool(mean.any()))

@@ -1,16 +1,16 @@
-"""A few whole rows, picked on the way through the matrix: the loudest, and some evenly spaced ones."""
+"""The rows that the noise model needs whole: the noisiest cells, and some evenly spaced ones."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._backend import Block
 from .._types import Array
-from .blocks import Block
 from .prepared import Prepared
 from .survey import evenly_spaced
 
-#: Among many cells only the very loudest can make a component, and among few these are all.
-N_LOUD = 1024
+#: Among many cells only the very noisiest can make a component, and among few these are all.
+N_NOISIEST = 1024
 #: Each probe is compared with its neighbours. Their mean correlation then has an error near 0.007.
 _N_PROBES = 32
 
@@ -21,9 +21,10 @@ def probe_positions(n_rows: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Selected:
-    #: As they are in the source, dense or sparse.
+    #: The rows as they are in the source, dense or sparse.
     block: Block
-    loudness: Array
+    #: Each row's sum of squares, with every gene divided by its deviation.
+    noisiness: Array
     #: Over all rows that were seen, each column's largest prepared value, in the source's units.
     peaks: Array
 
@@ -31,28 +32,25 @@ class Selected:
     def positions(self) -> Array:
         return self.block.positions
 
-    def _loudest(self) -> "Selected":
-        if len(self.loudness) <= N_LOUD:
+    def _noisiest(self) -> "Selected":
+        if len(self.noisiness) <= N_NOISIEST:
             return self
-        least = np.partition(self.loudness, -N_LOUD)[-N_LOUD]
-        is_kept = self.loudness > least
-        is_kept[np.flatnonzero(self.loudness == least)[: N_LOUD - np.count_nonzero(is_kept)]] = True
+        least = np.partition(self.noisiness, -N_NOISIEST)[-N_NOISIEST]
+        is_kept = self.noisiness > least
+        is_kept[np.flatnonzero(self.noisiness == least)[: N_NOISIEST - np.count_nonzero(is_kept)]] = True
         kept = np.flatnonzero(is_kept)
-        return Selected(self.block.pick(kept), self.loudness[kept], self.peaks)
+        return Selected(self.block.pick(kept), self.noisiness[kept], self.peaks)
 
     def merge(self, below: "Selected") -> "Selected":
         return Selected(
             self.block.above(below.block),
-            np.append(self.loudness, below.loudness),
+            np.append(self.noisiness, below.noisiness),
             np.maximum(self.peaks, below.peaks),
-        )._loudest()
+        )._noisiest()
 
 
 class Selector:
-    """The task that picks a block's rows.
-
-    Loudness gives every gene the same weight, so no scaling changes it.
-    """
+    """The task that picks a block's rows. No scaling of the genes changes which it picks."""
 
     def __init__(self, matrix: Prepared) -> None:
         self._preparation, self._weights = matrix.preparation, 1 / matrix.energies
@@ -64,8 +62,8 @@ class Selector:
         return self._range if self._preparation.design is None else self._preparation.column_peaks(block)
 
     def __call__(self, block: Block) -> Selected:
-        loudness = self._preparation.row_squares(block, self._weights)
+        noisiness = self._preparation.row_squares(block, self._weights)
         if self._row_weights is not None:
-            loudness *= self._row_weights[block.positions] ** 2
-        loudness[block.locate(self._probes)[1]] = np.inf
-        return Selected(block, loudness, self._peaks(block))._loudest()
+            noisiness *= self._row_weights[block.positions] ** 2
+        noisiness[block.locate(self._probes)[1]] = np.inf
+        return Selected(block, noisiness, self._peaks(block))._noisiest()

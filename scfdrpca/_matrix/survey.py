@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
+from .._backend import Block, Summary
+from .._backend.base import float_type
 from .._types import Array
 from .arrays import Source
-from .blocks import Block, Summary
-from .blocks.base import float_type
 from .design import Design
 
 #: The rank rule may call half of the values outliers, and the bulk needs five.

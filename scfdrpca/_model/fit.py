@@ -8,7 +8,7 @@ import numpy as np
 from .._matrix.arrays import Source
 from .._matrix.prepared import Prepared, prepare
 from .._matrix.survey import MIN_SIZE, Survey
-from .._noise.estimate import Walk, estimate, plain_walk, with_outliers
+from .._noise.estimate import NoisePass, estimate, map_blocks, with_outliers
 from .._noise.weights import noise_deviations
 from .._solvers.choice import choose_solver, decompose, products_for, require_exact_fits
 from .._solvers.decomposition import Decomposition
@@ -33,25 +33,24 @@ def fit(
     *,
     n_loadings: int = _HELD_COMPS,
     min_size: int = MIN_SIZE,
-    walk: Walk = plain_walk,
+    noise_pass: NoisePass = map_blocks,
 ) -> Model:
     matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
     solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
     products = products_for(matrix, solver)
-    with products.sharing_cores():
-        if options.scale == "noise":
-            products.standardise(noise_deviations(products))
-        decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
-        found = estimate(decomposition, options.rule, options.noise, walk).with_doubts(doubt_values(survey))
-        selection = select(found, options.alpha, options.side, options.min_comps)
-        model = _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
+    if options.scale == "noise":
+        products.standardise(noise_deviations(products))
+    decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
+    found = estimate(decomposition, options.rule, options.noise, noise_pass).with_doubts(doubt_values(survey))
+    selection = select(found, options.alpha, options.side, options.min_comps)
+    model = _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
     doubts = doubt_copies(matrix, found.outliers, partial(model.scores, survey, np.dtype(float)))
     return replace(model, selection=model.selection.with_doubts(doubts))
 
 
 def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:
     scorer = Scorer(survey, options, dtype)
-    model = fit(survey, options, walk=plain_walk if survey.source.in_memory else scorer.walk)
+    model = fit(survey, options, noise_pass=map_blocks if survey.source.in_memory else scorer.map_blocks)
     return model, scorer.scores(model)
 
 

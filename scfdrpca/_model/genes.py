@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .._matrix.blocks import Block
-from .._matrix.blocks.base import add_into
+from .._backend import Block
+from .._backend.base import add_into
 from .._matrix.preparation import Preparation
 from .._matrix.prepared import prepare
 from .._matrix.survey import Survey

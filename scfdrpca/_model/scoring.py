@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._matrix.blocks import Block
+from .._backend import Block
 from .._matrix.projection import projector
 from .._matrix.survey import Survey
 from .._solvers.decomposition import Decomposition
@@ -19,14 +19,14 @@ from .options import Options
 
 
 class Scorer:
-    """Gives what ``Model.scores`` gives. The number of components is not known yet, but a bound on it is."""
+    """It computes the scores of all components that could still be kept, before their number is known."""
 
     def __init__(self, survey: Survey, options: Options, dtype: np.dtype) -> None:
         self._survey, self._options, self._dtype = survey, options, dtype
         self._directions: Array | None = None
         self._pieces: list[Array] = []
 
-    def walk(
+    def map_blocks(
         self, decomposition: Decomposition, bounds: Array, task: Callable[[Block], Any]
     ) -> Generator[Any, None, None]:
         """The task's result for each block. ``bounds`` are the most that the top overlaps can be."""

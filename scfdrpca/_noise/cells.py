@@ -9,8 +9,8 @@ from .._types import Array
 _LEVEL_STEPS = 50
 
 
-class QuietedCells:
-    """The matrix with a weight of at most 1 on each of its loudest cells, and centred again under those.
+class WeightedCells:
+    """The matrix with a weight of at most 1 on each of its noisiest cells, and centred again under those.
 
     Only these cells are read: every sum is the whole matrix's, less what their weights take away.
     """
@@ -19,7 +19,7 @@ class QuietedCells:
         matrix, selected = products.matrix, products.selected
         self._products, self._preparation, self.block = products, matrix.preparation, selected.block
         self.n_cells, n_genes = matrix.shape
-        #: What makes the first of identical cells stand for them all.
+        #: The first of identical cells has their number here, and the others have 0.
         self.copies = (
             np.ones(len(selected.positions))
             if matrix.row_weights is None
@@ -40,7 +40,7 @@ class QuietedCells:
         has_others = np.count_nonzero(self.copies) < self._n_distinct
         return totals, max((self._products.matrix.energies / gene_noise).sum() - totals.sum(), 0) * has_others
 
-    def quieten(self, noise: Array, other_noise: float) -> None:
+    def cap_noise(self, noise: Array, other_noise: float) -> None:
         """Bring each cell's noise down to the cap, which is a multiple of the mean after doing so."""
         limit = np.inf
         for _ in range(_LEVEL_STEPS):
@@ -50,21 +50,21 @@ class QuietedCells:
         self._set_weights(np.divide(limit, noise, out=np.ones_like(noise), where=noise > limit))
 
     def _set_weights(self, weights: Array) -> None:
-        self.weights, self._loud = weights, np.flatnonzero(weights < 1)
+        self.weights, self._noisy = weights, np.flatnonzero(weights < 1)
         energies = raw = self._products.matrix.energies
-        if len(self._loud):
-            self._loud_block = self.block.pick(self._loud)
-            self._removed = ((1 - weights) * self.copies)[self._loud]
+        if len(self._noisy):
+            self._noisy_block = self.block.pick(self._noisy)
+            self._removed = ((1 - weights) * self.copies)[self._noisy]
             # The weighted regression on the basis Q moves by (QᵀWQ)⁻¹ QᵀWX, where QᵀX is 0.
-            basis = self._basis[self._loud]
+            basis = self._basis[self._noisy]
             weighted = basis * self._removed[:, None]
             values, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - basis.T @ weighted)
-            self._shifts = self._preparation.transposed_times(self._loud_block, weighted @ vectors)
+            self._shifts = self._preparation.transposed_times(self._noisy_block, weighted @ vectors)
             self._shifts /= np.sqrt(np.maximum(values, weights.min()))
-            energies = raw - self._preparation.column_squares(self._loud_block, self._removed)
+            energies = raw - self._preparation.column_squares(self._noisy_block, self._removed)
             energies = np.maximum(energies - (self._shifts**2).sum(axis=1), raw * weights.min())
         self.variances = energies / self.n_cells
-        #: A gene seen only in loud cells would gain the weight that they lose, and make them louder still.
+        #: A gene seen only in noisy cells would gain the weight that they lose, and make them noisier still.
         self.guarded_variances = np.maximum(energies, np.median(energies / raw) * raw) / self.n_cells
 
     def covariance_times(self, vectors: Array) -> Array:
@@ -72,14 +72,14 @@ class QuietedCells:
 
     def removed_times(self, vectors: Array) -> Array | float:
         """What the weights take from ``XᵀX @ vectors``."""
-        if not len(self._loud):
+        if not len(self._noisy):
             return 0.0
-        scores = self._preparation.times(self._loud_block, vectors)
+        scores = self._preparation.times(self._noisy_block, vectors)
         scores *= self._removed[:, None]
         shifts = self._shifts.astype(vectors.dtype)
         moved = np.dot(shifts, shifts.T @ vectors)
-        return self._preparation.transposed_times(self._loud_block, scores) + moved
+        return self._preparation.transposed_times(self._noisy_block, scores) + moved
 
     def scores(self, directions: Array) -> Array:
-        """Of the selected cells, before their weights."""
+        """The scores of the selected cells, before their weights are applied."""
         return self._preparation.times(self.block, directions) * np.sqrt(self.copies)[:, None]

@@ -1,4 +1,8 @@
-"""The pass that gives each entry its own noise variance: its squared residual under the factor model."""
+"""The pass that gives each entry its own noise variance S: its squared residual under the factor model.
+
+``S = residual² / ((1 - cell's leverage) (1 - gene's leverage))`` is as large as the matrix, so only its sums
+over genes and over cells are kept. docs/method.md has the formulas, with the same symbols.
+"""
 
 from collections.abc import Callable, Generator
 from contextlib import closing
@@ -8,42 +12,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._matrix.blocks import Block
-from .._matrix.lanes import padded, whole_lanes
-from .._matrix.residuals import Residuals
+from .._backend import Block
 from .._solvers.decomposition import Decomposition
 from .._stats import local
-from .._stats.factors import MIN_NOISE_SHARE, FactorModel
-from .._stats.per_entry import LineNoise
+from .._stats.factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel
+from .._stats.per_entry import LineNoise, LineSums
+from .._stats.unequal import ComponentNoise
 from .._types import Array
-from .lines import LineSums
-from .neighbours import Neighbours, Probes
-from .squares import Cells, Columns, Genes, Room, Sums, add_block
+from .._verdict.smoothing import Neighbours, Probes
+
+#: The sums over cells take a few arrays with this many rows and a column per component.
+_ROWS = 4096
 
 
-@dataclass(frozen=True, eq=False)
-class EntrySums:
-    #: The rows of a ``LineNoise`` for the genes, before their leverage is corrected for.
-    genes: Array
+class EntrySums(NamedTuple):
+    """What some cells add to the sums over all."""
+
+    genes: LineNoise
     cells: LineSums
     on_factors: local.CellSums
-    neighbours: Neighbours
 
     def merge(self, other: "EntrySums") -> "EntrySums":
         return EntrySums(
-            self.genes + other.genes,
+            LineNoise(*map(np.add, self.genes, other.genes)),
             LineSums(*map(np.add, self.cells, other.cells)),
             local.CellSums(*map(np.add, self.on_factors, other.on_factors)),
-            self.neighbours.merge(other.neighbours),
         )
 
 
-class EntryNoise(NamedTuple):
+_Findings = tuple[EntrySums, Neighbours]
+
+
+@dataclass(frozen=True, eq=False)
+class EntryNoise:
     genes: LineNoise
-    #: By side, for the given components: their ``LineSums.side``, local noise and chance shares.
-    sums: dict[str, Array]
-    local: dict[str, Array]
-    chance: dict[str, Array]
+    components: ComponentNoise
     #: What ``doubt_independence`` takes.
     neighbours: tuple[Array, Array]
 
@@ -53,83 +56,110 @@ def entry_pass(
     model: FactorModel,
     chosen: Array,
     n_axes: int,
-    walk: Callable[[Callable[[Block], EntrySums]], Generator[EntrySums, None, None]],
+    map_blocks: Callable[[Callable[[Block], _Findings]], Generator[_Findings, None, None]],
 ) -> EntryNoise:
-    """For the ``chosen`` components, in ascending order.
+    """Measure the noise along the ``chosen`` components, which are given in ascending order.
 
     Smoothing found its neighbours in a PCA, so the top ``n_axes`` count beside the factors in that search.
     """
     task = _Task(decomposition, model, chosen, n_axes)
-    with closing(walk(task)) as parts:
-        total = reduce(EntrySums.merge, parts)
-    genes = LineNoise(*(total.genes * task.gene_correction ** np.array([[1], [2], [1]])))
-    sigma, squares = decomposition.spectrum.values[chosen], decomposition.loadings.take(chosen, 1)
-    squares **= 2
-    on_genes = LineSums.of(genes, squares, sigma, task.dtype)
-    weighed = local.WeighedFactors(model.factors, genes.total, squares.T, total.on_factors)
-    own = {
-        "genes": local.own_noise(on_genes.where, genes.total.mean()),
-        "cells": local.own_noise(total.cells.where, genes.total.sum() / model.factors.n_cells),
+    with closing(map_blocks(task)) as parts:
+        total, neighbours = reduce(lambda a, b: (a[0].merge(b[0]), a[1].merge(b[1])), parts)
+    sigma, v2 = decomposition.spectrum.values[chosen], decomposition.loadings[:, chosen] ** 2
+    sums = {"genes": LineSums.of(total.genes, v2, sigma), "cells": total.cells}
+    factors = local.WeighedFactors(model.factors, total.genes.total, v2.T, total.on_factors)
+    means = {"genes": total.genes.total.mean(), "cells": total.genes.total.sum() / model.factors.n_cells}
+    local_noise = {
+        side: local.own_noise(sums[side], means[side]) + missing
+        for side, missing in factors.missing_noise().items()
     }
     return EntryNoise(
-        genes,
-        {"genes": on_genes.side, "cells": total.cells.side},
-        {side: own[side] + missing for side, missing in weighed.missing_noise().items()},
-        weighed.chance_shares(),
-        (total.neighbours.per_probe, task.probes.concentration),
+        total.genes,
+        ComponentNoise(chosen, sums, local_noise, factors.chance_shares()),
+        (neighbours.per_probe, task.probes.concentration),
     )
 
 
 class _Task:
+    """The pass's work on one block of cells."""
+
     def __init__(self, decomposition: Decomposition, model: FactorModel, chosen: Array, n_axes: int) -> None:
-        products, factors, sigma = decomposition.products, model.factors, decomposition.spectrum.values
-        matrix, used = products.matrix, np.union1d(chosen, np.arange(n_axes))
-        self._row_weights, self._model = matrix.row_weights, model
-        self._chosen = factors.rank + np.searchsorted(used, chosen)
-        self._residuals = Residuals(matrix, factors.loadings)
-        self.dtype = dtype = self._residuals.dtype
+        matrix, factors, sigma = decomposition.products.matrix, model.factors, decomposition.spectrum.values
+        self._preparation, self._row_weights, self._model = matrix.preparation, matrix.row_weights, model
+        self._loadings = factors.loadings.T.astype(matrix.preparation.dtype, order="C")
 
-        kind, count = matrix.product_type, factors.rank + len(used)
-        directions = np.zeros((matrix.shape[1], whole_lanes(count, kind)), kind)
-        directions[:, : factors.rank] = factors.weights
-        np.divide(decomposition.loadings.take(used, 1), sigma[used], out=directions[:, factors.rank : count])
-        self._times = matrix.preparation.multiplier(directions)
+        # One product gives the scores on the factors, and then the unit scores u of the components.
+        used = np.union1d(chosen, np.arange(n_axes))
+        directions = np.hstack([factors.weights, decomposition.loadings[:, used] / sigma[used]])
+        self._scores = matrix.preparation.multiplier(directions.astype(matrix.product_type))
+        self._chosen, self._sigma = factors.rank + np.searchsorted(used, chosen), sigma[chosen]
+        self._n_axes = factors.rank + n_axes
         lengths = sigma[:n_axes] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
-        self.probes = Probes(products, factors, directions, np.append(np.ones(factors.rank), lengths), dtype)
-        per_energy, is_component, energies = np.zeros((3, directions.shape[1]), dtype)
-        per_energy[: factors.rank], is_component[factors.rank :] = 1 / factors.energies, 1
-        energies[:], energies[self._chosen] = 1, sigma[chosen] ** 2
-        self._columns = Columns(per_energy, is_component, energies)
-
-        self.gene_correction = correction = 1 / (1 - factors.gene_leverage)
-        noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
-        by_gene = (
-            correction,
-            correction * noise,
-            correction * factors.n_cells / noise,
-            self.probes.gene_weights,
+        self.probes = Probes(
+            decomposition.products,
+            factors,
+            directions[:, : self._n_axes],
+            np.append(np.ones(factors.rank), lengths),
         )
-        self._genes = Genes(*padded(np.array(by_gene), dtype))
 
-    def __call__(self, block: Block) -> EntrySums:
-        rank, search = self._model.factors.rank, self.probes.search(block)
-        n_columns, n_genes = len(self._columns.energies), len(self._genes.corrected)
-        room, sums = Room.of(n_columns, n_genes, self.dtype), Sums.of(rank, n_columns, n_genes)
-        add_block(
-            self._cells(block), self._residuals.of(block), self._columns, self._genes, search, room, sums
-        )
-        noise, on_factors = sums.on_factors[0, :rank], sums.on_factors[1 : 1 + rank]
+        self._gene_correction = 1 / (1 - factors.gene_leverage)
+        self._gene_noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
+
+    def __call__(self, block: Block) -> _Findings:
+        scores = self._scores(block)
+        sums = reduce(EntrySums.merge, (self._sums(part, scores[rows]) for rows, part in block.split(_ROWS)))
+        return sums, self.probes.nearest(block, scores[:, : self._n_axes])
+
+    def _sums(self, block: Block, scores: Array) -> EntrySums:
+        factors, (copies, weights) = self._model.factors, self._cell_weights(block)
+        on_factors, u2 = scores[:, : factors.rank], copies[:, None] * scores[:, self._chosen] ** 2
+        # A cell's shares of the factors add up to its leverage.
+        shares = (copies * weights)[:, None] * on_factors**2 / factors.energies
+        kept_share = 1 - np.minimum(shares.sum(axis=1), MAX_LEVERAGE)
+        genes, cells, relative = self._line_noise(block, on_factors, copies / kept_share)
+        discounted = shares.T * kept_share
         return EntrySums(
-            sums.genes[:, : block.shape[1]],
-            LineSums.from_rows(sums.lines[:, self._chosen]),
-            local.CellSums(noise, on_factors[:, :rank], on_factors[:, self._chosen]),
-            search.found(),
+            genes,
+            LineSums.of(cells, u2, self._sigma),
+            local.CellSums(relative * weights @ shares, discounted @ shares, discounted @ u2),
         )
 
-    def _cells(self, block: Block) -> Cells:
-        copies, weights = np.ones((2, block.shape[0]), self.dtype)
+    def _cell_weights(self, block: Block) -> tuple[Array, Array]:
+        """How many identical cells each stands for, and its weight in the factor model."""
+        copies, weights = np.ones((2, block.shape[0]))
         if self._row_weights is not None:
             copies[:] = self._row_weights[block.positions] ** 2
-        inside, loud = block.locate(self._model.loud_cells)
-        weights[loud] = self._model.loud_weights[inside]
-        return Cells(np.ascontiguousarray(self._times(block), self.dtype), copies, weights)
+        inside, rows = block.locate(self._model.noisy_cells)
+        weights[rows] = self._model.noisy_weights[inside]
+        return copies, weights
+
+    def _line_noise(
+        self, block: Block, on_factors: Array, cell_correction: Array
+    ) -> tuple[LineNoise, LineNoise, Array]:
+        """The sums of S for each gene and each cell, and each cell's with the genes in units of their noise.
+
+        The leverages' corrections go into the weights of each sum, which spares a pass over the tile.
+        """
+        dtype, n_cells = self._preparation.dtype, self._model.factors.n_cells
+        per_gene, per_cell = self._gene_correction.astype(dtype), cell_correction.astype(dtype)
+        times_noise = (self._gene_correction * self._gene_noise).astype(dtype)
+        over_noise = (self._gene_correction * n_cells / self._gene_noise).astype(dtype)
+        genes, cells = LineNoise(*np.zeros((3, block.shape[1]))), LineNoise(*np.empty((3, block.shape[0])))
+        relative, buffer = np.empty(block.shape[0]), None
+
+        for rows, tile in self._preparation.tiles(block):
+            buffer = np.empty_like(tile) if buffer is None else buffer[: len(tile)]
+            tile -= np.matmul(on_factors[rows].astype(dtype), self._loadings, out=buffer)
+            squares, own = np.square(tile, out=tile), per_cell[rows]
+            cells.total[rows] = total = own * (squares @ per_gene)
+            cells.crossed[rows] = own * (squares @ times_noise)
+            relative[rows] = own * (squares @ over_noise)
+            genes.total[:] += own @ squares
+            genes.crossed[:] += (own * total) @ squares
+            fourth_powers = np.square(tile, out=tile)
+            cells.squares[rows] = own**2 * (fourth_powers @ per_gene**2)
+            genes.squares[:] += own**2 @ fourth_powers
+
+        correction = self._gene_correction
+        genes = LineNoise(genes.total * correction, genes.squares * correction**2, genes.crossed * correction)
+        return genes, cells, relative

@@ -7,30 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from .._matrix.blocks import Block
+from .._backend import Block
 from .._solvers.decomposition import FIRST_BATCH, Decomposition
-from .._stats import local, per_entry
+from .._stats import unequal
 from .._stats.equal import rectangular_overlaps, symmetric_overlaps
 from .._stats.rank import SPARE_DIRECTIONS, RankRule
-from .._stats.selection import Estimate, Outliers, count_within, false_share
+from .._stats.selection import Estimate, Outliers
 from .._stats.spectrum import Spectrum
 from .._stats.verdict import bulk_spread, doubt_bulk, doubt_cap, doubt_independence
 from .._types import Array, Noise
 from .entries import entry_pass
 from .factors import factor_model
 
-#: The pass covers the components that an alpha up to this could select.
-_CHECKED_ALPHA = 0.5
 #: Neighbours are sought along the outliers, or one in this many components. More would pair like noise.
 _VALUES_PER_AXIS = 25
 #: As many components as neighbour graphs commonly use.
 _MAX_AXES = 30
 
 #: Runs the noise pass's task on each block. It is also told the most that the top overlaps can be.
-Walk = Callable[[Decomposition, Array, Callable[[Block], Any]], Generator[Any, None, None]]
+NoisePass = Callable[[Decomposition, Array, Callable[[Block], Any]], Generator[Any, None, None]]
 
 
-def plain_walk(
+def map_blocks(
     decomposition: Decomposition, bounds: Array, task: Callable[[Block], Any]
 ) -> Generator[Any, None, None]:
     matrix = decomposition.products.matrix
@@ -38,7 +36,7 @@ def plain_walk(
 
 
 def with_outliers(decomposition: Decomposition, rule: RankRule) -> Decomposition:
-    """With the loadings that ``estimate`` examines."""
+    """Extend a decomposition by the loadings that ``estimate`` examines."""
     return decomposition.with_loadings(_n_examined(decomposition.spectrum, rule))
 
 
@@ -52,8 +50,10 @@ def _n_examined(spectrum: Spectrum, rule: RankRule) -> int:
     return min(max(_n_apart(spectrum, rule) + SPARE_DIRECTIONS, FIRST_BATCH), spectrum.n_computed)
 
 
-def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise, walk: Walk = plain_walk) -> Estimate:
-    """In the data's units, for a decomposition from ``with_outliers``."""
+def estimate(
+    decomposition: Decomposition, rule: RankRule, noise: Noise, noise_pass: NoisePass = map_blocks
+) -> Estimate:
+    """Estimate the overlaps of a decomposition from ``with_outliers``. Values are in the data's units."""
     matrix, spectrum, rules = decomposition.products.matrix, decomposition.spectrum, rule.variants()
     counts = [each.count_outliers(spectrum) for each in rules]
     found = [
@@ -62,7 +62,7 @@ def estimate(decomposition: Decomposition, rule: RankRule, noise: Noise, walk: W
     ]
     doubts: dict[str, str] = {}
     if noise == "unequal" and max(counts):
-        found, doubts = _under_unequal_noise(decomposition, found, rule, walk)
+        found, doubts = _under_unequal_noise(decomposition, found, rule, noise_pass)
     else:
         found = [replace(each, overlaps=rectangular_overlaps(spectrum, each.count)) for each in found]
     spread = bulk_spread(spectrum, decomposition.loadings[:, : _n_apart(spectrum, rule)], matrix.energies)
@@ -84,7 +84,7 @@ def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
 
 
 def _under_unequal_noise(
-    decomposition: Decomposition, found: list[Outliers], rule: RankRule, walk: Walk
+    decomposition: Decomposition, found: list[Outliers], rule: RankRule, noise_pass: NoisePass
 ) -> tuple[list[Outliers], dict[str, str]]:
     """One pass serves all gap factors. Components that are not worth its cost count as noise."""
     model = factor_model(decomposition, found[0].count)
@@ -97,32 +97,14 @@ def _under_unequal_noise(
     bounds = model.bounds(sigma, loadings)
     n_axes = min(max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS), _MAX_AXES)
     highest = np.maximum(*bounds.values())
-    chosen = _worth_checking(highest, model.factors.rank)
-    gene_noise, sums, local_noise, chance, neighbours = entry_pass(
-        decomposition, model, chosen, n_axes, partial(walk, decomposition, highest)
-    )
-    # What the squared signal of a component of pure noise stays below.
-    two_standard_errors = 2 * np.sqrt(2 * (gene_noise.total**2).sum()) / model.factors.n_cells
+    chosen = unequal.worth_checking(highest, model.factors.rank)
+    noise = entry_pass(decomposition, model, chosen, n_axes, partial(noise_pass, decomposition, highest))
 
-    noise_shares = np.maximum(1 - np.pad(bounds["genes"], (0, len(spectrum.values) - most)), 0)
-    local_bounds, discounted = local.bounds(sigma[chosen], local_noise), []
+    corrected, totals = [], noise.genes.total
     for each, reach in zip(found, reaches, strict=True):
-        own = chosen[chosen < reach]
-        beta = per_entry.bulk_response(spectrum, noise_shares[:reach], gene_noise.total.sum())[own]
-        own_sums = {side: each_side[:, : len(own)] for side, each_side in sums.items()}
-        shares, signal = per_entry.overlaps(sigma[own], beta, own_sums)
-        # A noisy gene's component holds a trace of signal, but is no factor.
-        n_seen = min(int((signal[own < each.count] > two_standard_errors).sum()), model.factors.rank)
-        rank = n_seen if rule.rank is None else each.count
-        overlaps = {side: np.zeros(reach) for side in shares}
-        for side, values in overlaps.items():
-            real = np.minimum(shares[side], local_bounds[side][: len(own)])
-            real += (1 - real) * chance[side][: len(own)]
-            values[own] = np.minimum(real, bounds[side][own]) * (rank > 0)
-        discounted.append(replace(each, rank=rank, overlaps=overlaps))
-    return discounted, doubt_independence(*neighbours, spectrum.shape[1])
-
-
-def _worth_checking(bounds: Array, n_factors: int) -> Array:
-    within_reach = np.arange(count_within(false_share(bounds), _CHECKED_ALPHA))
-    return np.union1d(within_reach, np.argsort(-bounds, kind="stable")[:n_factors])
+        overlaps, signals = unequal.least_overlaps(spectrum, reach, bounds, noise.components, totals.sum())
+        n_visible = unequal.count_visible(signals[: each.count], totals, model.factors)
+        rank = n_visible if rule.rank is None else each.count
+        overlaps = {side: values * (rank > 0) for side, values in overlaps.items()}
+        corrected.append(replace(each, rank=rank, overlaps=overlaps))
+    return corrected, doubt_independence(*noise.neighbours, spectrum.shape[1])

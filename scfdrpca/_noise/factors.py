@@ -9,7 +9,7 @@ import numpy as np
 from .._solvers.decomposition import FIRST_BATCH, Decomposition
 from .._stats.factors import MAX_LEVERAGE, FactorModel
 from .._stats.rank import SPARE_DIRECTIONS
-from .cells import QuietedCells
+from .cells import WeightedCells
 from .rounds import factor_round
 
 #: Each round removes most of what single genes and cells still hold of the factors.
@@ -23,17 +23,17 @@ _OWN_FACTOR_LEVERAGE = 0.5
 def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
     spectrum, products = decomposition.spectrum, decomposition.products
     count = min(n_outliers + SPARE_DIRECTIONS, spectrum.n_computed, len(spectrum.values) - 1)
-    images, cells = decomposition.loadings[:, :count], QuietedCells(products)
+    images, cells = decomposition.loadings[:, :count], WeightedCells(products)
     dtype = products.matrix.product_type
     for _ in range(_BALANCING_ROUNDS):
-        cells.quieten(*cells.totals(cells.guarded_variances))
+        cells.cap_noise(*cells.totals(cells.guarded_variances))
 
     # The share of each gene's and cell's energy that is noise. At first, all of it.
     gene_shares, cell_shares, other_share = np.ones(len(images)), np.ones(len(cells.weights)), 1.0
     for _ in range(_ROUNDS):
         gene_noise = cells.guarded_variances * gene_shares
         totals, other_total = cells.totals(gene_noise)
-        cells.quieten(totals * cell_shares, other_total * other_share)
+        cells.cap_noise(totals * cell_shares, other_total * other_share)
         factors = factor_round(cells.covariance_times, images, gene_noise, cells.n_cells, dtype)
         # Most outliers of unscaled data are noisy genes, whose directions need no further rounds.
         images = factors.images[:, : max(2 * factors.rank + SPARE_DIRECTIONS, FIRST_BATCH)]
@@ -49,10 +49,10 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
             max(1 - (energies.sum() - cells.weights @ explained) / other_total, 0) if other_total else 1
         )
 
-    is_loud = cells.weights < 1
+    is_noisy = cells.weights < 1
     return FactorModel(
         factors=factors,
         gram_weights=factors.loadings * energies + cells.removed_times(factors.weights.astype(dtype)),
-        loud_cells=products.selected.positions[is_loud],
-        loud_weights=cells.weights[is_loud],
+        noisy_cells=products.selected.positions[is_noisy],
+        noisy_weights=cells.weights[is_noisy],
     )

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._matrix.tall import inner_products, tall_product
 from .._stats.factors import Factors, count_factors
 from .._stats.spans import ritz_pairs, whitening
 from .._types import Array
@@ -23,13 +22,13 @@ def factor_round(
     ``dtype`` is the precision of the products.
     """
     weight = 1 / np.sqrt(noise)[:, None]
-    basis, mending = _span(start, weight, dtype)
+    basis, to_basis = _span(start, weight, dtype)
     basis *= weight.astype(dtype)
     images = covariance_times(basis).astype(dtype, copy=False)
-    strengths, rotation = ritz_pairs(inner_products(basis, images), mending)
+    strengths, rotation = ritz_pairs(basis.T @ images, to_basis)
     rotation = rotation.astype(dtype)
-    k, images = count_factors(strengths, n_cells, len(noise)), tall_product(images, rotation)
-    weights = tall_product(basis, rotation[:, :k]).astype(float)
+    k, images = count_factors(strengths, n_cells, len(noise)), images @ rotation
+    weights = (basis @ rotation[:, :k]).astype(float)
     return Factors(weights, images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
 
 
@@ -37,11 +36,11 @@ def _span(start: Array, weight: Array, dtype: np.dtype) -> tuple[Array, Array]:
     """A tall and a small matrix, whose product is an orthonormal basis of the weighted vectors."""
     with np.errstate(over="ignore", invalid="ignore"):
         weighted = np.multiply(start, weight.astype(dtype), dtype=dtype)
-        products = inner_products(weighted, weighted).astype(float)
+        products = (weighted.T @ weighted).astype(float)
     if _is_near_orthogonal(products):
         return weighted, whitening(products)
     weighted = start * weight
-    basis = tall_product(weighted, whitening(inner_products(weighted, weighted)))
+    basis = weighted @ whitening(weighted.T @ weighted)
     return basis.astype(dtype, copy=False), np.eye(basis.shape[1])
 
 

@@ -27,9 +27,9 @@ def noise_deviations(products: Products) -> Array:
     n_cells, variances = matrix.shape[0], matrix.energies / matrix.shape[0]
     peaks = selected.peaks * matrix.preparation.scale
     least = _least_noise(matrix, variances)
-    # The loudest cells are a start that depends neither on chance nor on the order of cells or genes.
-    loudness = matrix.preparation.row_squares(selected.block, 1 / variances)
-    order, most = np.argsort(-loudness, kind="stable"), min(min(matrix.shape) - 1, len(loudness))
+    # The noisiest cells are a start that depends neither on chance nor on the order of cells or genes.
+    noisiness = matrix.preparation.row_squares(selected.block, 1 / variances)
+    order, most = np.argsort(-noisiness, kind="stable"), min(min(matrix.shape) - 1, len(noisiness))
 
     def covariance_times(vectors: Array) -> Array:
         return products.gram_times(vectors) / n_cells

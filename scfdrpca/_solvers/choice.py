@@ -12,7 +12,7 @@ from .._stats.rank import RankRule
 from .._types import Solver
 from .arpack import Arpack
 from .decomposition import FIRST_BATCH, Decomposition
-from .exact import exact, exact_bytes, exact_products
+from .exact import SMALLER_PROBLEM, exact, exact_bytes, exact_products
 from .lanczos import BlockLanczos
 from .truncated import truncated
 
@@ -28,7 +28,7 @@ def require_exact_fits(source: Source, n_columns: int) -> None:
     require_memory(
         exact_bytes(source, n_columns),
         f"svd_solver='covariance_eigh' on a {source.shape[0]:,} x {n_columns:,} matrix",
-        "Use svd_solver='block_lanczos' or 'arpack', or choose fewer genes with mask_var.",
+        SMALLER_PROBLEM,
     )
 
 

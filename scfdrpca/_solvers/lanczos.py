@@ -5,12 +5,9 @@ A sparse product is bound by reading the matrix, so a block costs little more th
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.linalg import eigh
 
-from .._matrix.blocks.base import precision
+from .._backend.base import precision
 from .._matrix.products import Loaded
-from .._matrix.tall import inner_products, tall_product
-from .._matrix.threads import threads_for_square
 from .._types import Array
 from .truncated import Search
 
@@ -56,7 +53,7 @@ class BlockLanczos(Search):
     def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
         super().__init__(products, rng)
         self._dtype, null_space = self.matrix.product_type, self.null_space()
-        #: The null space and then the blocks.
+        #: Its columns are the null space and then the blocks.
         self._basis = _Columns(len(null_space), self._dtype)
         self._basis.extend(null_space)
         #: For blocks over the cells, their products with the genes, which spare the first loadings a pass.
@@ -68,15 +65,8 @@ class BlockLanczos(Search):
         self._loadings: Array | None = None
         self._ritz = self._residuals = self._rotation = np.empty(0)
 
-    def _inner(self, left: Array, right: Array) -> Array:
-        """Dense products run on BLAS's threads, and then so do this and ``_product``."""
-        return inner_products(left, right) if self.matrix.source.is_sparse else left.T @ right
-
-    def _product(self, tall: Array, small: Array) -> Array:
-        return tall_product(tall, small) if self.matrix.source.is_sparse else tall @ small
-
     def _project_out(self, vectors: Array) -> Array:
-        vectors -= self._product(self._basis.values, self._inner(self._basis.values, vectors))
+        vectors -= self._basis.values @ (self._basis.values.T @ vectors)
         return vectors
 
     def _orthonormal(self, vectors: Array) -> tuple[Array, Array]:
@@ -84,10 +74,10 @@ class BlockLanczos(Search):
         width = min(_BLOCK, len(vectors) - self._basis.values.shape[1])
         longest = np.linalg.norm(vectors, axis=0).max()
         rest = self._project_out(vectors).astype(float)
-        lengths, rotation = np.linalg.eigh(self._inner(rest, rest))
+        lengths, rotation = np.linalg.eigh(rest.T @ rest)
         lengths, rotation = np.sqrt(np.maximum(lengths[::-1][:width], 0)), rotation[:, ::-1][:, :width]
         if not width or lengths[-1] > _BREAKDOWN * longest:
-            return self._product(rest, rotation / lengths).astype(self._dtype), (rotation * lengths).T
+            return (rest @ (rotation / lengths)).astype(self._dtype), (rotation * lengths).T
         # Where the matrix has run out of rank, chance supplies the directions.
         block = rest @ rotation + precision(self._dtype) * longest * self.rng.standard_normal(
             (len(rest), width)
@@ -103,8 +93,8 @@ class BlockLanczos(Search):
         self._basis.extend(block)
         # But for rounding, the image is orthogonal to all blocks before the last two.
         recent = self._basis.values[:, -block.shape[1] - _BLOCK * bool(self._below) :]
-        coordinates = self._inner(recent, image)
-        image -= self._product(recent, coordinates)
+        coordinates = recent.T @ image
+        image -= recent @ coordinates
         self._diagonal.append(coordinates[-block.shape[1] :])
         self._next, below = self._orthonormal(image)
         self._below.append(below)
@@ -115,10 +105,7 @@ class BlockLanczos(Search):
         for start, inner, below in zip(starts, self._diagonal, self._below, strict=False):
             column = np.vstack([(inner + inner.T) / 2, below])
             projected[start : start + len(column), start : start + len(inner)] = column
-        with threads_for_square(starts[-1]):
-            ritz, rotation = eigh(
-                projected[: starts[-1]], lower=True, driver="evd", overwrite_a=True, check_finite=False
-            )
+        ritz, rotation = np.linalg.eigh(projected[: starts[-1]], UPLO="L")
         self._ritz, self._rotation = np.maximum(ritz[::-1], 0), rotation[:, ::-1]
         self._residuals = np.linalg.norm(self._below[-1] @ self._rotation[starts[-2] :], axis=0)
 
@@ -156,8 +143,8 @@ class BlockLanczos(Search):
         if self._on_genes is not None:
             # The noise model comes next, and needs their memory.
             on_genes, self._on_genes = self._on_genes.values, None
-            return tall_product(on_genes, rotation) / sigma
-        vectors = tall_product(self._basis.values[:, -len(rotation) :], rotation)
+            return on_genes @ rotation / sigma
+        vectors = self._basis.values[:, -len(rotation) :] @ rotation
         return self.products.transposed_times(vectors) / sigma if self.is_wide else vectors.astype(float)
 
     def bulk(self, count: int) -> Array:

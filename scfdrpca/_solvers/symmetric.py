@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._matrix.blocks.base import precision
+from .._backend.base import precision
 from .._matrix.survey import NonFiniteError, require_size
 from .._stats.spectrum import Spectrum
 from .._types import Array

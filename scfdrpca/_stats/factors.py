@@ -24,7 +24,7 @@ class Factors:
     #: The variance of each factor's scores.
     strengths: Array
     n_cells: int
-    #: The next round's start: more directions than are factors.
+    #: The covariance times more directions than there are factors. The next round starts from these.
     images: Array
 
     @property
@@ -65,8 +65,8 @@ class FactorModel:
     #: ``XᵀX @ weights``, with every cell at its full weight.
     gram_weights: Array
     #: The cells that had a weight below 1 in the fit, in ascending order.
-    loud_cells: Array
-    loud_weights: Array
+    noisy_cells: Array
+    noisy_weights: Array
 
     @cached_property
     def _score_products(self) -> Array:

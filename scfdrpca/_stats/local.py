@@ -10,6 +10,7 @@ import numpy as np
 
 from .._types import Array
 from .factors import Factors
+from .per_entry import LineSums
 from .spans import whitening
 
 _TINY = 1e-300
@@ -30,12 +31,9 @@ class CellSums(NamedTuple):
     components: Array
 
 
-def own_noise(sums: Array, mean_noise: float) -> Array:
-    """The noise of the lines that a vector lies on. A lone line is no block, and counts as average.
-
-    With v the vector and e the lines' noise, the rows of ``sums`` are ``Σ v² (1 - v²) e`` and ``Σ v⁴``.
-    """
-    return sums[0] + sums[1] * mean_noise
+def own_noise(sums: LineSums, mean_noise: float) -> Array:
+    """The noise of the lines that a vector lies on. A lone line is no block, and counts as average."""
+    return np.maximum(sums.noise - sums.concentrated_noise, 0) + sums.concentration * mean_noise
 
 
 def _signal(energy: Array, genes: Array, cells: Array) -> tuple[Array, Array]:

@@ -23,10 +23,10 @@ def whitening(products: Array) -> Array:
     return rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
 
-def ritz_pairs(products: Array, mending: Array) -> tuple[Array, Array]:
+def ritz_pairs(products: Array, to_basis: Array) -> tuple[Array, Array]:
     """A symmetric A's best eigenvalues in the span of V, largest first, and what turns V into their vectors.
 
-    ``products`` is ``VᵀAV``, and ``V @ mending`` is orthonormal.
+    ``products`` is ``VᵀAV``, and ``V @ to_basis`` is orthonormal.
     """
-    values, rotation = np.linalg.eigh(mending.T @ products @ mending)
-    return values[::-1], mending @ rotation[:, ::-1]
+    values, rotation = np.linalg.eigh(to_basis.T @ products @ to_basis)
+    return values[::-1], to_basis @ rotation[:, ::-1]

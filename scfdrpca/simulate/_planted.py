@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import orth
 
+from .._backend import require_sound
 from .._matrix.design import Design
 from .._stats.selection import false_share
 from .._types import Array, Seed
@@ -123,5 +124,6 @@ def _by_slabs(x: Any, n_rows: int, rebuild: Callable[[Array], Array]) -> Any:
     slabs = [slice(start, start + width) for start in range(0, x.shape[1], width)]
     if not sparse.issparse(x):
         return np.hstack([rebuild(np.asarray(x[:, slab])) for slab in slabs])
+    require_sound(x)
     x = x.tocsc()
     return sparse.hstack([sparse.csr_matrix(rebuild(x[:, slab].toarray())) for slab in slabs], format="csr")

@@ -22,13 +22,13 @@ def test_auto_truncates_a_large_sparse_square():
 
 
 def test_auto_truncates_when_memory_is_short(monkeypatch):
-    monkeypatch.setattr(choice, "available_bytes", lambda: 10**6)
+    monkeypatch.setattr(choice, "available_bytes", lambda: 10**5)
     assert fitted().uns["fdr_pca"]["solver"] == "block_lanczos"
 
 
 def test_a_forced_exact_solver_refuses_at_once():
     adata = clustered(sparse.csr_matrix((400_000, 400_000), dtype=np.float32))
-    with untouched(adata), pytest.raises(MemoryError, match=r"needs about 5,133.1 GB.*'arpack'"):
+    with untouched(adata), pytest.raises(MemoryError, match=r"needs about 2,566.6 GB.*'arpack'"):
         fitted(adata, svd_solver="covariance_eigh")
 
 

@@ -7,8 +7,7 @@ import numpy as np
 from .backed import BackedSource
 from .base import Source
 from .dask import DaskSource
-from .dense import DenseSource
-from .lazy import stored_matrix
+from .dense import DenseSource, require_on_host
 from .sparse import SparseSource
 
 __all__ = ["Source", "as_source"]
@@ -17,12 +16,12 @@ _SOURCES: tuple[type[Source], ...] = (DaskSource, SparseSource, BackedSource, De
 
 
 def as_source(x: Any) -> Source:
-    x = stored_matrix(x)
+    require_on_host(x)
     kind = next((kind for kind in _SOURCES if kind.accepts(x)), None)
     if kind is None:
         raise TypeError(
-            f"A matrix of type {type(x).__name__} is not supported. Pass a NumPy array, a SciPy sparse "
-            "matrix, a Dask array or a matrix backed by h5ad or zarr."
+            f"A matrix of type {type(x).__module__}.{type(x).__name__} is not supported. Pass a NumPy array, "
+            "a SciPy sparse matrix, a Dask array or a matrix backed by h5ad or zarr."
         )
     if len(x.shape) != 2:
         raise ValueError(f"The matrix must have two dimensions, but its shape is {x.shape}.")

@@ -5,30 +5,30 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property, partial
 from itertools import pairwise
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from ..._backend import Block, as_block
+from ..._backend.base import SLAB_ENTRIES
 from ..._progress import Progress
 from ..._types import Array
-from ..blocks import Block, WholeBlock, as_block
-from ..blocks.base import SLAB_ENTRIES
-from ..blocks.csr import Rows
 from ..memory import available_bytes
-from ..threads import ordered_map, side_by_side, thread_count
+from ..threads import ordered_map, thread_count
 
 T = TypeVar("T")
 
-#: A sparse block's size: large enough to hide the cost of a task, and a small part of any memory.
+#: A sparse block of this size hides the cost of a task, and is a small part of any memory.
 _SPARSE_ENTRIES = 2**22
-#: The most rows in a block: as many as a slab has, within these limits.
+#: A sparse block has at most as many rows as a slab, within these limits.
 _SPARSE_ROWS = (2**14, 2**16)
 #: From this size on, a sparse matrix is cut in two at least, for two threads.
 _SHARED_ENTRIES = 2**18
 #: A mask may make a block this many times larger, since most of it is dropped at once.
 _MAX_MASK_GAIN = 4
-#: What a thread holds besides its task's result: a block, and copies of it.
+#: Besides its task's result, a thread holds a block and copies of it.
 _WORKER_BYTES = 2**27
 _WORKERS_MEMORY_SHARE = 0.25
 
@@ -36,8 +36,8 @@ _WORKERS_MEMORY_SHARE = 0.25
 class Source(ABC):
     is_sparse = False
     in_memory = True
-    #: How many arrays of the Gram matrix's size are held at once, while it is summed and reduced.
-    gram_copies = 4
+    #: How many of a task's results can be held at once while they are summed, when memory is short.
+    n_pending = 1
 
     def __init__(self, x: Any) -> None:
         self.x = x
@@ -46,50 +46,15 @@ class Source(ABC):
         self.progress = Progress(enabled=False)
 
     @staticmethod
-    @abstractmethod
-    def accepts(x: Any) -> bool: ...
+    def accepts(x: Any) -> bool:
+        """Whether this kind of source reads such an array."""
+        return False
 
     @abstractmethod
-    def bounds(self, n_columns: int) -> Array:
-        """The first row of each block, then the number of rows. Threads must not affect them."""
-
-    @abstractmethod
-    def read(self, start: int, stop: int) -> Any:
-        """These rows, as a NumPy array or in CSR form."""
-
     def map(
         self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
     ) -> Generator[T, None, None]:
         """The task's result for each block, in order. ``task_bytes`` is the memory that a task adds."""
-        bounds = self.bounds(len(columns))
-        affordable = int(self._workers_bytes / (_WORKER_BYTES + task_bytes))
-        n_workers = max(min(thread_count(), len(bounds) - 1, affordable), 1)
-        jobs = (self._reader(a, b, columns) for a, b in pairwise(bounds.tolist()))
-        self.progress.stage(label, len(bounds) - 1)
-
-        def run(read: Callable[[], Block]) -> T:
-            return task(read())
-
-        # Taking turns would spare neither memory nor a wait for the disk.
-        is_at_once = self.in_memory and n_workers == len(bounds) - 1
-        for result in (side_by_side if is_at_once else ordered_map)(run, jobs, n_workers):
-            self.progress.advance()
-            yield result
-            del result  # It may be as large as a Gram matrix, and the next ones are under way.
-
-    @cached_property
-    def _workers_bytes(self) -> float:
-        return _WORKERS_MEMORY_SHARE * available_bytes()
-
-    def _reader(self, start: int, stop: int, columns: Array) -> Callable[[], Block]:
-        """Workers decompress zarr side by side. HDF5 would make them take turns, so it is read ahead here."""
-        if library_of(getattr(self.x, "group", self.x)) == "zarr":
-            return lambda: as_block(self._read_or_explain(start, stop), start, columns)
-        return partial(as_block, self._read_or_explain(start, stop), start, columns)
-
-    def _read_or_explain(self, start: int, stop: int) -> Any:
-        with explaining_damage(self.x):
-            return self.read(start, stop)
 
     def reduce(
         self,
@@ -118,28 +83,105 @@ class Source(ABC):
 
     def load(self, columns: Array) -> Any:
         """A copy of these columns in memory, as a NumPy or CSR array."""
-        blocks = list(self.map(_own_values, columns, "loading"))
+        blocks = list(self.map(methodcaller("as_array"), columns, "loading"))
         return sparse.vstack(blocks, format="csr") if self.is_sparse else np.concatenate(blocks)
 
-    def whole(self, columns: Array, n_checked: int) -> WholeBlock:
-        """The same for a sparse matrix, with no copy where none is needed.
+    def take_rows(self, rows: Array) -> "Source":
+        """A source of these rows, given in ascending order. They are copied only if they are in memory."""
+        return _ChosenRows(self, rows)
 
-        ``n_checked`` is the number of distinct entries that a pass has found to be sound, in any columns.
-        """
-        return WholeBlock(Rows.of(self.load(columns)), np.arange(len(columns)))
+    def shares_memory(self, n_columns: int) -> bool:
+        """Whether blocks of this many columns are views of the user's matrix, and so cost no memory."""
+        return False
 
     def mask_gain(self, n_columns: int) -> float:
         return min(self.shape[1] / n_columns, _MAX_MASK_GAIN)
 
 
+class BlockSource(Source):
+    """A matrix that can be sliced by rows. Its tasks run on our own threads."""
+
+    @abstractmethod
+    def bounds(self, n_columns: int) -> Array:
+        """The first row of each block, then the number of rows. Threads must not affect them."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Any:
+        """These rows, as a NumPy or CSR array."""
+
+    def map(
+        self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
+    ) -> Generator[T, None, None]:
+        bounds = self.bounds(len(columns))
+        affordable = int(self._workers_bytes / (_WORKER_BYTES + task_bytes))
+        jobs = (self._reader(a, b, columns) for a, b in pairwise(bounds.tolist()))
+        self.progress.stage(label, len(bounds) - 1)
+        n_workers = min(thread_count(), len(bounds) - 1, affordable)
+        with closing(ordered_map(lambda read: task(read()), jobs, n_workers)) as results:
+            for result in results:
+                self.progress.advance()
+                yield result
+                del result  # It may be as large as a Gram matrix, and the next ones are under way.
+
+    @cached_property
+    def _workers_bytes(self) -> float:
+        return _WORKERS_MEMORY_SHARE * available_bytes()
+
+    def _reader(self, start: int, stop: int, columns: Array) -> Callable[[], Block]:
+        """Workers decompress zarr side by side. HDF5 would make them take turns, so it is read ahead here."""
+        if library_of(getattr(self.x, "group", self.x)) == "zarr":
+            return lambda: as_block(self._read_or_explain(start, stop), start, columns, self.shape[0])
+        return partial(as_block, self._read_or_explain(start, stop), start, columns, self.shape[0])
+
+    def _read_or_explain(self, start: int, stop: int) -> Any:
+        with explaining_damage(self.x):
+            return self.read(start, stop)
+
+
+class _ChosenRows(Source):
+    """Some rows of a matrix that stays where it is. Each pass reads the whole matrix and drops the others."""
+
+    def __init__(self, whole: Source, rows: Array) -> None:
+        super().__init__(whole.x)
+        self._whole, self._rows, self.shape = whole, rows, (len(rows), whole.shape[1])
+        self.is_sparse, self.in_memory, self.n_pending = whole.is_sparse, whole.in_memory, whole.n_pending
+
+    def map(
+        self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
+    ) -> Generator[T, None, None]:
+        on_rows = partial(_on_chosen_rows, task, self._rows)
+        with closing(self._whole.map(on_rows, columns, label, task_bytes)) as results:
+            for result in results:
+                yield from result
+
+    def reduce(
+        self,
+        task: Callable[[Block], T],
+        combine: Callable[[T, T], T],
+        columns: Array,
+        label: str,
+        task_bytes: int = 0,
+    ) -> T:
+        on_rows = partial(_on_chosen_rows, task, self._rows)
+        return self._whole.reduce(on_rows, partial(_combine_present, combine), columns, label, task_bytes)[0]
+
+
+def _on_chosen_rows(task: Callable[[Block], T], chosen: Array, block: Block) -> list[T]:
+    """The task's result in a list, which is empty if the block has none of the rows."""
+    first, stop = np.searchsorted(chosen, [block.positions[0], block.positions[-1] + 1])
+    if first == stop:
+        return []
+    picked = block.pick(chosen[first:stop] - block.positions[0])
+    picked.positions = np.arange(first, stop)
+    return [task(picked)]
+
+
+def _combine_present(combine: Callable[[T, T], T], first: list[T], second: list[T]) -> list[T]:
+    return [combine(first[0], second[0])] if first and second else first or second
+
+
 def library_of(node: Any) -> str:
     return type(node).__module__.partition(".")[0]
-
-
-def _own_values(block: Block) -> Any:
-    """Sparse rows can be a small part of a buffer, which they would keep alive."""
-    values = block.as_array()
-    return values.copy() if sparse.issparse(values) else values
 
 
 @contextmanager

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._backend.base import SLAB_ENTRIES
 from ..._types import Array
-from ..blocks.base import SLAB_ENTRIES
-from .base import Source, even_count, library_of
+from .base import BlockSource, Source, even_count, library_of
 
 #: From this size on, a matrix is cut in two at least.
 _SHARED_ENTRIES = 2**20
@@ -20,7 +20,15 @@ def require_unmasked(x: Any) -> None:
         )
 
 
-class DenseSource(Source):
+def require_on_host(x: Any) -> None:
+    if library_of(x) in {"cupy", "cupyx"}:
+        raise TypeError(
+            "The matrix is a CuPy array on the GPU, and scfdrpca runs on the CPU. Bring it to the host with "
+            "adata.X = adata.X.get(), or with rapids_singlecell.get.anndata_to_CPU(adata)."
+        )
+
+
+class DenseSource(BlockSource):
     def __init__(self, x: Any) -> None:
         require_unmasked(x)
         super().__init__(x)
@@ -33,7 +41,6 @@ class DenseSource(Source):
     def bounds(self, n_columns: int) -> Array:
         n_rows, width = self.shape
         gain = self.mask_gain(n_columns) if self.in_memory else 1
-        # Two threads of our own beat BLAS's, which go on spinning after a product.
         n_blocks = max(
             even_count(n_rows * width, SLAB_ENTRIES * gain), 1 + (n_rows * n_columns > _SHARED_ENTRIES)
         )
@@ -42,3 +49,6 @@ class DenseSource(Source):
     def read(self, start: int, stop: int) -> Array:
         # Dropping a subclass first keeps np.matrix and AnnData's views from changing what a slice means.
         return np.asarray(self.x)[start:stop] if self.in_memory else self.x[start:stop]
+
+    def take_rows(self, rows: Array) -> Source:
+        return DenseSource(np.asarray(self.x)[rows]) if self.in_memory else super().take_rows(rows)

@@ -1,0 +1,80 @@
+"""A block of sparse rows, with SciPy's arithmetic."""
+
+from copy import copy
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from .base import Block, float_type, is_all, read_only
+from .damage import require_sound
+
+
+def csr_view(indptr: Array, indices: Array, data: Array, n_columns: int) -> Any:
+    """A CSR array on these arrays. SciPy's constructor would copy a small slice of a large one."""
+    view = copy(_empty(len(indptr) - 1, n_columns))
+    view.indptr, view.indices, view.data = indptr, indices, data
+    return view
+
+
+@lru_cache(maxsize=8)
+def _empty(n_rows: int, n_columns: int) -> Any:
+    """Copying this takes a tenth of the time to construct one, and tiles come by the thousand."""
+    return sparse.csr_array((n_rows, n_columns), dtype=np.float32)
+
+
+def csr_rows(indptr: Array, indices: Any, data: Any, n_columns: int, rows: slice) -> Any:
+    """A view of some rows. ``indices`` and ``data`` may be on disk, and only that part of them is read."""
+    own = indptr[rows.start : rows.stop + 1]
+    entries = slice(int(own[0]), int(own[-1]))
+    return csr_view(own - own[0], indices[entries], data[entries], n_columns)
+
+
+class CsrBlock(Block):
+    """No entry is stored twice, but the indices need not be sorted."""
+
+    is_sparse = True
+
+    @classmethod
+    def of(cls, rows: Any, positions: Array, columns: Array) -> Self:
+        require_sound(rows)
+        index_type = np.int32 if max(len(rows.data), *rows.shape) < 2**31 else np.int64
+        indptr, indices = read_only(rows.indptr, index_type), read_only(rows.indices, index_type)
+        data = read_only(rows.data, float_type(rows.data.dtype))
+        values = cls(csr_view(indptr, indices, data, rows.shape[1]), positions).take(columns).values
+        if not values.has_canonical_format:
+            # Changing the format sorts the entries far sooner than sorting each row does.
+            by_column = values.tocsc()
+            by_column.sum_duplicates()
+            values = values if by_column.nnz == values.nnz else by_column.tocsr()
+        return cls(values, positions)
+
+    def _view(self, rows: slice) -> Any:
+        return csr_rows(self.values.indptr, self.values.indices, self.values.data, self.shape[1], rows)
+
+    def _with_data(self, data: Array) -> Any:
+        return csr_view(self.values.indptr, self.values.indices, data, self.shape[1])
+
+    def take(self, columns: Array) -> Self:
+        return self if is_all(columns, self.shape[1]) else type(self)(self.values[:, columns], self.positions)
+
+    def above(self, *below: Self) -> Self:
+        values, positions = zip(*((each.values, each.positions) for each in (self, *below)), strict=True)
+        return type(self)(sparse.vstack(values, format="csr"), np.concatenate(positions))
+
+    def dense(self, buffer: Array) -> Array:
+        return self._with_data(self.values.data.astype(buffer.dtype, copy=False)).toarray(out=buffer)
+
+    def squared(self) -> Self:
+        return type(self)(self._with_data(np.square(self.values.data, dtype=float)), self.positions)
+
+    def weighted_sums(self, weights: Any) -> Array:
+        return (weights.T.tocsr() @ self.values).toarray()
+
+    def _count_stored(self) -> Array:
+        return np.bincount(self.values.indices, minlength=self.shape[1])
+
+    def _stored_values(self) -> Array:
+        return self.values.data

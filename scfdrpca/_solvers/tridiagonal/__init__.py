@@ -1,1 +1,0 @@
-"""The parts of the single-precision eigensolver: matrix, band, tridiagonal matrix, values, vectors."""
