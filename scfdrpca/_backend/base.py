@@ -115,10 +115,11 @@ class Block(ABC):
         """Fill ``out`` with ``(values - mean) * scale``."""
         rounded = mean.astype(out.dtype)
         np.subtract(self.dense(out), rounded, out=out)
-        if out.dtype != mean.dtype:
-            # Single precision can round a large mean by much of the spread.
+        # Single precision can round a large mean by much of the spread, for which the first row stands.
+        if np.abs((mean - rounded) * scale).max() > precision(out.dtype) * np.abs(out[0] * scale).max():
             out -= (mean - rounded).astype(out.dtype)
-        out *= scale.astype(out.dtype)
+        if (scale != 1).any():
+            out *= scale.astype(out.dtype)
 
     @abstractmethod
     def _view(self, rows: slice) -> Any: ...

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from functools import cached_property, partial, reduce
 from operator import iadd
 
@@ -16,7 +16,7 @@ from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
 from .selected import Selected, Selector
-from .threads import ordered_map, thread_count
+from .threads import limit_blas, ordered_map, thread_count
 
 
 class Products(ABC):
@@ -28,6 +28,10 @@ class Products(ABC):
     @abstractmethod
     def gram_times(self, vectors: Array) -> Array:
         """``XᵀX @ vectors``."""
+
+    def iterating(self) -> AbstractContextManager[None]:
+        """A context for going back and forth between products and other linear algebra."""
+        return nullcontext()
 
     def standardise(self, deviations: Array) -> None:
         """Divide each column by its deviation, with no new pass."""
@@ -134,9 +138,14 @@ class _LoadedSparse(Loaded):
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
         self._blocks = list(matrix.source.map(_itself, matrix.preparation.columns, "loading"))
+        self._n_workers = min(thread_count(), len(self._blocks))
+
+    def iterating(self) -> AbstractContextManager[None]:
+        """BLAS's threads go on spinning after each call, and would take the cores from our workers."""
+        return limit_blas(1) if self._n_workers > 1 else nullcontext()
 
     def _reduce(self, task: Callable[[Block], T], combine: Callable[[T, T], T]) -> T:
-        with closing(ordered_map(task, self._blocks, min(thread_count(), len(self._blocks)))) as results:
+        with closing(ordered_map(task, self._blocks, self._n_workers)) as results:
             return reduce(combine, results)
 
     @cached_property

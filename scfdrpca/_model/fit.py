@@ -39,7 +39,8 @@ def fit(
     solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
     products = products_for(matrix, solver)
     if options.scale == "noise":
-        products.standardise(noise_deviations(products))
+        with products.iterating():
+            products.standardise(noise_deviations(products))
     decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
     found = estimate(decomposition, options.rule, options.noise, noise_pass).with_doubts(doubt_values(survey))
     selection = select(found, options.alpha, options.side, options.min_comps)

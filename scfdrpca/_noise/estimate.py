@@ -87,7 +87,8 @@ def _under_unequal_noise(
     decomposition: Decomposition, found: list[Outliers], rule: RankRule, noise_pass: NoisePass
 ) -> tuple[list[Outliers], dict[str, str]]:
     """One pass serves all gap factors. Components that are not worth its cost count as noise."""
-    model = factor_model(decomposition, found[0].count)
+    with decomposition.products.iterating():
+        model = factor_model(decomposition, found[0].count)
     spectrum = decomposition.spectrum
     n_factors = min(model.factors.rank, rule.limit(len(spectrum.values)))
     # Weak signal can stand clear of the bulk with no wide gap below it. A large gap factor asks for caution.

@@ -50,7 +50,8 @@ def decompose(products: Products, solver: Solver, rule: RankRule, seed: int = 0)
     if solver == "covariance_eigh":
         return exact(products)
     search = Arpack if solver == "arpack" else BlockLanczos
-    return truncated(search(cast(Loaded, products), np.random.default_rng(seed)), rule)
+    with products.iterating():
+        return truncated(search(cast(Loaded, products), np.random.default_rng(seed)), rule)
 
 
 def _cheaper_solver(matrix: Prepared) -> Solver:

@@ -91,7 +91,8 @@ def truncated(search: Search, rule: RankRule) -> Decomposition:
         wanted = min(max(needed, foreseen + _MARGIN), cap)
 
     def extend(known: Decomposition, count: int, n_precise: int) -> Decomposition:
-        search.find(count := max(count, spectrum.n_computed), n_precise)
+        with search.products.iterating():
+            search.find(count := max(count, spectrum.n_computed), n_precise)
         values = np.append(
             search.values[:count], np.minimum(spectrum.values[count:], search.values[count - 1])
         )

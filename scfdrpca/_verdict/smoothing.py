@@ -39,8 +39,9 @@ class Probes:
     def __init__(self, products: Products, factors: Factors, directions: Array, lengths: Array) -> None:
         """Distances are measured along the columns of ``directions``, each stretched by its length."""
         matrix, selected = products.matrix, products.selected
-        self._preparation, self._factors, self._lengths = matrix.preparation, factors, lengths
-        self._gene_weights, self._row_weights = matrix.energies**-0.5, matrix.row_weights
+        self._preparation, self._lengths, dtype = matrix.preparation, lengths, matrix.preparation.dtype
+        self._weights, self._loadings = factors.weights.astype(dtype), factors.loadings.astype(dtype)
+        self._gene_weights, self._row_weights = (matrix.energies**-0.5).astype(dtype), matrix.row_weights
         # A copy is no neighbour, and without factors no cell is nearer than another.
         is_unique = matrix.row_copies.sizes[matrix.row_copies.group_of[selected.positions]] == 1
         is_probe = np.isin(selected.positions, probe_positions(matrix.n_rows)) & is_unique
@@ -53,9 +54,8 @@ class Probes:
 
     def _unit_residuals(self, rows: Array) -> Array:
         """What the factors leave of these prepared rows, with all genes counting alike."""
-        weights, loadings = self._factors.weights, self._factors.loadings
-        residuals = (rows - rows @ weights @ loadings.T) * self._gene_weights
-        return residuals / np.sqrt((residuals**2).sum(axis=1, keepdims=True) + np.finfo(float).tiny)
+        residuals = (rows - rows @ self._weights @ self._loadings.T) * self._gene_weights
+        return residuals / np.sqrt((residuals**2).sum(axis=1, keepdims=True) + np.finfo(rows.dtype).tiny)
 
     def nearest(self, block: Block, scores: Array) -> Neighbours:
         """The probes' neighbours in this block, whose cells have these scores along the directions."""

@@ -188,7 +188,8 @@ def test_large_effects_of_covariates_are_no_distance():
     def shifted(adata):
         return with_values(adata, lambda x: x - 1 + 30 * (adata.obs[["batch"]] == "a").to_numpy())
 
-    adata = fitted(shifted(logged(seed=0)), covariates="batch")
+    with no_doubts():  # A shift of all genes alike looks like depth.
+        adata = fitted(shifted(logged(seed=0)), covariates="batch")
     assert notices(shifted(logged()), adata) == ""
     assert "10 times as far" in notices(
         with_values(shifted(logged()), lambda x: x + np.sqrt(99 * logged().X.toarray().var(axis=0))), adata
