@@ -87,7 +87,7 @@ def scanpy_setting():
 
 @pytest.fixture(params=["small", "large"])
 def size(request, monkeypatch):
-    """Runs a test twice. The second time, every sparse matrix takes the compiled kernels."""
+    """Runs a test twice. The second time, every matrix takes the compiled kernels."""
     if request.param == "large":
         monkeypatch.setattr("scfdrpca._backend.compiled.SMALL_ENTRIES", 0)
     return request.param

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Array
 from .base import Block, Vectors
-from .compiled import CompiledCsrBlock, uses_kernels
+from .compiled import CompiledCsrBlock, CompiledDenseBlock, uses_kernels
 from .csr import CsrBlock
 from .damage import require_sound
 from .dense import DenseBlock
@@ -18,7 +18,7 @@ __all__ = ["Block", "CompiledCsrBlock", "Summary", "Vectors", "as_block", "requi
 def as_block(rows: Any, first: int, columns: Array, n_all_rows: int) -> Block:
     """Wrap the chosen columns of NumPy or CSR rows, which start at row ``first`` of ``n_all_rows``."""
     positions = first + np.arange(rows.shape[0])
+    is_large = uses_kernels(n_all_rows, len(columns))
     if isinstance(rows, np.ndarray):
-        return DenseBlock.of(rows, positions, columns)
-    kind = CompiledCsrBlock if uses_kernels(n_all_rows, len(columns)) else CsrBlock
-    return kind.of(rows, positions, columns)
+        return (CompiledDenseBlock if is_large else DenseBlock).of(rows, positions, columns)
+    return (CompiledCsrBlock if is_large else CsrBlock).of(rows, positions, columns)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._types import Array
-from .summary import RunningSums, Summary
+from .summary import Summary
 
 #: The most entries that are dense at once in a thread.
 SLAB_ENTRIES = 2**24
@@ -16,8 +16,6 @@ SLAB_ENTRIES = 2**24
 PANEL_WIDTH = 32
 #: Processors fetch memory in pairs of cache lines.
 _FETCHED_BYTES = 128
-#: A summary takes this many entries at a time, whose doubles stay in the cache.
-_SUMMARY_ENTRIES = 2**16
 
 
 def float_type(dtype: np.dtype) -> np.dtype:
@@ -92,31 +90,27 @@ class Block(ABC):
         """A copy of these rows."""
         return type(self)(self.values[rows], self.positions[rows])
 
+    def between(self, rows: slice) -> Self:
+        """A view of these rows."""
+        return type(self)(self._view(rows), self.positions[rows])
+
     def split(self, height: int) -> Iterator[tuple[slice, Self]]:
         """Views of at most ``height`` rows each, with their place in this block."""
         for first in range(0, self.shape[0], height):
             rows = slice(first, min(first + height, self.shape[0]))
-            yield rows, type(self)(self._view(rows), self.positions[rows])
+            yield rows, self.between(rows)
 
     def height_for(self, n_entries: int) -> int:
         """How many rows hold about this many stored entries."""
         return max(n_entries * self.shape[0] // max(self.values.size, 1), 1)
-
-    def summarise(self) -> Summary:
-        height = max(_SUMMARY_ENTRIES // self.shape[1], 1)
-        buffer = np.empty((min(height, self.shape[0]), self.shape[1]), self.values.dtype)
-        sums = RunningSums.of(self.pick(np.array([0])).dense(buffer[:1])[0], self.positions)
-        scratch = np.empty((2, *buffer.shape))
-        for rows, part in self.split(height):
-            sums.add(rows, part.dense(buffer[: part.shape[0]]), scratch[:, : part.shape[0]])
-        return sums.summary(self._count_stored(), self._stored_values())
 
     def write(self, mean: Array, scale: Array, out: Array) -> None:
         """Fill ``out`` with ``(values - mean) * scale``."""
         rounded = mean.astype(out.dtype)
         np.subtract(self.dense(out), rounded, out=out)
         # Single precision can round a large mean by much of the spread, for which the first row stands.
-        if np.abs((mean - rounded) * scale).max() > precision(out.dtype) * np.abs(out[0] * scale).max():
+        error, size = (np.abs(each * scale).max(initial=0) for each in (mean - rounded, out[0]))
+        if error > precision(out.dtype) * size:
             out -= (mean - rounded).astype(out.dtype)
         if (scale != 1).any():
             out *= scale.astype(out.dtype)
@@ -125,11 +119,7 @@ class Block(ABC):
     def _view(self, rows: slice) -> Any: ...
 
     @abstractmethod
-    def _count_stored(self) -> Array:
-        """The number of stored entries in each column."""
-
-    @abstractmethod
-    def _stored_values(self) -> Array: ...
+    def summarise(self) -> Summary: ...
 
     @abstractmethod
     def take(self, columns: Array) -> Self:

@@ -1,4 +1,4 @@
-"""A block of a large sparse matrix, whose arithmetic is compiled."""
+"""The blocks of a large matrix, which use compiled kernels where those save time."""
 
 from functools import cache, cached_property
 from types import ModuleType
@@ -9,7 +9,8 @@ import numpy as np
 from .._types import Array
 from .base import PANEL_WIDTH, Vectors, read_only
 from .csr import CsrBlock
-from .summary import RunningSums, Summary
+from .dense import DenseBlock
+from .summary import RunningSums
 
 #: Up to this many entries, zeros included, the kernels would save less time than it takes to compile them.
 #: The rule is fixed, so that the first call rounds as every later one does.
@@ -17,7 +18,7 @@ SMALL_ENTRIES = 2**26
 
 
 def uses_kernels(n_rows: int, n_columns: int) -> bool:
-    """Whether a sparse matrix of this shape is cut into compiled blocks."""
+    """Whether a matrix of this shape is cut into compiled blocks."""
     return n_rows * n_columns > SMALL_ENTRIES and _kernels().is_enabled()
 
 
@@ -27,6 +28,11 @@ def _kernels() -> ModuleType:
     from . import kernels
 
     return kernels
+
+
+class CompiledDenseBlock(DenseBlock):
+    def _add_to(self, sums: RunningSums) -> None:
+        _kernels().add_dense_to_sums(read_only(self.values, self.values.dtype), tuple(sums))
 
 
 class CompiledCsrBlock(CsrBlock):
@@ -49,12 +55,10 @@ class CompiledCsrBlock(CsrBlock):
         """With each column multiplied by a factor, in the factors' precision."""
         return type(self)(self._with_data(self.values.data * factors[self.values.indices]), self.positions)
 
-    def summarise(self) -> Summary:
-        first_row = self._view(slice(0, 1)).toarray()[0]
-        sums, n_stored = RunningSums.of(first_row, self.positions), np.zeros(self.shape[1], np.int64)
-        _kernels().add_to_sums(*self._arrays, tuple(sums), n_stored)
-        sums.add_zeros(self.shape[0] - n_stored)
-        return sums.summary(n_stored, self.values.data)
+    def _add_to(self, sums: RunningSums) -> Array:
+        n_stored = np.zeros(self.shape[1], np.int64)
+        _kernels().add_sparse_to_sums(*self._arrays, tuple(sums), n_stored)
+        return n_stored
 
     def write(self, mean: Array, scale: Array, out: Array) -> None:
         out[:] = (-mean * scale).astype(out.dtype)

@@ -10,6 +10,7 @@ from scipy import sparse
 from .._types import Array
 from .base import Block, float_type, is_all, read_only
 from .damage import require_sound
+from .summary import RunningSums, Summary, hashed
 
 
 def csr_view(indptr: Array, indices: Array, data: Array, n_columns: int) -> Any:
@@ -73,8 +74,24 @@ class CsrBlock(Block):
     def weighted_sums(self, weights: Any) -> Array:
         return (weights.T.tocsr() @ self.values).toarray()
 
-    def _count_stored(self) -> Array:
-        return np.bincount(self.values.indices, minlength=self.shape[1])
+    def summarise(self) -> Summary:
+        sums = RunningSums.of(self._view(slice(0, 1)).toarray()[0], self.positions)
+        n_stored = self._add_to(sums)
+        sums.add_zeros(self.shape[0] - n_stored)
+        return sums.summary(n_stored, self.values.data)
 
-    def _stored_values(self) -> Array:
-        return self.values.data
+    def _add_to(self, sums: RunningSums) -> Array:
+        """Add the stored entries, and count them by column."""
+        by_column = self.values.tocsc()
+        n_stored, doubles = np.diff(by_column.indptr).astype(np.int64), by_column.data.astype(float)
+        deviations, seen = doubles - sums.first_row.repeat(n_stored), np.flatnonzero(n_stored)
+        for total, operation, entries in (
+            (sums.lowest, np.minimum, doubles),
+            (sums.highest, np.maximum, doubles),
+            (sums.deviations, np.add, deviations),
+            (sums.squares, np.add, deviations**2),
+        ):
+            total[seen] = operation(total[seen], operation.reduceat(entries, by_column.indptr[seen]))
+        hashes = csr_view(by_column.indptr, by_column.indices, hashed(doubles, deviations), self.shape[0])
+        sums.column_hashes[:], sums.row_hashes[:] = hashes @ sums.row_keys, hashes.T @ sums.column_keys
+        return n_stored

@@ -1,4 +1,4 @@
-"""The compiled loops over CSR rows. They check no index, so the rows must have passed ``require_sound``.
+"""The compiled loops. They check no index, so sparse rows must have passed ``require_sound``.
 
 numba renews its cache only when a kernel's own file changes, so this file imports nothing from the package.
 Indices are cast to unsigned, which spares the check for negative ones.
@@ -53,27 +53,51 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+@numba.njit(inline="always")
+def _hash(value: float) -> np.uint64:
+    bits = np.float64(value + 0.0).view(np.uint64)
+    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    return bits ^ (bits >> np.uint64(32))
+
+
 @kernel
-def add_to_sums(
+def add_dense_to_sums(values: np.ndarray, sums: tuple[np.ndarray, ...]) -> None:
+    """Add the rows to a ``RunningSums``. Each inner loop is simple enough for vector instructions."""
+    first_row, deviations, squares, lowest, highest, column_keys, column_hashes, row_keys, row_hashes = sums
+    for a in range(len(values)):
+        row, row_key, row_hash = values[a], row_keys[a], np.uint64(0)
+        for j in range(len(row)):
+            deviation = row[j] - first_row[j]
+            deviations[j] += deviation
+            squares[j] += deviation * deviation
+        for j in range(len(row)):
+            lowest[j], highest[j] = np.minimum(lowest[j], row[j]), np.maximum(highest[j], row[j])
+        for j in range(len(row)):
+            bits = _hash(np.float64(row[j]))
+            column_hashes[j] += bits * row_key
+            row_hash += bits * column_keys[j]
+        row_hashes[a] = row_hash
+
+
+@kernel
+def add_sparse_to_sums(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
     sums: tuple[np.ndarray, ...],
     counts: np.ndarray,
 ) -> None:
-    """``RunningSums.add`` for the stored entries, which are also counted by column."""
+    """Add the stored entries to a ``RunningSums``, and count them by column."""
     first_row, deviations, squares, lowest, highest, column_keys, column_hashes, row_keys, row_hashes = sums
     for a in range(len(indptr) - 1):
         for p in range(np.uint64(indptr[a]), np.uint64(indptr[a + 1])):
-            j, value = np.uint32(indices[p]), np.float64(data[p] + 0.0)
+            j, value = np.uint32(indices[p]), np.float64(data[p])
             deviation = value - first_row[j]
             deviations[j] += deviation
             squares[j] += deviation * deviation
             lowest[j], highest[j] = min(lowest[j], value), max(highest[j], value)
             counts[j] += 1
-            bits = np.float64(value).view(np.uint64)
-            bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
-            bits ^= bits >> np.uint64(32)
+            bits = _hash(value)
             column_hashes[j] += bits * row_keys[a]
             row_hashes[a] += bits * column_keys[j]
 

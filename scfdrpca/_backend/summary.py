@@ -68,46 +68,36 @@ class RunningSums(NamedTuple):
             row_hashes=np.zeros(n_rows, np.uint64),
         )
 
-    def add(self, rows: slice, values: Array, scratch: Array) -> None:
-        """Take in some dense rows. ``scratch`` is two arrays of doubles in their shape."""
-        # NaN and infinity end up in the means, where the caller finds them.
-        with np.errstate(all="ignore"):
-            np.minimum(self.lowest, values.min(axis=0), out=self.lowest)
-            np.maximum(self.highest, values.max(axis=0), out=self.highest)
-            doubles = np.add(values, 0.0, out=scratch[0])  # This also turns -0 into 0.
-            deviations = np.subtract(doubles, self.first_row, out=scratch[1])
-            self.deviations[:] += deviations.sum(axis=0)
-            self.squares[:] += np.einsum("aj,aj->j", deviations, deviations)
-        # Stored digests depend on how the bits are scrambled. The kernel for sparse rows does the same.
-        hashes, shifted = scratch.view(np.uint64)
-        hashes ^= np.right_shift(hashes, np.uint64(32), out=shifted)
-        hashes *= np.uint64(0xD6E8FEB86659FD93)
-        hashes ^= np.right_shift(hashes, np.uint64(32), out=shifted)
-        self.column_hashes[:] += np.einsum("aj,a->j", hashes, self.row_keys[rows])
-        self.row_hashes[rows] = np.einsum("aj,j->a", hashes, self.column_keys)
-
     def add_zeros(self, n_zeros: Array) -> None:
         """Take in this many zeros for each column."""
-        with np.errstate(all="ignore"):
-            self.deviations[:] -= n_zeros * self.first_row
-            self.squares[:] += n_zeros * self.first_row**2
-            np.minimum(self.lowest, 0, out=self.lowest, where=n_zeros > 0)
-            np.maximum(self.highest, 0, out=self.highest, where=n_zeros > 0)
+        self.deviations[:] -= n_zeros * self.first_row
+        self.squares[:] += n_zeros * self.first_row**2
+        np.minimum(self.lowest, 0, out=self.lowest, where=n_zeros > 0)
+        np.maximum(self.highest, 0, out=self.highest, where=n_zeros > 0)
 
     def summary(self, n_stored: Array, stored_values: Array) -> Summary:
         n_rows = len(self.row_hashes)
-        with np.errstate(all="ignore"):
-            return Summary(
-                n_rows=n_rows,
-                mean=self.first_row + self.deviations / n_rows,
-                spread=np.maximum(self.squares - self.deviations**2 / n_rows, 0),
-                lowest=self.lowest,
-                highest=self.highest,
-                n_stored=n_stored,
-                column_hashes=self.column_hashes,
-                row_hashes=[self.row_hashes],
-                is_counts=_are_counts(stored_values),
-            )
+        return Summary(
+            n_rows=n_rows,
+            mean=self.first_row + self.deviations / n_rows,
+            spread=np.maximum(self.squares - self.deviations**2 / n_rows, 0),
+            lowest=self.lowest,
+            highest=self.highest,
+            n_stored=n_stored,
+            column_hashes=self.column_hashes,
+            row_hashes=[self.row_hashes],
+            is_counts=_are_counts(stored_values),
+        )
+
+
+def hashed(doubles: Array, scratch: Array) -> Array:
+    """Scramble the values' bits in place, as the kernels do. Stored digests depend on just how."""
+    doubles += 0.0  # This turns -0 into 0, whose hash is 0.
+    bits, shifted = doubles.view(np.uint64), scratch.view(np.uint64)
+    bits ^= np.right_shift(bits, np.uint64(32), out=shifted)
+    bits *= np.uint64(0xD6E8FEB86659FD93)
+    bits ^= np.right_shift(bits, np.uint64(32), out=shifted)
+    return bits
 
 
 def hash_keys(start: int, count: int) -> Array:

@@ -83,11 +83,11 @@ def _term(preparation: Preparation, frequent: Array, rare: Array, block: Block) 
     """A block's part of the lower triangle, with the rare columns first and not yet centred."""
     gram = np.zeros((block.shape[1],) * 2, sum_type(preparation.dtype, block.shape[0]))
     n_rare, of_frequent = len(rare), preparation.take(frequent)
-    for _, part in block.split(TERM_ROWS):
-        tile = of_frequent.dense(part.take(frequent))
-        gram[n_rare:, n_rare:] += tile.T @ tile
+    product = np.empty((len(frequent),) * 2, preparation.dtype)
+    for rows, tile in of_frequent.tiles(block.take(frequent), TERM_ROWS):
+        gram[n_rare:, n_rare:] += np.matmul(tile.T, tile, out=product)
         if n_rare:
-            by_column = _scaled_columns(preparation, part, rare).transposed
+            by_column = _scaled_columns(preparation, block.between(rows), rare).transposed
             by_column.add_row_gram(gram)
             gram[n_rare:, :n_rare] += by_column.times(Vectors(tile)).T
     return gram

@@ -151,8 +151,13 @@ class Preparation:
         return (np.maximum(squares, 0) * self.scale[:, None] ** 2).reshape(-1, *weights.shape[1:])
 
     def column_peaks(self, block: Block) -> Array:
-        """Each prepared column's largest absolute value, in the source's units."""
-        return reduce(np.maximum, (np.abs(t, out=t).max(axis=0) for _, t in self.tiles(block))) / self.scale
+        """Each prepared column's largest absolute value among the stored entries, in the source's units."""
+        peaks = np.zeros(block.shape[1])
+        for rows, tile in self.tiles(block):
+            if block.is_sparse:
+                tile *= block.between(rows).as_array().astype(bool).toarray()
+            np.maximum(peaks, np.abs(tile, out=tile).max(axis=0), out=peaks)
+        return peaks / self.scale
 
     def regress_gram(self, gram: Array) -> None:
         """Turn ``XᵀX`` of centred columns into that of their residuals."""

@@ -118,9 +118,11 @@ _Findings = tuple[Summary, list[Array], Array]
 def _look(rows: Array, columns: Array, design: Design | None, block: Block) -> _Findings:
     first, stop = block.positions[0], block.positions[-1] + 1
     sample = block.pick(block.locate(rows)[1]).take(columns).as_array()
+    # NaN and infinity end up in the means, where they are found.
     with np.errstate(all="ignore"):
         sums = np.empty(0) if design is None else block.weighted_sums(design.matrix[first:stop])
-    return block.summarise(), [sample.toarray() if sparse.issparse(sample) else sample], sums
+        summary = block.summarise()
+    return summary, [sample.toarray() if sparse.issparse(sample) else sample], sums
 
 
 def _merge(first: _Findings, second: _Findings) -> _Findings:

@@ -37,6 +37,7 @@ def test_large_data_run_without_the_compiler(monkeypatch):
     monkeypatch.setattr(compiled, "SMALL_ENTRIES", 0)
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
     monkeypatch.delattr(compiled.CompiledCsrBlock, "_arrays")
+    monkeypatch.delattr("scfdrpca._backend.kernels.add_dense_to_sums")
     assert_same_pca(fitted(sparse.csr_array(expression())), fitted(expression()))
 
 

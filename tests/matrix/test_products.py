@@ -52,7 +52,8 @@ def test_every_sum_is_that_of_a_dense_regression(store, n_batches, monkeypatch):
     assert_close(preparation.dense(block), z, 1e-12)
     assert_close(preparation.row_squares(block, factors), z**2 @ factors, 1e-12)
     assert_close(preparation.column_squares(block, left**2), (z**2).T @ left**2, 1e-12)
-    assert_close(preparation.column_peaks(block), np.abs(residuals).max(axis=0), 1e-12)
+    is_stored = (x != 0) | (store is np.asarray)
+    assert_close(preparation.column_peaks(block), np.abs(residuals * is_stored).max(axis=0), 1e-12)
 
 
 @pytest.mark.parametrize("n_vectors", [1, 32, 70])
