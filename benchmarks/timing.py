@@ -1,35 +1,26 @@
 """Time methods in turn, each in a process of its own. Needs Linux."""
 
 import json
-import linecache
 import os
 import re
 import subprocess
 import sys
-import threading
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
 import anndata as ad
 import pandas as pd
 import scanpy as sc
+import zarr
 
 import scfdrpca
 
-OURS, ARPACK, EIGH, CREST = "fdr_pca", "scanpy arpack", "scanpy covariance_eigh", "crest-sc"
+OURS, ARPACK, EIGH = "fdr_pca", "scanpy arpack", "scanpy covariance_eigh"
 OPTIONS, STEPS = "fdr_pca with both options", "scanpy regress_out, scale and pca"
-EQUAL = "fdr_pca with equal noise"
-_ARGUMENTS = {
-    OURS: {},
-    OPTIONS: {"scale": "noise", "covariates": ["batch", "total"]},
-    EQUAL: {"noise": "equal"},
-}
-_COMPILED_CALL = re.compile(r" @ |np\.dot|np\.matmul|compiled\(|lapack\.|syrk\(")
+_ARGUMENTS = {OURS: {}, OPTIONS: {"scale": "noise", "covariates": ["batch", "total"]}}
 #: Long enough for the last method's idle threads to stop spinning.
 _PAUSE_SECONDS = 0.2
 
@@ -43,37 +34,11 @@ def _scanpys_steps(adata: ad.AnnData) -> None:
 
 
 def _call(method: str, adata: ad.AnnData) -> Callable[[], object]:
-    if method == CREST:
-        import crest
-
-        frame = crest.BioFrame.from_scipy(adata.X)
-        return lambda: crest.tl.pca(frame, n_comps=50, scale=False)
     if method == STEPS:
         return lambda: _scanpys_steps(adata)
     if method.startswith("scanpy"):
         return lambda: sc.pp.pca(adata, n_comps=50, svd_solver=method.split()[1])
     return lambda: scfdrpca.tl.fdr_pca(adata, **_ARGUMENTS[method])
-
-
-def _compiled_share(call: Callable[[], object]) -> float:
-    """The share of samples of the working threads that are in a line that calls BLAS, LAPACK or a kernel."""
-    counts, done = Counter(), threading.Event()
-
-    def sample() -> None:
-        while not done.wait(0.002):
-            for thread, frame in sys._current_frames().items():
-                path, line = (
-                    frame.f_code.co_filename,
-                    linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0),
-                )
-                if thread != threading.get_ident() and not re.search("threading|concurrent|queue", path):
-                    counts["linalg" in path or bool(_COMPILED_CALL.search(line))] += 1
-
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(sample)
-        call()
-        done.set()
-    return counts[True] / counts.total()
 
 
 def _megabytes(field: str) -> float:
@@ -83,11 +48,12 @@ def _megabytes(field: str) -> float:
 def _serve(method: str, path: str, mode: str) -> None:
     """Answer each request on standard input with a line of figures."""
     warnings.simplefilter("ignore")
-    readers = {"backed": lambda p: ad.read_h5ad(p, backed="r"), "lazy": ad.experimental.read_lazy}
+    readers = {
+        "backed": lambda path: ad.read_h5ad(path, backed="r"),
+        "lazy": ad.experimental.read_lazy,
+        "opened": lambda path: ad.AnnData(ad.io.sparse_dataset(zarr.open_group(path, mode="r")["X"])),
+    }
     adata = readers.get(mode, ad.read_h5ad)(path)
-    if mode == "memory":
-        # Loads the code, so that its memory does not count for either side.
-        _call(method, adata[:: adata.n_obs // 300, :200].copy())()
     call = _call(method, adata)
     Path("/proc/self/clear_refs").write_text("5")
     before = _megabytes("VmRSS")
@@ -97,8 +63,6 @@ def _serve(method: str, path: str, mode: str) -> None:
             call()
             seconds, peak = time.perf_counter() - start, _megabytes("VmHWM")
             figures = {"seconds": seconds, "peak": peak, "added": peak - before}
-        elif request == "profile":
-            figures = {"share": _compiled_share(call), "outliers": adata.uns["fdr_pca"]["n_outliers"]}
         print(json.dumps(figures), flush=True)
 
 
@@ -111,7 +75,7 @@ def _ask(worker: subprocess.Popen, request: str) -> dict:
 
 
 def measure(jobs: list[tuple[str, Path, str]], calls: int, **environment: str) -> list[dict]:
-    """Per method, file and mode: the best time, and the first call's memory.
+    """Per method, file and mode: the best time, and the first call's time and memory.
 
     The jobs take turns, so that a drift in the machine's speed meets them all.
     """
@@ -128,10 +92,8 @@ def measure(jobs: list[tuple[str, Path, str]], calls: int, **environment: str) -
             _ask(worker, "ready")
         rounds = [[_ask(worker, "time") for worker in workers] for _ in range(calls)]
         return [
-            own[0]
-            | {"seconds": min(each["seconds"] for each in own)}
-            | (_ask(worker, "profile") if (method, mode) == (OURS, "memory") else {})
-            for (method, _, mode), worker, own in zip(jobs, workers, zip(*rounds, strict=True), strict=True)
+            own[0] | {"seconds": min(each["seconds"] for each in own), "first": own[0]["seconds"]}
+            for own in zip(*rounds, strict=True)
         ]
 
 
