@@ -10,7 +10,7 @@ from .._checks import listed
 from .._types import Array
 from . import slots
 from .current import REPLACED, fingerprint, is_replaced, stored_result
-from .inputs import column_names
+from .inputs import column_names, require_genes
 from .result import Result
 
 
@@ -49,27 +49,44 @@ def positions(names: pd.Index, wanted: pd.Index, holder: str) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class GeneTests:
-    """For the tested genes that the AnnData still has. The last three are genes by kept components."""
+class GeneTable:
+    """The fitted genes that the AnnData still has. All but ``rows`` are genes by kept components."""
 
-    names: pd.Index
-    scale: Array
+    #: Their positions in ``var``.
+    rows: Array
     loadings: Array
-    z: Array
-    q: Array
+    #: The loadings of the genes as the PCA saw them, which is after any weights. Genes are ranked by these.
+    weighted_loadings: Array
+    is_weighted: bool
+    #: None until the genes are tested.
+    z: Array | None
+    q: Array | None
 
 
-def read_gene_tests(adata: AnnData, key: str | None) -> GeneTests:
+def read_genes(adata: AnnData, key: str | None) -> GeneTable:
     result = slots.read(adata, key)
+    require_genes(result.place)
     if is_replaced(adata, result):
         raise ValueError(REPLACED)
-    keys, names = result.keys, (result.keys.varm, *result.keys.gene_tests)
-    if any(name not in adata.varm for name in names):
-        raise ValueError(
-            "This selection's genes have not been tested. Run scfdrpca.tl.significant_genes first."
-        )
+    keys = result.keys
+    if keys.varm not in adata.varm:
+        raise ValueError(f"The loadings in varm[{keys.varm!r}] are gone. Run scfdrpca.tl.fdr_pca again.")
     stored_result(adata, key)  # Warns of a subset.
-    loadings, z, q = (np.asarray(adata.varm[name]) for name in names)
-    scale = np.asarray(adata.var[keys.scale]) if keys.scale in adata.var.columns else np.ones(adata.n_vars)
-    tested = ~np.isnan(q).any(axis=1)
-    return GeneTests(adata.var_names[tested], scale[tested], loadings[tested], z[tested], q[tested])
+    loadings, z, q = np.asarray(adata.varm[keys.varm]), None, None
+    if all(name in adata.varm for name in keys.gene_tests):
+        z, q = (np.asarray(adata.varm[name]) for name in keys.gene_tests)
+        rows = np.flatnonzero(~np.isnan(q).any(axis=1))
+        z, q = z[rows], q[rows]
+    elif has_same_genes(adata, result):
+        rows = np.arange(adata.n_vars) if result.mask is None else np.flatnonzero(result.mask)
+    else:
+        # The mask no longer fits, but the genes outside it have no loadings.
+        rows = np.flatnonzero(loadings.any(axis=1))
+    is_weighted = keys.scale in adata.var.columns
+    scale = np.asarray(adata.var[keys.scale])[rows, None] if is_weighted else 1
+    return GeneTable(rows, loadings[rows], loadings[rows] * scale, is_weighted, z, q)
+
+
+def ranked(values: Array) -> Array:
+    """The genes' positions in each column, from the largest absolute value down."""
+    return np.argsort(-np.abs(values), axis=0, kind="stable")

@@ -17,6 +17,7 @@ from .._store.genes import fitted_names, positions
 from .._store.inputs import read_design, read_matrix, require_genes
 from .._store.rereading import ChangedError, reread
 from .._store.result import Result
+from .._store.symbols import find_genes
 from .._types import Array
 from .._warnings import warn
 
@@ -25,6 +26,7 @@ def denoised(
     adata: AnnData,
     genes: str | Sequence[str],
     *,
+    gene_symbols: str | None = None,
     layer: str | EllipsisType | None = ...,
     key: str | None = None,
 ) -> pd.DataFrame:
@@ -47,6 +49,8 @@ def denoised(
         Holds a result of :func:`scfdrpca.tl.fdr_pca`.
     genes
         Names from ``var_names``. Only these columns are built.
+    gene_symbols
+        A column of ``var`` whose names are accepted too. Ask for a symbol that genes share by its ID.
     layer
         Where the run's matrix is now, if it has moved: a layer, or ``None`` for ``X``.
     key
@@ -67,16 +71,14 @@ def denoised(
     result = slots.read(adata, key).in_layer(layer)
     require_genes(result.place)
     wanted = pd.Index([genes] if isinstance(genes, str) else list(genes))
-    columns = positions(adata.var_names, wanted, "The AnnData")
-    if (columns < 0).any():
-        raise ValueError(f"These genes are not in adata.var_names: {listed(wanted[columns < 0])}.")
+    columns = find_genes(adata, wanted, gene_symbols)
     with thread_budget(), Progress("denoised") as progress:
         try:
             values = _from_matrix(adata, result, columns, progress)
         except ChangedError:
             if result.model.mean is None:
                 raise
-            values = _from_scores(adata, result, wanted)
+            values = _from_scores(adata, result, adata.var_names[columns])
     if is_replaced(adata, result):
         warn(REPLACED)
     return pd.DataFrame(values, index=adata.obs_names, columns=wanted, copy=False)

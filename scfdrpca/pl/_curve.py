@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from .._stats.selection import Outliers, Selection
 from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
-from . import _style
+from . import _saving, _style
 
 
 def fdr_curve(
@@ -17,6 +17,7 @@ def fdr_curve(
     max_comps: int | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _saving.Save = None,
 ) -> Axes | None:
     """The estimated FDR of the top k components, with alpha and the selection.
 
@@ -35,10 +36,13 @@ def fdr_curve(
         Axes to draw on.
     show
         Show the figure, or else return the axes.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
     """
-    selection, axes = stored_selection(adata, key), _style.axes_for(ax)
+    selection, path = stored_selection(adata, key), _saving.target(save, "curve")
+    axes = _style.axes_for(ax)
     draw_curves(selection, axes, max_comps)
-    return _style.finish(axes, show, ax_given=ax is not None)
+    return _style.finish(axes, show, ax_given=ax is not None, path=path)
 
 
 def draw_curves(selection: Selection, ax: Axes, max_comps: int | None = None, *, plain: bool = False) -> None:

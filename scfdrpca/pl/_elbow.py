@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from .._checks import check_count
 from .._store.current import stored_result
-from . import _style
+from . import _saving, _style
 
 _MIN_COMPS = 30
 
@@ -18,10 +18,11 @@ def elbow(
     n_comps: int | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _saving.Save = None,
 ) -> Axes | None:
-    """Each component's variance as a bar, the share of it that is real as a line, and the cut.
+    """Each component's variance as a bar, the share of it that is signal as a line, and the cut.
 
-    The real share is the overlap on the chosen side, or the smaller one for ``side="both"``. Alpha bounds the
+    That share is the overlap on the chosen side, or the smaller one for ``side="both"``. Alpha bounds the
     mean share of noise, so the last components before the cut can be mostly noise.
 
     Parameters
@@ -36,10 +37,13 @@ def elbow(
         Axes to draw on.
     show
         Show the figure, or else return the axes.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
     """
     model = stored_result(adata, key).model
     selection, k = model.selection, model.selection.n_comps
     wanted = max(_MIN_COMPS, 3 * k // 2) if n_comps is None else check_count("n_comps", n_comps, minimum=1)
+    path = _saving.target(save, "elbow")
     percent = 100 * model.variance_ratio[:wanted]
     numbers, axes = np.arange(1, len(percent) + 1), _style.axes_for(ax)
     for kind, chosen in _style.kinds(selection):
@@ -48,7 +52,7 @@ def elbow(
     axes.axvline(
         k + 0.5, color="black", linewidth=1, linestyle="--", label=f"cut at alpha = {selection.alpha:g}"
     )
-    axes.set(xlabel="component", ylabel="variance explained, % (bars)", xlim=(0, len(numbers) + 1))
+    axes.set(xlabel="Principal component", ylabel="Variance explained (%)", xlim=(0, len(numbers) + 1))
     axes.xaxis.set_major_locator(_style.whole_ticks())
 
     shares = axes.twinx()
@@ -62,9 +66,9 @@ def elbow(
         ms=5,
         clip_on=False,
     )
-    shares.set(ylabel="real share, % (line)", ylim=(0, 104))
+    shares.set(ylabel="Estimated share of signal (%)", ylim=(0, 104))
     handles, labels = axes.get_legend_handles_labels()
     _style.legend(
-        axes, handles=[*handles[1:], line, handles[0]], labels=[*labels[1:], "real share", labels[0]]
+        axes, handles=[*handles[1:], line, handles[0]], labels=[*labels[1:], "share of signal", labels[0]]
     )
-    return _style.finish(axes, show, ax_given=ax is not None)
+    return _style.finish(axes, show, ax_given=ax is not None, path=path)

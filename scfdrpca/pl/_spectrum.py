@@ -10,7 +10,7 @@ from .._stats.selection import Selection
 from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
 from .._types import Array
-from . import _style
+from . import _saving, _style
 
 
 def singular_values(
@@ -20,6 +20,7 @@ def singular_values(
     bins: int = 50,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _saving.Save = None,
 ) -> Axes | None:
     """The noise's singular values as a histogram, and a pin for each component that is kept or is signal.
 
@@ -38,10 +39,13 @@ def singular_values(
         Axes to draw on.
     show
         Show the figure, or else return the axes.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
     """
-    selection, axes = stored_selection(adata, key), _style.axes_for(ax)
+    selection, path = stored_selection(adata, key), _saving.target(save, "singular_values")
+    axes = _style.axes_for(ax)
     draw_histogram(selection, axes, bins)
-    return _style.finish(axes, show, ax_given=ax is not None)
+    return _style.finish(axes, show, ax_given=ax is not None, path=path)
 
 
 def spacings(
@@ -51,6 +55,7 @@ def spacings(
     n_gaps: int | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _saving.Save = None,
 ) -> Axes | None:
     """The gaps between singular values, on a log scale, against the threshold.
 
@@ -68,14 +73,17 @@ def spacings(
         Axes to draw on.
     show
         Show the figure, or else return the axes.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
     """
-    selection, axes = stored_selection(adata, key), _style.axes_for(ax)
+    selection, path = stored_selection(adata, key), _saving.target(save, "spacings")
+    axes = _style.axes_for(ax)
     spectrum, outliers = selection.estimate.spectrum, selection.estimate.outliers
     gaps = spectrum.gaps[: n_gaps or max(3 * outliers.count, 60)]
     positions = np.arange(1, len(gaps) + 1)
     for chosen, colour, marker, label in (
-        (positions <= outliers.count, _style.BLURRED, "D", f"below an outlier ({outliers.count})"),
-        (positions > outliers.count, _style.NOISE, "o", "in the bulk"),
+        (positions <= outliers.count, _style.BLURRED, "D", f"outliers ({outliers.count})"),
+        (positions > outliers.count, _style.NOISE, "o", "bulk"),
     ):
         if (shown := chosen & (gaps > 0)).any():
             axes.plot(positions[shown], gaps[shown], marker, color=colour, markersize=3.5, label=label)
@@ -83,10 +91,10 @@ def spacings(
     axes.axhline(outliers.threshold, color=_style.LIMIT, linestyle="--", label=f"threshold{estimated}")
     if (gaps > 0).any():
         axes.set_yscale("log")
-    axes.set(xlabel="component", ylabel=f"gap to the next {_value_name(selection)}")
+    axes.set(xlabel="Component", ylabel=f"Gap to the next {_value_name(selection)}")
     axes.xaxis.set_major_locator(_style.whole_ticks())
     _style.legend(axes)
-    return _style.finish(axes, show, ax_given=ax is not None)
+    return _style.finish(axes, show, ax_given=ax is not None, path=path)
 
 
 def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
@@ -121,7 +129,8 @@ def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
             )
     compressed = len(bulk) > 0 and _compress_past_bulk(ax, bulk, values[0])
     ax.set(
-        xlabel=f"strength ({_value_name(selection)}{', partly log scale' * compressed})", ylabel="components"
+        xlabel=_value_name(selection).capitalize() + " (log scale past the bulk)" * compressed,
+        ylabel="Number of components",
     )
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_locator(_style.whole_ticks())

@@ -1,18 +1,24 @@
-"""Colours, and scanpy's habits for showing a plot."""
+"""Colours, text, and scanpy's habits for showing a plot."""
 
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends import BackendFilter, backend_registry
 from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from .._scanpy import shows_plots
 from .._stats.selection import Selection
 from .._types import Array
+from . import _saving
 
 T = TypeVar("T")
 
@@ -24,6 +30,11 @@ LIMIT = "#D55E00"
 OTHERS = ("#009E73", "#CC79A7", "#56B4E9")
 #: In inches, at a font size of 10.
 PANEL_SIZE = (5.2, 4.2)
+#: Text properties for a user's names, which matplotlib would read as a formula between dollar signs.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+#: Enough for a peak's coordinates, or for a symbol with its Ensembl ID.
+_MAX_CHARACTERS = 30
+_SIDES = {"genes": "loadings", "cells": "scores", "both": "loadings and scores"}
 
 
 class Kind(NamedTuple):
@@ -36,17 +47,21 @@ def kinds(selection: Selection) -> list[tuple[Kind, Array]]:
     is_kept = np.arange(len(selection.fdr)) < selection.n_comps
     return [
         (Kind("kept", KEPT), is_kept),
-        (Kind("signal, but too blurred", BLURRED), ~is_kept & selection.is_signal),
+        (Kind("signal, not kept", BLURRED), ~is_kept & selection.is_signal),
         (Kind("noise", NOISE), ~is_kept & ~selection.is_signal),
     ]
 
 
-def grid(n_panels: int, n_columns: int, size: tuple[float, float] = PANEL_SIZE) -> list[Axes]:
-    """A new figure, which grows with the font that scanpy's figure settings enlarge."""
+def grid(
+    n_panels: int, n_columns: int, size: tuple[float, float] = PANEL_SIZE, *, names: Iterable[str] = ()
+) -> list[Axes]:
+    """A new figure, which grows with the font that scanpy's figure settings enlarge.
+
+    Each panel is wider by the room that ``names`` take as tick labels, so that they do not squeeze the data.
+    """
     n_rows, growth = -(-n_panels // n_columns), max(plt.rcParams["font.size"] / 10, 1) ** 0.7
-    figure = plt.figure(
-        figsize=(n_columns * size[0] * growth, n_rows * size[1] * growth), layout="constrained"
-    )
+    width, height = size[0] * growth + text_width(names), size[1] * growth
+    figure = plt.figure(figsize=(n_columns * width, n_rows * height), layout="constrained")
     return [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
 
 
@@ -56,12 +71,51 @@ def axes_for(ax: Axes | None) -> Axes:
     return ax
 
 
-def legend(ax: Axes, **entries: Any) -> None:
-    """Below the axis and its label, where it can cover nothing."""
+def shortened(names: Iterable[object]) -> list[str]:
+    """Each on one line. A very long name loses its middle, since IDs differ at their end."""
+    half, texts = _MAX_CHARACTERS // 2, [" ".join(str(name).split()) for name in names]
+    return [text if len(text) <= _MAX_CHARACTERS else f"{text[: half - 1]}…{text[-half:]}" for text in texts]
+
+
+def text_width(names: Iterable[object]) -> float:
+    """The inches that the widest of these names takes as a tick label."""
+    font = FontProperties(size="small")
+    widths = [text_to_path.get_text_width_height_descent(each, font, False)[0] for each in shortened(names)]
+    return max(widths, default=0) / 72
+
+
+def name_ticks(axis: Axis, names: Iterable[object], **style: Any) -> None:
+    """Put a user's names at 0, 1, 2 and so on."""
+    labels = shortened(names)
+    axis.set_ticks(range(len(labels)), labels, fontsize="small", **LITERAL, **style)
+
+
+def of_side(side: str) -> str:
+    """The end of an axis label that says whose FDR it is."""
+    return f" of the {_SIDES[side]}" if side in _SIDES else f" (side: {side})"
+
+
+def legend(ax: Axes, handles: Sequence[Artist] | None = None, labels: Sequence[str] = ()) -> None:
+    """Below the axis and its label, where it can cover nothing. Pass a user's names as ``labels``."""
+    if handles is None:
+        handles, labels = ax.get_legend_handles_labels()
     sizes = (ax.xaxis.label.get_fontsize(), FontProperties(size=plt.rcParams["xtick.labelsize"]).get_size())
     drop = ScaledTranslation(0, -(1.2 * sum(map(float, sizes)) + 8) / 72, ax.figure.dpi_scale_trans)
-    entries |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + drop}
-    ax.legend(**entries, ncols=2, frameon=False, fontsize="small", columnspacing=1.2, handlelength=1.6)
+    # matplotlib drops a label that starts with an underscore, so the texts are set afterwards.
+    box = ax.legend(
+        handles,
+        [""] * len(handles),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + drop,
+        ncols=2,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1.2,
+        handlelength=1.6,
+    )
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL)
 
 
 def say(ax: Axes, text: str) -> None:
@@ -73,7 +127,11 @@ def whole_ticks() -> MaxNLocator:
     return MaxNLocator(8, integer=True, steps=[1, 2, 5, 10])
 
 
-def finish(axes: T, show: bool | None, *, ax_given: bool) -> T | None:
+def finish(axes: T, show: bool | None, *, ax_given: bool, path: Path | None = None) -> T | None:
+    """Save the figure to a ``path`` from ``_saving.target``, then show it or return the axes."""
+    if path is not None:
+        # A user's own figure may have no room for the legend. The second step leaves a subfigure.
+        _saving.write(np.ravel(np.array(axes, object))[0].figure.figure, path, crop=ax_given)
     if show is None:
         has_screen = plt.get_backend().lower() not in backend_registry.list_builtin(
             BackendFilter.NON_INTERACTIVE

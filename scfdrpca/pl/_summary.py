@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
-from . import _style
+from . import _saving, _style
 from ._curve import draw_curves
 from ._spectrum import draw_histogram
 
@@ -33,6 +33,7 @@ def summary(
     key: str | None = None,
     ax: Sequence[Axes] | None = None,
     show: bool | None = None,
+    save: _saving.Save = None,
 ) -> tuple[Axes, Axes] | None:
     """:func:`singular_values` beside :func:`fdr_curve`, titled with the verdict.
 
@@ -46,6 +47,8 @@ def summary(
         Two axes to draw on.
     show
         Show the figure, or else return the axes.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
 
     Examples
     --------
@@ -57,6 +60,7 @@ def summary(
     selection = stored_selection(adata, key)
     if isinstance(ax, Axes) or (ax is not None and len(ax) != 2):
         raise ValueError("summary draws two panels, so ax must be two axes, as from plt.subplots(1, 2).")
+    path = _saving.target(save, "summary")
     left, right = map(_style.axes_for, _style.grid(2, 2) if ax is None else ax)
     draw_histogram(selection, left)
     draw_curves(selection, right, plain=True)
@@ -69,4 +73,4 @@ def summary(
         f"{k} component{'s' * (k > 1)} kept, {selection.kept_fdr:.1%} noise" if k else "No component kept"
     )
     right.set_title(outcome, fontsize="medium")
-    return _style.finish((left, right), show, ax_given=ax is not None)
+    return _style.finish((left, right), show, ax_given=ax is not None, path=path)

@@ -23,7 +23,8 @@ def significant_genes(
         z = (x·u - |x|² v_gene / σ) / sqrt(max(sum of x² u², |x|² / n))
 
     The second term takes out the gene's own part in u. The q-values are Benjamini and Hochberg's, within each
-    component. With many cells most expressed genes are significant, so rank them by their loadings.
+    component. With many cells most expressed genes are significant, so rank them as
+    :func:`scfdrpca.pl.genes` does, with ``get.genes(adata, rank_by="weighted_loading")``.
 
     Parameters
     ----------

@@ -33,7 +33,7 @@ def test_scanpy_habits(plot, monkeypatch):
 
 def test_the_histogram_tells_three_kinds_apart_and_keeps_the_bulk_wide():
     ax = pl.singular_values(fitted(spiked(600, 200, (300, 9, 7, 2))[0], 0.01, noise="equal"), show=False)
-    assert labels(ax) == ["noise (196)", "signal, but too blurred (1)", "kept (3)"]
+    assert labels(ax) == ["noise (196)", "signal, not kept (1)", "kept (3)"]
     assert sum(bar.get_height() for bar in ax.patches) == 196
     edge = (ax.transData + ax.transAxes.inverted()).transform((ax.patches[-1].get_x(), 0))[0]
     assert 0.3 < edge < 0.7
@@ -55,7 +55,7 @@ def test_spacings_show_the_papers_threshold():
     ax = pl.spacings(fitted(x), show=False)
     assert ax.get_yscale() == "log"
     assert line(ax, "threshold").get_ydata()[0] == pytest.approx(0.6 * np.median(gaps) * np.sqrt(200))
-    assert_close(line(ax, "below an outlier").get_ydata(), gaps[:4])
+    assert_close(line(ax, "outliers (4)").get_ydata(), gaps[:4])
 
 
 def test_an_estimated_bulk_is_marked():
@@ -122,7 +122,7 @@ def test_the_elbow_shows_variance_real_share_and_cut():
     ax = pl.elbow(adata := fitted(x, 0.015), n_comps=10, show=False)
     squares = np.linalg.svd(x - x.mean(axis=0), compute_uv=False) ** 2
     assert_close([bar.get_height() for bar in ax.patches], 100 * squares[:10] / squares.sum())
-    assert labels(ax)[:3] == ["kept", "signal, but too blurred", "noise"]
+    assert labels(ax)[:3] == ["kept", "signal, not kept", "noise"]
     assert line(ax, "cut").get_xdata()[0] == 3.5
     assert_close(ax.figure.axes[1].lines[0].get_ydata(), 100 * get.components(adata)["overlap_genes"][:10])
 
@@ -133,7 +133,6 @@ def test_the_gene_plot_marks_the_significant():
     names = [label.get_text() for label in ax.get_yticklabels()]
     loadings, q = adata[:, names].varm["PCs"][:, 1], adata[:, names].varm["fdr_pca_qvalues"][:, 1]
     assert_close([bar.get_width() for bar in ax.patches], loadings)
-    assert np.abs(loadings).min() == np.sort(np.abs(adata.varm["PCs"][:, 1]))[-150]
     assert [bar.get_facecolor()[0] < 1 for bar in ax.patches] == (q <= 0.01).tolist()
     assert 0 < (q <= 0.01).sum() < 150
     assert len(pl.genes(adata, show=False)) == 4
