@@ -18,6 +18,7 @@ from .._files.errors import explaining
 from .._files.foreign import scanpy_loaded
 from .._files.transfer import Transfer
 from .._model.model import Model
+from .._stats import description
 from .._store import slots
 from .._store.inputs import require_key
 
@@ -103,7 +104,11 @@ def _report(model: Model) -> dict[str, Any]:
 
 
 def _sentence(model: Model) -> str:
+    """The rank is left to the JSON: it counts outliers only, so beside k it would read as a contradiction."""
+    selection = model.selection
+    mostly = f"; mostly signal: {description.n_mostly_signal(selection)}" * (selection.n_comps > 0)
+    doubts = ", ".join(description.doubt_phrases(selection))
     return (
-        "Kept {n_comps} components at alpha={alpha:g} (side: {side}; estimated FDR: {estimated_fdr:.3f}; "
-        "rank: {rank})."
-    ).format(**_report(model))
+        f"Kept {selection.n_comps} components at alpha={selection.alpha:g} (side: {selection.side}; "
+        f"estimated FDR: {selection.kept_fdr:.3f}{mostly})." + f" Doubts: {doubts}." * bool(doubts)
+    )

@@ -3,6 +3,7 @@
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .._stats.description import of_side
 from .._store.current import stored_result
 from . import _saving, _style
 
@@ -44,7 +45,7 @@ def calibration(
     axes.errorbar(alpha, table["realised_fdr"], errors, fmt="o-", color=_style.KEPT, label="realised ± 2 SE")
     axes.set(
         xlabel="Stated FDR (alpha)",
-        ylabel=f"Realised FDR{_style.of_side(table['side'].iloc[0])}",
+        ylabel=f"Realised FDR{of_side(table['side'].iloc[0])}",
         xlim=(0, end),
     )
     axes.set_ylim(bottom=0)

@@ -5,6 +5,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
+from .._stats.description import holds_signal
 from .._stats.rank import last_true
 from .._stats.selection import Selection
 from .._store.current import stored_selection
@@ -59,7 +60,8 @@ def spacings(
 ) -> Axes | None:
     """The gaps between singular values, on a log scale, against the threshold.
 
-    The last gap above the threshold ends the outliers. Not every outlier is signal.
+    The last gap above the threshold ends the outliers. Not every outlier is signal, and the default noise
+    model can find signal behind them.
 
     Parameters
     ----------
@@ -83,7 +85,7 @@ def spacings(
     positions = np.arange(1, len(gaps) + 1)
     for chosen, colour, marker, label in (
         (positions <= outliers.count, _style.BLURRED, "D", f"outliers ({outliers.count})"),
-        (positions > outliers.count, _style.NOISE, "o", "bulk"),
+        (positions > outliers.count, _style.NOISE, "o", "behind the last wide gap"),
     ):
         if (shown := chosen & (gaps > 0)).any():
             axes.plot(positions[shown], gaps[shown], marker, color=colour, markersize=3.5, label=label)
@@ -101,7 +103,7 @@ def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
     spectrum, k = selection.estimate.spectrum, selection.n_comps
     values, n_pins = (
         spectrum.values,
-        max(selection.estimate.outliers.count, k, last_true(selection.is_signal)),
+        max(selection.estimate.outliers.count, k, last_true(holds_signal(selection))),
     )
     (kept, blurred, (noise, is_noise)), bulk, height = _style.kinds(selection), values[n_pins:], 1.0
     estimated = spectrum.n_computed < len(values)

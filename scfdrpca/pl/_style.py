@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from .._scanpy import shows_plots
+from .._stats.description import holds_signal
 from .._stats.selection import Selection
 from .._types import Array
 from . import _saving
@@ -34,7 +35,6 @@ PANEL_SIZE = (5.2, 4.2)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: Enough for a peak's coordinates, or for a symbol with its Ensembl ID.
 _MAX_CHARACTERS = 30
-_SIDES = {"genes": "loadings", "cells": "scores", "both": "loadings and scores"}
 
 
 class Kind(NamedTuple):
@@ -44,11 +44,11 @@ class Kind(NamedTuple):
 
 def kinds(selection: Selection) -> list[tuple[Kind, Array]]:
     """The three kinds of component, each with a flag per component."""
-    is_kept = np.arange(len(selection.fdr)) < selection.n_comps
+    is_kept, is_signal = np.arange(len(selection.fdr)) < selection.n_comps, holds_signal(selection)
     return [
         (Kind("kept", KEPT), is_kept),
-        (Kind("signal, not kept", BLURRED), ~is_kept & selection.is_signal),
-        (Kind("noise", NOISE), ~is_kept & ~selection.is_signal),
+        (Kind("signal, not kept", BLURRED), ~is_kept & is_signal),
+        (Kind("noise", NOISE), ~is_kept & ~is_signal),
     ]
 
 
@@ -88,11 +88,6 @@ def name_ticks(axis: Axis, names: Iterable[object], **style: Any) -> None:
     """Put a user's names at 0, 1, 2 and so on."""
     labels = shortened(names)
     axis.set_ticks(range(len(labels)), labels, fontsize="small", **LITERAL, **style)
-
-
-def of_side(side: str) -> str:
-    """The end of an axis label that says whose FDR it is."""
-    return f" of the {_SIDES[side]}" if side in _SIDES else f" (side: {side})"
 
 
 def legend(ax: Axes, handles: Sequence[Artist] | None = None, labels: Sequence[str] = ()) -> None:

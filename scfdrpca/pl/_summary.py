@@ -6,25 +6,13 @@ from collections.abc import Sequence
 from anndata import AnnData
 from matplotlib.axes import Axes
 
+from .._stats import description
+from .._stats.selection import Selection
 from .._store.current import stored_selection
 from .._subspace import SubspaceSelection
 from . import _saving, _style
 from ._curve import draw_curves
 from ._spectrum import draw_histogram
-
-_HEADLINES = {
-    "raw_counts": "raw counts",
-    "scaled_counts": "counts that were only scaled",
-    "not_normalised": "not normalised",
-    "not_logged": "not log-transformed",
-    "smoothed": "smoothed",
-    "repeated_cells": "repeated cells hide signal",
-    "few_samples": "few samples",
-    "few_features": "few features",
-    "no_bulk": "no clear bulk",
-    "unstable": "swings with gap_factor",
-    "rank_capped": "rank capped by the solver",
-}
 
 
 def summary(
@@ -36,6 +24,9 @@ def summary(
     save: _saving.Save = None,
 ) -> tuple[Axes, Axes] | None:
     """:func:`singular_values` beside :func:`fdr_curve`, titled with the verdict.
+
+    Of the curves at other gap factors, it draws those that the verdict compares. The title counts the kept
+    components whose overlap is over a half.
 
     Parameters
     ----------
@@ -63,14 +54,17 @@ def summary(
     path = _saving.target(save, "summary")
     left, right = map(_style.axes_for, _style.grid(2, 2) if ax is None else ax)
     draw_histogram(selection, left)
-    draw_curves(selection, right, plain=True)
+    draw_curves(selection, right, description.weighed_alternatives(selection))
 
-    doubts = ", ".join(_HEADLINES.get(name, name) for name in selection.doubts)
+    doubts = ", ".join(description.doubt_phrases(selection))
     verdict = f"Verdict: doubtful ({doubts})" if doubts else "Verdict: the assumptions look sound"
     left.set_title(textwrap.fill(verdict, 44), color=_style.LIMIT if doubts else "black", fontsize="medium")
-    k = selection.n_comps
-    outcome = (
-        f"{k} component{'s' * (k > 1)} kept, {selection.kept_fdr:.1%} noise" if k else "No component kept"
-    )
-    right.set_title(outcome, fontsize="medium")
+    right.set_title(_outcome(selection), fontsize="medium")
     return _style.finish((left, right), show, ax_given=ax is not None, path=path)
+
+
+def _outcome(selection: Selection) -> str:
+    if not selection.n_comps:
+        return "No component kept"
+    kept, mostly = description.counted(selection.n_comps, "component"), description.n_mostly_signal(selection)
+    return f"{kept} kept ({mostly} mostly signal),\nestimated FDR {selection.kept_fdr:.1%}"

@@ -44,7 +44,8 @@ def test_curves_match_runs_at_each_gap_factor():
     ax = pl.fdr_curve(adata := fitted(x, noise="equal"), show=False)
     for factor in (0.5, 1, 2):
         found = fitted(x, noise="equal", gap_factor=factor).uns["fdr_pca"]
-        assert_close(line(ax, f"gap_factor {factor}: rank {found['rank']}").get_ydata(), found["fdr"][:20])
+        label = "estimate" if factor == 1 else f"gap factor {factor}: k = {found['n_comps']}"
+        assert_close(line(ax, label).get_ydata(), found["fdr"][:20])
     assert line(ax, "alpha").get_ydata()[0] == 0.1
     assert line(ax, "selected").get_xdata()[0] == adata.uns["fdr_pca"]["n_comps"]
 
