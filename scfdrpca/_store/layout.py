@@ -29,6 +29,7 @@ def as_entry(result: Result) -> dict[str, Any]:
     estimate, spectrum = selection.estimate, selection.estimate.spectrum
     return {
         "format_version": FORMAT_VERSION,
+        **without_none({"version": result.version}),
         "n_comps": selection.n_comps,
         "alpha_exceeded": selection.alpha_exceeded,
         "fdr": selection.fdr,
@@ -127,6 +128,7 @@ def from_entry(stored: Mapping[str, Any]) -> Result:
         adata_shape=tuple(entry["adata_shape"].tolist()),
         traits=Traits(**basis["traits"]) if "traits" in basis else None,
         calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,
+        version=entry.get("version"),
     )
 
 

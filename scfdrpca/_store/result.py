@@ -1,6 +1,7 @@
 """A model with its place in an AnnData."""
 
 from dataclasses import dataclass, replace
+from importlib import import_module
 from types import EllipsisType
 
 import pandas as pd
@@ -8,6 +9,9 @@ import pandas as pd
 from .._model.model import Model
 from .._model.traits import Traits
 from .._types import Array
+
+# The package's root also names the layers above this one, so only this constant is looked up in it.
+_RELEASE: str = import_module("scfdrpca").__version__
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ class Result:
     #: How the matrix was prepared, if that can be told. Formats 1 and 2 did not store it.
     traits: Traits | None = None
     calibration: pd.DataFrame | None = None
+    #: The release that fitted the model. Releases up to 0.2.8 did not store it.
+    version: str | None = _RELEASE
 
     @property
     def keys(self) -> Keys:

@@ -1,7 +1,9 @@
-"""Tables from a stored result."""
+"""Tables and text from a stored result."""
 
+from ._associations import associations
 from ._components import components
 from ._denoised import denoised
 from ._genes import genes
+from ._report import report
 
-__all__ = ["components", "denoised", "genes"]
+__all__ = ["associations", "components", "denoised", "genes", "report"]

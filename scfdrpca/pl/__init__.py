@@ -9,6 +9,7 @@ scanpy, ``save=True``, ``".png"`` and ``"_donors.png"`` write to ``sc.settings.f
 ``savefig.dpi`` has set a number.
 """
 
+from ._associations import associations
 from ._calibration import calibration
 from ._curve import fdr_curve
 from ._elbow import elbow
@@ -16,4 +17,13 @@ from ._genes import genes
 from ._spectrum import singular_values, spacings
 from ._summary import summary
 
-__all__ = ["calibration", "elbow", "fdr_curve", "genes", "singular_values", "spacings", "summary"]
+__all__ = [
+    "associations",
+    "calibration",
+    "elbow",
+    "fdr_curve",
+    "genes",
+    "singular_values",
+    "spacings",
+    "summary",
+]

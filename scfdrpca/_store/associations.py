@@ -1,0 +1,110 @@
+"""Find the columns of ``obs`` and the scores, and regress the one on the other."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._checks import listed
+from .._stats.association import Predictor
+from .._warnings import warn
+from .current import REPLACED, is_replaced, stored_result
+from .inputs import require_key
+from .slots import read
+
+# The names that scanpy, Seurat, Signac and CELLxGENE use, in lower case and with "_" for ".".
+_QUALITY = re.compile(
+    r"total_counts|n_counts|n_genes(_by_counts)?|n(count|feature)_\w+|numi|ngene|raw_sum|nnz"
+    r"|(pct_counts|percent)_(mt|mito|rb|ribo|hb)|doublet_score|(s|g2m)_score|phase"
+    r"|tss_enrichment|nucleosome_signal"
+)
+_BATCH = re.compile(
+    r"(batch|sample|donor|patient|library|dataset|plate|lane)(_id)?|orig_ident|assay|suspension_type"
+)
+#: A column is worth a warning if it would explain this share of a component by chance.
+_MAX_CHANCE = 0.1
+#: Integers look like labels if they take up to this many values, with so many cells for each.
+_MOST_LABELS, _CELLS_PER_LABEL = 20, 5
+
+
+def association_table(adata: AnnData, keys: str | Sequence[str] | None, key: str | None) -> pd.DataFrame:
+    result = read(adata, key)
+    if is_replaced(adata, result):
+        raise ValueError(REPLACED)
+    if (slot := result.keys.obsm) not in adata.obsm:
+        raise ValueError(f"The scores in obsm[{slot!r}] are gone. Run scfdrpca.tl.fdr_pca again.")
+    predictors = _default_predictors(adata) if keys is None else _named_predictors(adata, keys)
+    stored_result(adata, key)  # Warns of a subset.
+    warn(*(_about_chance(name, each) for name, each in predictors.items() if each.chance > _MAX_CHANCE))
+    scores = np.asarray(adata.obsm[slot])
+    shares = np.empty((scores.shape[1], len(predictors)))
+    for row, component in zip(shares, scores.T, strict=True):
+        # One component at a time, so that the scores of a million cells are never copied whole.
+        values = component.astype(float)
+        row[:] = [each.r_squared(values) for each in predictors.values()]
+    return pd.DataFrame(shares, pd.Index(np.arange(1, len(shares) + 1), name="component"), list(predictors))
+
+
+def _default_predictors(adata: AnnData) -> dict[str, Predictor]:
+    names = [name for kind in (_QUALITY, _BATCH) for name in adata.obs.columns if _is_named(kind, name)]
+    found = {name: _predictor(name, _column(adata, name)) for name in names}
+    # A constant explains nothing, and a label for each cell everything.
+    if useful := {name: each for name, each in found.items() if 0 < each.chance < 1}:
+        return useful
+    raise ValueError(
+        "adata.obs has no column of quality or batches that varies and has a usual name. Run "
+        "sc.pp.calculate_qc_metrics(adata, inplace=True) on the counts, or pass as keys some of its "
+        f"columns: {listed(adata.obs.columns)}."
+    )
+
+
+def _named_predictors(adata: AnnData, keys: str | Sequence[str]) -> dict[str, Predictor]:
+    names = list(keys) if pd.api.types.is_list_like(keys) else [str(keys)]
+    if not names:
+        raise ValueError("keys is empty. Name columns of adata.obs, or leave it out for the usual ones.")
+    for name in names:
+        require_key(adata.obs, name, "keys", "obs")
+    return {name: _predictor(name, _column(adata, name)) for name in names}
+
+
+def _is_named(kind: re.Pattern[str], name: object) -> bool:
+    return kind.fullmatch(str(name).lower().replace(".", "_")) is not None
+
+
+def _column(adata: AnnData, name: str) -> pd.Series:
+    obs = adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs[[name]].to_memory()
+    if isinstance(column := obs[name], pd.DataFrame):
+        raise ValueError(f"adata.obs has several columns named {name!r}. Rename or drop all but one.")
+    # Numbers with None among them are held as objects.
+    return column.convert_dtypes() if column.dtype == object else column
+
+
+def _predictor(name: str, column: pd.Series) -> Predictor:
+    if column.dtype.kind in "iuf":
+        numbers = column.to_numpy(float, na_value=np.nan)
+        if not (_is_named(_BATCH, name) and np.array_equal(numbers, numbers.round(), equal_nan=True)):
+            if column.dtype.kind != "f" and not _is_named(_QUALITY, name):
+                warn(*_about_numbered_labels(name, column))
+            return Predictor.of_numbers(numbers)
+    return Predictor.of_labels(pd.factorize(column)[0])
+
+
+def _about_numbered_labels(name: str, column: pd.Series) -> list[str]:
+    """With two values, a slope is the same as a shift."""
+    if not 2 < (count := column.nunique()) <= min(_MOST_LABELS, len(column) / _CELLS_PER_LABEL):
+        return []
+    return [
+        f"adata.obs[{name!r}] holds only {count} different integers, and is fitted as one slope. If they "
+        "number groups, convert it with .astype('category'). If a slope is meant, use .astype(float)."
+    ]
+
+
+def _about_chance(name: str, predictor: Predictor) -> str:
+    levels = "" if predictor.sizes is None else f"{len(predictor.sizes):,} levels in "
+    return (
+        f"adata.obs[{name!r}] has {levels}only {len(predictor.values):,} cells, so it explains "
+        f"{predictor.chance:.0%} of a component by chance alone. Use a coarser or more complete column; "
+        "if it holds numbers as text, convert it with pd.to_numeric."
+    )

@@ -1,0 +1,156 @@
+"""A methods paragraph. Each function gives one sentence, or "" if it has nothing to say."""
+
+from collections.abc import Sequence
+
+from anndata import AnnData
+
+from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
+from .._store.current import stored_result
+from .._store.result import Result
+
+_CITATION = "Díaz and Chandrasekaran, 2024"
+_REFERENCE = (
+    "Díaz, M. and Chandrasekaran, V. (2024). Controlling the False Discovery Rate in Subspace Selection. "
+    "arXiv:2404.09142."
+)
+
+
+def report(adata: AnnData, *, key: str | None = None) -> str:
+    """A methods paragraph for a paper, from what is stored.
+
+    It gives the cells and genes, the settings, the components kept, their estimated FDR, any doubts, and the
+    release that fitted the result, if that was stored. Add what it cannot know, such as how you filtered
+    the cells.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.tl.fdr_pca`.
+    key
+        The ``key_added`` of the run.
+
+    Returns
+    -------
+    One paragraph, which ends with the reference to cite.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
+    >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
+    >>> scfdrpca.get.report(adata).split(". ")[0]
+    'Principal component analysis (PCA) was run on 700 cells and 765 genes'
+    """
+    result = stored_result(adata, key)
+    # In the order of an analysis.
+    sentences = (
+        _matrix,
+        _preparation,
+        _method,
+        _settings,
+        _solver,
+        _outcome,
+        _doubts,
+        _calibration,
+        _gene_tests,
+        _reference,
+    )
+    return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
+
+
+def _matrix(adata: AnnData, result: Result) -> str:
+    (n_cells, n_genes), n_used = result.adata_shape, len(result.model.loadings)
+    if result.place.obsm is not None:
+        columns = f"the {n_used:,} columns of the representation '{result.place.obsm}'"
+    else:
+        columns = f"{n_used:,} of " * (n_used < n_genes) + f"{n_genes:,} genes"
+    uncentred = "" if result.model.options.zero_center else ", without centring"
+    return f"Principal component analysis (PCA) was run on {n_cells:,} cells and {columns}{uncentred}."
+
+
+def _preparation(adata: AnnData, result: Result) -> str:
+    steps = []
+    if covariates := result.place.covariates:
+        steps.append(f"the effects of {_joined(covariates)} were removed by linear regression")
+    if result.model.options.scale == "noise":
+        feature = "gene" if result.place.obsm is None else "column"
+        steps.append(f"each {feature} was divided by the estimated standard deviation of its noise")
+    return f"Before the PCA, {', and '.join(steps)}." if steps else ""
+
+
+def _method(adata: AnnData, result: Result) -> str:
+    options = result.model.options
+    release = "scfdrpca" if result.version is None else f"scfdrpca {result.version}"
+    extension = ", using the package's extension to unequal noise" * (options.noise == "unequal")
+    return (
+        f"The number of components was chosen with {release}, which controls the false discovery rate (FDR) "
+        f"in subspace selection ({_CITATION}), at alpha = {options.alpha:g}{extension}."
+    )
+
+
+def _settings(adata: AnnData, result: Result) -> str:
+    options, settings = result.model.options, []
+    if options.rank is not None:
+        return f"The rank of the signal was set to {options.rank}."
+    if options.gap_factor != 1:
+        settings.append(f"a gap factor of {options.gap_factor:g}")
+    if options.max_rank is not None:
+        settings.append(f"an upper limit of {options.max_rank}")
+    return f"The rank of the signal was estimated with {_joined(settings)}." if settings else ""
+
+
+def _solver(adata: AnnData, result: Result) -> str:
+    spectrum = result.model.selection.estimate.spectrum
+    if spectrum.n_computed >= len(spectrum.values):
+        return ""
+    return f"The top {spectrum.n_computed} singular values were computed, and the others were estimated."
+
+
+def _outcome(adata: AnnData, result: Result) -> str:
+    selection = result.model.selection
+    if not (k := selection.n_comps):
+        return "No component passed."
+    kept = counted(k, "component")
+    lead = f"A set minimum of {kept} overrode alpha" if selection.alpha_exceeded else f"This kept {kept}"
+    return (
+        f"{lead}, with {result.model.variance_ratio[:k].sum():.1%} of the variance and an estimated FDR"
+        f"{of_side(selection.side)} of {selection.kept_fdr:.3f}. This FDR is the components' mean share of "
+        f"noise; {n_mostly_signal(selection)} of {k} had an estimated share below one half."
+    )
+
+
+def _doubts(adata: AnnData, result: Result) -> str:
+    if not (phrases := doubt_phrases(result.model.selection)):
+        return "The package's checks of the method's assumptions raised no doubt."
+    return (
+        f"The package's checks of the method's assumptions raised doubts ({'; '.join(phrases)}), so the "
+        "stated FDR may not hold."
+    )
+
+
+def _calibration(adata: AnnData, result: Result) -> str:
+    """``reselect`` keeps the table, which may then lack this alpha or side."""
+    table, options = result.calibration, result.model.options
+    if table is None or result.model.selection.alpha_exceeded:
+        return ""
+    rows = table[(table["alpha"] == options.alpha) & (table["side"] == options.side)]
+    if rows.empty:
+        return ""
+    return f"In simulations with these data's noise, the realised FDR was {rows['realised_fdr'].iloc[0]:.3f}."
+
+
+def _gene_tests(adata: AnnData, result: Result) -> str:
+    if not result.model.selection.n_comps or any(name not in adata.varm for name in result.keys.gene_tests):
+        return ""
+    return (
+        "Each gene's part in each kept component was tested with a z-test, with the Benjamini-Hochberg "
+        "correction within each component."
+    )
+
+
+def _reference(adata: AnnData, result: Result) -> str:
+    return f"Reference: {_REFERENCE}"
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -1,0 +1,82 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scfdrpca
+from scfdrpca import get, tl
+from tests.support import clustered, counts, expression, fitted, loaded, no_doubts, saved
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_numbers_are_those_of_the_run(tmp_path):
+    adata = fitted(mask_var=np.arange(200) < 150)
+    text, found = get.report(adata), adata.uns["fdr_pca"]
+    squares = np.linalg.svd((x := expression()[:, :150]) - x.mean(axis=0), compute_uv=False) ** 2
+    assert "600 cells and 150 of 200 genes." in text
+    assert "alpha = 0.1, using the package's extension" in text
+    assert f"kept 4 components, with {squares[:4].sum() / squares.sum():.1%} of the variance" in text
+    assert f"FDR of the loadings of {found['fdr'][3]:.3f}" in text
+    assert "no doubt" in text
+    assert not re.search("Before|rank|simulations|tested|singular", text)
+    assert get.report(loaded(saved(adata, tmp_path / "a.h5ad"))) == text
+
+
+def test_the_reference_is_that_of_the_citation_file():
+    text = get.report(fitted())
+    cited = (ROOT / "CITATION.cff").read_text(encoding="utf-8").split("preferred-citation")[1]
+    parts = re.findall(r"(?:title:|family-names:|year:|preprint) (.+)", cited)
+    assert len(parts) == 5
+    assert all(part in text.split("Reference: ")[1] for part in parts)
+
+
+def test_the_version_is_the_one_that_fitted_the_result():
+    adata = fitted()
+    assert f"scfdrpca {scfdrpca.__version__}," in get.report(adata)
+    adata.uns["fdr_pca"]["version"] = "0.0.1"
+    assert "scfdrpca 0.0.1," in get.report(adata)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_result_gets_no_version(version):
+    adata = loaded(ROOT / f"tests/tl/saved/format_{version}.h5ad")
+    assert "with scfdrpca, which" in get.report(adata)
+    tl.reselect(adata)
+    assert "version" not in adata.uns["fdr_pca"]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (
+            {"scale": "noise", "covariates": "half"},
+            "of half were removed by linear regression, and each gene",
+        ),
+        ({"noise": "equal", "side": "cells"}, r"alpha = 0\.1\. .*FDR of the scores"),
+        ({"zero_center": False}, "200 genes, without centring"),
+        ({"rank": 0}, "set to 0. No component passed"),
+        ({"gap_factor": 2, "max_rank": 9}, "a gap factor of 2 and an upper limit of 9"),
+        ({"min_comps": 9}, "minimum of 9 components overrode alpha.*4 of 9"),
+        ({"svd_solver": "arpack"}, "others were estimated"),
+        ({"obsm": "other"}, "the 120 columns of the representation 'other'"),
+        ({"layer": "counts"}, r"doubts \(raw counts.*may not hold"),
+    ],
+)
+def test_settings_and_doubts_are_stated(options, words):
+    adata = clustered()
+    adata.obs["half"], adata.obsm["other"] = np.arange(600) < 300, expression()[:, :120]
+    adata.layers["counts"] = counts()
+    with no_doubts():
+        fitted(adata, key_added="k", **options)
+    assert re.search(words, get.report(adata, key="k"))
+
+
+def test_later_steps_are_stated_while_they_hold():
+    adata = fitted()
+    table = tl.calibrate(adata, "type", alphas=[0.01], n_draws=2)
+    tl.significant_genes(adata)
+    assert re.search(rf"realised FDR was {table['realised_fdr'].iloc[1]:.3f}.*Hochberg", get.report(adata))
+    tl.reselect(adata, 0.13)
+    assert not re.search("realised|Hochberg", get.report(adata))
