@@ -16,8 +16,8 @@ jobs:
     env:
       DATA_URL: ${{ vars.SCFDRPCA_DATA_URL }}
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: |
             3.13
@@ -31,3 +31,20 @@ jobs:
           curl --fail --silent --show-error --location "$DATA_URL" | tar -xz -C data
           echo "SCFDRPCA_DATA=$PWD/data" >> "$GITHUB_ENV"
       - run: .ci/run
+
+  platforms:
+    name: Core tests on ${{ matrix.os }}
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 40
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-latest, windows-latest]
+    steps:
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
+        with:
+          python-version: "3.13"
+      - run: python -m pip install -e ".[test]"
+      # The tests on real data skip, and tests/cli/conftest.py leaves out those that need Linux.
+      - run: python -m pytest -q -n 2 --dist loadgroup

@@ -1,11 +1,11 @@
 """Dask arrays on a cluster."""
 
 import os
-import signal
 from contextlib import nullcontext
 
 import dask
 import dask.array as da
+import psutil
 import pytest
 from distributed import Client, LocalCluster, get_client
 from scipy import sparse
@@ -31,7 +31,7 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
                 file.write(f"{os.getpid()}\n")
             if len(reads.read_text().split()) == 2:
                 killed.touch()
-                os.kill(os.getpid(), signal.SIGKILL)
+                psutil.Process().kill()
         return chunk
 
     options = {"n_workers": 2, "threads_per_worker": 1, **LOCAL}

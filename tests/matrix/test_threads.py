@@ -30,6 +30,8 @@ def set_blas_threads(count):
 
 @pytest.fixture
 def threads_seen(monkeypatch):
+    if not BLAS.lib_controllers:
+        pytest.skip("threadpoolctl cannot see this BLAS, as with Apple's Accelerate")
     seen, write = [], Block.write
     monkeypatch.setattr(Block, "write", lambda *a: (seen.append(blas_threads()), write(*a))[1])
     before = blas_threads()
