@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._warnings import FDRWarning
 
 if TYPE_CHECKING:
-    from . import get, pl, simulate, tl
+    from . import get, pl, pp, simulate, tl
     from ._model.estimator import FDRPCA
     from ._subspace import SubspaceSelection, select_eigenspace, select_subspace
 
@@ -17,6 +17,7 @@ __all__ = [
     "SubspaceSelection",
     "get",
     "pl",
+    "pp",
     "select_eigenspace",
     "select_subspace",
     "simulate",
@@ -26,7 +27,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Loading on first use keeps numba, scanpy and matplotlib out of `import scfdrpca`.
-    if name in {"get", "pl", "simulate", "tl"}:
+    if name in {"get", "pl", "pp", "simulate", "tl"}:
         return import_module(f".{name}", __name__)
     if name == "FDRPCA":
         return import_module("._model.estimator", __name__).FDRPCA

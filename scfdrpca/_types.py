@@ -9,5 +9,6 @@ Array: TypeAlias = NDArray[Any]
 Side: TypeAlias = Literal["genes", "cells", "both"]
 Noise: TypeAlias = Literal["unequal", "equal"]
 Scale: TypeAlias = Literal["noise"] | None
+Modality: TypeAlias = Literal["rna", "atac", "protein"]
 Solver: TypeAlias = Literal["auto", "covariance_eigh", "block_lanczos", "arpack"]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None

@@ -99,7 +99,7 @@ def without_none(entry: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def from_entry(stored: Mapping[str, Any]) -> Result:
-    entry = _migrated(_in_memory(stored))
+    entry = _migrated(in_memory(stored))
     (options, place), basis = _settings_from(entry["params"]), entry["basis"]
     shape = tuple(entry["effective_shape"].tolist())
     spectrum = Spectrum(entry["singular_values"], shape, entry["median_gap"], entry["n_computed"])
@@ -147,10 +147,10 @@ def _migrated(entry: dict[str, Any]) -> dict[str, Any]:
     return entry
 
 
-def _in_memory(value: Any) -> Any:
+def in_memory(value: Any) -> Any:
     """A lazily read ``uns`` can hold Dask arrays, and a saved one NumPy scalars."""
     if isinstance(value, Mapping):
-        return {name: _in_memory(each) for name, each in value.items()}
+        return {name: in_memory(each) for name, each in value.items()}
     if hasattr(value, "shape"):
         return np.asarray(value) if value.shape else np.asarray(value).item()
     return value

@@ -19,6 +19,8 @@ RIVAL_KEY = "pca"
 
 #: New values by slot and key. None deletes the entry.
 Changes = dict[tuple[str, str], Any]
+#: The place of the main matrix among changes.
+X = ("X", "")
 
 
 def read(adata: AnnData, key: str | None) -> Result:
@@ -102,9 +104,7 @@ def displaced_key(adata: AnnData, place: Place) -> str | None:
 
 def apply(adata: AnnData, changes: Changes) -> None:
     """Make every change or, if interrupted, none."""
-    before = {
-        (slot, key): getattr(adata, slot)[key] if key in _keys(adata, slot) else None for slot, key in changes
-    }
+    before = {(slot, key): _value(adata, slot, key) for slot, key in changes}
     try:
         _assign(adata, changes)
     except BaseException:
@@ -112,9 +112,17 @@ def apply(adata: AnnData, changes: Changes) -> None:
         raise
 
 
+def _value(adata: AnnData, slot: str, key: str) -> Any:
+    if (slot, key) == X:
+        return adata.X
+    return getattr(adata, slot)[key] if key in _keys(adata, slot) else None
+
+
 def _assign(adata: AnnData, values: Changes) -> None:
     for (slot, key), value in values.items():
-        if value is not None:
+        if (slot, key) == X:
+            adata.X = value
+        elif value is not None:
             getattr(adata, slot)[key] = value
         elif key in _keys(adata, slot):
             if slot == "var" and not isinstance(adata.var, pd.DataFrame):

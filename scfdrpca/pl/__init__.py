@@ -14,6 +14,7 @@ from ._calibration import calibration
 from ._curve import fdr_curve
 from ._elbow import elbow
 from ._genes import genes
+from ._informative_genes import informative_genes
 from ._spectrum import singular_values, spacings
 from ._summary import summary
 
@@ -23,6 +24,7 @@ __all__ = [
     "elbow",
     "fdr_curve",
     "genes",
+    "informative_genes",
     "singular_values",
     "spacings",
     "summary",

@@ -1,0 +1,141 @@
+"""Choose genes by a first fit on all of them, in the order of docs/recipe.md."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._backend import Block
+from .._backend.base import add_into
+from .._matrix.arrays import Source, as_source
+from .._matrix.preparation import Preparation
+from .._matrix.survey import MIN_SIZE, Survey, require_size, survey
+from .._stats.choice import informative, joint_q_values, signal_shares
+from .._types import Array
+from .fit import fit
+from .genes import gene_tests
+from .options import Options
+
+#: A gene is tested if this many cells have it. 20 does as well on the tuning data, but would drop the markers
+#: of small types.
+MIN_CELLS = 5
+#: Up to this many genes are a designed panel, which is kept whole.
+MAX_PANEL = 500
+_FIRST_FIT = Options(
+    alpha=0.2,
+    side="cells",
+    scale="noise",
+    noise="unequal",
+    gap_factor=1,
+    min_comps=0,
+    zero_center=True,
+    svd_solver="auto",
+    rng=0,
+)
+#: This share of a sample goes to the cells that lie furthest from the mean.
+_OUTLYING_SHARE = 0.2
+#: A single count of a gene that fewer cells have would outweigh the markers of a rare type.
+_MIN_CELLS_FOR_DISTANCE = 20
+#: The next fit measures the noise in its bulk, for which it needs this many genes: in all, and per component.
+_MIN_GENES, _MIN_GENES_PER_COMP = 60, 10
+#: These doubts concern only how many components the first fit keeps.
+_PASSING_DOUBTS = {"unstable", "rank_capped"}
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the first fit says of each gene. One that was not tested has a share of 0 and a q-value of 1."""
+
+    shares: Array
+    q: Array
+    #: How many of the fitted cells have each gene.
+    n_seen: Array
+    n_cells: int
+    n_comps: int
+    doubts: tuple[str, ...]
+
+    @property
+    def is_tested(self) -> Array:
+        return self.n_seen >= MIN_CELLS
+
+    @property
+    def order(self) -> Array:
+        """The best gene first. Among equal shares, as when there is no signal, the commonest comes first."""
+        return np.lexsort((-self.n_seen, -self.shares))
+
+
+def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
+    require_size((whole.source.shape[0], len(whole.columns)), whole.axes)
+    source, design = whole.source, whole.design
+    if max_cells is not None and source.shape[0] > max_cells:
+        rows = _sample(whole, max_cells, np.random.default_rng(seed))
+        source, design = source.take_rows(rows), design and replace(design, matrix=design.matrix[rows])
+        source.progress = whole.source.progress
+    n_seen = count_seen(source)
+    tested = np.flatnonzero(n_seen >= MIN_CELLS)
+    require_size((source.shape[0], len(tested)), ("cells", f"genes that {MIN_CELLS} cells have"), MIN_SIZE)
+    # The truncated solver, which suits so many genes, needs the matrix in memory.
+    loaded = as_source(source.load(tested))
+    loaded.progress = source.progress
+    surveyed = survey(loaded, design=design)
+
+    model = fit(surveyed, replace(_FIRST_FIT, rng=seed), n_loadings=0)
+    estimate = model.selection.estimate
+    # Strong components leave room under alpha for some of pure noise. Genes chosen for those would lift them
+    # out of the next fit's bulk.
+    k = min(model.selection.n_comps, estimate.outliers.rank)
+    energies = (surveyed.summary.spread - (surveyed.explained**2).sum(axis=0)) / model.divisors**2
+    shares, q = np.zeros(len(n_seen)), np.ones(len(n_seen))
+    shares[tested] = signal_shares(estimate.spectrum.values[:k], model.loadings[:, :k], energies)
+    q[tested] = joint_q_values(gene_tests(model, surveyed)[0][:, :k])
+    doubts = tuple(text for name, text in estimate.doubts.items() if name not in _PASSING_DOUBTS)
+    return Evidence(shares, q, n_seen, source.shape[0], k, doubts)
+
+
+def choose(evidence: Evidence, n_top_genes: int | None, seed: int) -> Array:
+    """The mask. With no signal it holds all tested genes, on which the next fit finds none either."""
+    is_tested, is_chosen = evidence.is_tested, np.zeros(len(evidence.q), bool)
+    if n_top_genes is not None:
+        is_chosen[evidence.order[:n_top_genes]] = True
+        return is_chosen
+    if len(is_chosen) <= MAX_PANEL:
+        return ~is_chosen
+    if is_tested.sum() <= MAX_PANEL or not evidence.n_comps:
+        return is_tested
+    is_chosen[is_tested] = informative(evidence.shares[is_tested], evidence.q[is_tested])
+    # The next best genes would be those whose noise resembles the signal, and so would flatter the FDR.
+    others = np.random.default_rng(seed).permutation(np.flatnonzero(is_tested & ~is_chosen))
+    n_lacking = max(_MIN_GENES, _MIN_GENES_PER_COMP * evidence.n_comps) - is_chosen.sum()
+    is_chosen[others[: max(n_lacking, 0)]] = True
+    return is_chosen
+
+
+def count_seen(source: Source) -> Array:
+    """In how many cells each column is not zero."""
+    return source.reduce(_count_seen, add_into, np.arange(source.shape[1]), "counting").astype(int)
+
+
+def _count_seen(block: Block) -> Array:
+    x = block.as_array()
+    if block.is_sparse:
+        return np.bincount(x.indices[x.data != 0], minlength=block.shape[1])
+    return np.count_nonzero(x, axis=0)
+
+
+def _sample(whole: Survey, n_cells: int, rng: np.random.Generator) -> Array:
+    """The cells that lie furthest out, and random others.
+
+    A random sample misses a rare type. But the rarer a type, the smaller its markers' variance, and so the
+    further out its cells lie in standard deviations.
+    """
+    summary, source, n_genes = whole.summary, whole.source, len(whole.columns)
+    counts = (count_seen(source) >= _MIN_CELLS_FOR_DISTANCE) & (summary.spread > 0)
+    weights = np.divide(1, summary.spread, out=np.zeros(n_genes), where=counts)
+    centring = Preparation(
+        whole.columns, summary.mean, np.ones(n_genes), np.dtype(float), whole.design, whole.effects
+    )
+    task = partial(centring.row_squares, weights=weights)
+    distances = source.stack(task, whole.columns, "sampling", np.empty(source.shape[0]))
+    outlying, others = np.split(np.argsort(-distances, kind="stable"), [int(_OUTLYING_SHARE * n_cells)])
+    drawn = rng.choice(np.sort(others), n_cells - len(outlying), replace=False)
+    return np.sort(np.concatenate([outlying, drawn]))

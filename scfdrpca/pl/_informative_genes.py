@@ -1,0 +1,101 @@
+"""Why each gene was taken or left."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from .._checks import listed
+from .._model.gene_choice import MIN_CELLS, Evidence
+from .._stats.choice import MAX_Q
+from .._store.preprocessing import read_choice
+from .._types import Array
+from . import _style
+
+_DEFAULT_NAMED = 5
+#: Smaller shares are drawn at this height, since the axis is logarithmic.
+_LEAST_SHARE = 1e-4
+#: The room for a gene's name, as a share of the axes' height.
+_NAME_HEIGHT = 0.055
+
+
+def informative_genes(
+    adata: AnnData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Each gene's share of signal against the number of cells that have it, coloured by why it was taken or left.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.pp.informative_genes` or :func:`scfdrpca.pp.recipe_fdr`.
+    genes
+        The genes to name, from ``var_names``. By default the five best.
+    ax
+        Axes to draw on.
+    show
+        Show the figure, or else return the axes.
+    """
+    evidence, mask = read_choice(adata)
+    named = _named(adata.var_names, genes, evidence)
+    panel = _style.axes_for(ax)
+    if not evidence.n_comps:
+        _style.say(panel, "No signal was found,\nso no gene is more informative than another.")
+        return _style.finish(panel, show, ax_given=ax is not None)
+    x, y = np.maximum(evidence.n_seen, 1), np.maximum(evidence.shares, _LEAST_SHARE)
+    for kind, is_kind in _reasons(evidence, mask):
+        if is_kind.any():
+            label = f"{kind.name} ({is_kind.sum():,})"
+            panel.plot(x[is_kind], y[is_kind], ".", ms=3, mew=0, c=kind.colour, label=label, rasterized=True)
+    panel.set(xscale="log", yscale="log", ylim=(0.7 * y.min(), 1.3))
+    panel.set_xlabel(f"cells that have the gene, of {evidence.n_cells:,}")
+    panel.set_ylabel("share of signal")
+    panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    panel.set_title(f"{mask.sum():,} of {len(mask):,} genes taken")
+    _style.legend(panel, markerscale=3)
+    _name(panel, adata.var_names[named], x[named], y[named])
+    return _style.finish(panel, show, ax_given=ax is not None)
+
+
+def _reasons(evidence: Evidence, mask: Array) -> list[tuple[_style.Kind, Array]]:
+    is_significant, is_tested = evidence.q <= MAX_Q, evidence.is_tested
+    return [
+        (_style.Kind(f"left: in under {MIN_CELLS} cells", _style.OTHERS[1]), ~mask & ~is_tested),
+        (_style.Kind(f"left: q > {MAX_Q:g}", _style.NOISE), ~mask & is_tested & ~is_significant),
+        (_style.Kind("left: small share", _style.BLURRED), ~mask & is_significant),
+        (_style.Kind(f"taken, though q > {MAX_Q:g}", _style.OTHERS[2]), mask & ~is_significant),
+        (_style.Kind("taken", _style.KEPT), mask & is_significant),
+    ]
+
+
+def _named(names: pd.Index, genes: str | Sequence[str] | None, evidence: Evidence) -> Array:
+    if genes is None:
+        return evidence.order[:_DEFAULT_NAMED]
+    wanted = pd.Index([genes] if isinstance(genes, str) else list(genes))
+    if len(missing := wanted[~wanted.isin(names)]):
+        raise ValueError(f"These genes are not in adata.var_names: {listed(missing)}.")
+    return np.flatnonzero(names.isin(wanted))
+
+
+def _name(ax: Axes, names: pd.Index, x: Array, y: Array) -> None:
+    """The names stand in a column in the upper left, which rare genes leave empty, with a line to each dot."""
+    ax.plot(x, y, "o", ms=4, mfc="none", mec="black", mew=0.7)
+    step = min(_NAME_HEIGHT, 0.9 / max(len(names), 1))
+    line = {"arrowstyle": "-", "linewidth": 0.4, "color": "black", "relpos": (1, 0.5)}
+    for row, gene in enumerate(np.argsort(-y, kind="stable")):
+        ax.annotate(
+            str(names[gene]),
+            (x[gene], y[gene]),
+            (0.02, 0.96 - step * row),
+            textcoords="axes fraction",
+            arrowprops=line,
+            va="center",
+            fontsize="small",
+            parse_math=False,
+        )

@@ -1,0 +1,142 @@
+"""The choice of genes."""
+
+from collections.abc import Sequence
+from typing import Never
+
+from anndata import AnnData
+
+from .._checks import check_count, check_seed
+from .._matrix.survey import MIN_SIZE
+from .._matrix.threads import thread_budget
+from .._model.gene_choice import Evidence, choose, weigh_genes
+from .._progress import Progress
+from .._scanpy import log_info
+from .._store import slots
+from .._store.inputs import covariate_names, open_matrix, read_design, read_matrix, require_writable
+from .._store.preprocessing import choice_changes
+from .._store.result import Place
+from .._types import Array, Seed
+from .._warnings import warn
+
+MAX_CELLS = 10_000
+#: What to do in place of the arguments of ``sc.pp.highly_variable_genes``.
+_NOT_TAKEN = {
+    "batch_key": "Pass the column as covariates.",
+    "flavor": "It has one method, for log-normalised data.",
+    "subset": "fdr_pca reads the mask. To drop the other genes, take adata[:, adata.var['highly_variable']].",
+    "inplace": "Pass copy=True to leave the AnnData as it is.",
+}
+
+
+def informative_genes(
+    adata: AnnData,
+    *,
+    n_top_genes: int | None = None,
+    covariates: str | Sequence[str] | None = None,
+    layer: str | None = None,
+    max_cells: int | None = MAX_CELLS,
+    rng: Seed = 0,
+    copy: bool = False,
+    **others: Never,
+) -> AnnData | None:
+    """Choose the genes that carry signal, by a first PCA of all genes.
+
+    It stands in for ``scanpy.pp.highly_variable_genes``, and writes the same mask. A gene is taken if it has
+    a significant part in the first fit's components, and if they explain more of it than of the average gene.
+    A panel of up to 500 genes is kept whole. An earlier mask is ignored. See :doc:`/recipe`.
+
+    Parameters
+    ----------
+    adata
+        Log-normalised data, cells by genes: dense or sparse, in memory, backed or in a Dask array.
+    n_top_genes
+        Take this many genes, those with the highest shares of signal. By default the data decide.
+    covariates
+        Columns of ``obs``, such as a batch or the depth. Genes that only follow them are not chosen.
+        Pass the same to :func:`~scfdrpca.tl.fdr_pca`.
+    layer
+        Use this layer in place of ``X``.
+    max_cells
+        The first fit loads at most this many cells: those that lie furthest from the mean, as cells of rare
+        types do, and a random sample of the others. ``None`` uses all cells.
+    rng
+        Seeds that sample and the solver.
+    copy
+        Return a copy, and leave ``adata`` as it is.
+    others
+        Refused. ``batch_key`` and scanpy's other arguments get an error that says what to pass.
+
+    Returns
+    -------
+    ``None``, or the copy if ``copy`` is true. These slots are set:
+
+    ``var["highly_variable"]``, ``var["highly_variable_rank"]``
+        The mask, and the chosen genes' order from 0.
+    ``var["signal_share"]``
+        The share of the gene's variance, after covariates, that the first fit's components explain.
+    ``var["signal_qvalue"]``
+        The q-value for its having a part in any of them.
+    ``var["signal_n_cells"]``
+        How many cells of the first fit have it. With fewer than 5, the share is 0 and the q-value 1.
+    ``uns["hvg"]``
+        The first fit's ``n_comps`` and ``n_cells``, and ``params``.
+
+    Warns
+    -----
+    FDRWarning
+        If the data seem ill prepared, or hold no signal. With no signal, all tested genes are kept.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
+    >>> scfdrpca.pp.informative_genes(adata, n_top_genes=300)
+    >>> int(adata.var["highly_variable"].sum())
+    300
+    """
+    for name in others:
+        raise TypeError(f"informative_genes takes no {name}. {_NOT_TAKEN.get(name, '')}".strip())
+    require_writable(adata, copy=copy)
+    evidence, mask, changes = plan_choice(adata, n_top_genes, covariates, layer, max_cells, check_seed(rng))
+    # Warnings come first: one that the user has made an error must leave the AnnData as it was.
+    warn(*evidence.doubts, *about_no_signal(evidence, mask))
+    target = adata.copy() if copy else adata
+    slots.apply(target, changes)
+    return target if copy else None
+
+
+def plan_choice(
+    adata: AnnData,
+    n_top_genes: int | None,
+    covariates: str | Sequence[str] | None,
+    layer: str | None,
+    max_cells: int | None,
+    seed: int,
+) -> tuple[Evidence, Array, slots.Changes]:
+    """The evidence, the mask, and what to write. The AnnData is not changed."""
+    n_top_genes = None if n_top_genes is None else check_count("n_top_genes", n_top_genes, MIN_SIZE)
+    max_cells = None if max_cells is None else check_count("max_cells", max_cells, MIN_SIZE)
+    place = Place("float32", layer, covariates=covariate_names(covariates))
+    with thread_budget(), Progress("informative_genes") as progress:
+        source, columns = open_matrix(adata, place, None)
+        survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
+        evidence = weigh_genes(survey, max_cells, seed)
+    mask = choose(evidence, n_top_genes, seed)
+    log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {evidence.n_comps} components")
+    params = {
+        "n_top_genes": n_top_genes,
+        "covariates": place.covariates and list(place.covariates),
+        "layer": layer,
+        "max_cells": max_cells,
+        "rng": seed,
+    }
+    return evidence, mask, choice_changes(evidence, mask, params)
+
+
+def about_no_signal(evidence: Evidence, mask: Array) -> list[str]:
+    if evidence.n_comps:
+        return []
+    return [
+        f"No signal was found: in {evidence.n_cells} cells, no component of all genes stands clear of the "
+        f"noise, so no gene is more informative than another. The mask holds the {mask.sum()} commonest genes."
+    ]
