@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from .._backend import Block
-from .._backend.summary import are_counts
 from .._matrix.arrays import Source
 from .._matrix.arrays.logged import LoggedSource, logged
 from .._types import Array, Modality
@@ -42,7 +41,8 @@ class Totals:
 
 def _block_totals(modality: Modality, block: Block) -> Totals | None:
     x = block.as_array()
-    if not are_counts(x.data if block.is_sparse else x.ravel()):
+    values = x.data if block.is_sparse else x
+    if values.min(initial=0) < 0 or values.max(initial=0) == np.inf or (np.floor(values) != values).any():
         return None
     if modality == "protein":
         x = x.log1p() if block.is_sparse else np.log1p(x)
