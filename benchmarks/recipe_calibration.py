@@ -22,7 +22,7 @@ from .runs import in_parallel, run
 
 #: Data set, modality, the share of counts that is kept, and the number of cells.
 MATRICES = [
-    *((name, "rna", *each) for name in (*GROUPS["tuning"], "packer") for each in ((1, None), (0.25, None), (1, 400))),
+    *((name, "rna", *each) for name in (*GROUPS["tuning"], "packer") for each in ((1, None), (0.25, None), (1, 400), (0.1, 300))),
     *((name, "rna", share, None) for name in ("tian", "kang_stimulated", "haber") for share in (1, 0.25)),
     *(("buenrostro", "atac", share, None) for share in (1, 0.25)),
     *(("mimitou", "protein", share, None) for share in (1, 0.25)),

@@ -11,6 +11,7 @@ from .._matrix.arrays import Source, as_source
 from .._matrix.preparation import Preparation
 from .._matrix.survey import MIN_SIZE, Survey, require_size, survey
 from .._stats.choice import informative, joint_q_values, signal_shares
+from .._stats.selection import Selection
 from .._types import Array
 from .fit import fit
 from .genes import gene_tests
@@ -32,6 +33,8 @@ _FIRST_FIT = Options(
     svd_solver="auto",
     rng=0,
 )
+#: If the first fit keeps nothing, its leading components count as long as this share of them is signal.
+_MIN_OVERLAP = 0.5
 #: This share of a sample goes to the cells that lie furthest from the mean.
 _OUTLYING_SHARE = 0.2
 #: A single count of a gene that fewer cells have would outweigh the markers of a rare type.
@@ -80,16 +83,24 @@ def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
     surveyed = survey(loaded, design=design)
 
     model = fit(surveyed, replace(_FIRST_FIT, rng=seed), n_loadings=0)
-    estimate = model.selection.estimate
-    # Strong components leave room under alpha for some of pure noise. Genes chosen for those would lift them
-    # out of the next fit's bulk.
-    k = min(model.selection.n_comps, estimate.outliers.rank)
+    estimate, k = model.selection.estimate, _count_to_trust(model.selection)
+    model = replace(model, selection=replace(model.selection, n_comps=k))
     energies = (surveyed.summary.spread - (surveyed.explained**2).sum(axis=0)) / model.divisors**2
     shares, q = np.zeros(len(n_seen)), np.ones(len(n_seen))
     shares[tested] = signal_shares(estimate.spectrum.values[:k], model.loadings[:, :k], energies)
-    q[tested] = joint_q_values(gene_tests(model, surveyed)[0][:, :k])
+    q[tested] = joint_q_values(gene_tests(model, surveyed)[0])
     doubts = tuple(text for name, text in estimate.doubts.items() if name not in _PASSING_DOUBTS)
     return Evidence(shares, q, n_seen, source.shape[0], k, doubts)
+
+
+def _count_to_trust(selection: Selection) -> int:
+    """Genes that are chosen for a blurred component lift its noise with it, which flatters the next FDR."""
+    outliers = selection.estimate.outliers
+    # Strong components leave room under alpha for some of pure noise.
+    if selection.n_comps:
+        return min(selection.n_comps, outliers.rank)
+    # A few markers among very many genes leave all loadings blurred, though the cells part clearly.
+    return int(np.cumprod(outliers.overlaps["genes"] >= _MIN_OVERLAP).sum())
 
 
 def choose(evidence: Evidence, n_top_genes: int | None, seed: int) -> Array:
