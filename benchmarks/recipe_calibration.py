@@ -22,7 +22,11 @@ from .runs import in_parallel, run
 
 #: Data set, modality, the share of counts that is kept, and the number of cells.
 MATRICES = [
-    *((name, "rna", *each) for name in (*GROUPS["tuning"], "packer") for each in ((1, None), (0.25, None), (1, 400), (0.1, 300))),
+    *(
+        (name, "rna", *each)
+        for name in (*GROUPS["tuning"], "packer")
+        for each in ((1, None), (0.25, None), (1, 400), (0.1, 300))
+    ),
     *((name, "rna", share, None) for name in ("tian", "kang_stimulated", "haber") for share in (1, 0.25)),
     *(("buenrostro", "atac", share, None) for share in (1, 0.25)),
     *(("mimitou", "protein", share, None) for share in (1, 0.25)),
@@ -42,7 +46,9 @@ def on_normalised(x: object, modality: str) -> tuple[ad.AnnData, np.ndarray]:
     return run(x[:, mask], alpha=max(ALPHAS), side="both", min_comps=50, **options), mask
 
 
-def one_matrix(seed: list[int], n_draws: int, name: str, modality: str, share: float, n_cells: int | None) -> list:
+def one_matrix(
+    seed: list[int], n_draws: int, name: str, modality: str, share: float, n_cells: int | None
+) -> list:
     rng, counts = np.random.default_rng(seed), data.counts(name)
     if n_cells:
         counts = counts[rng.choice(counts.n_obs, n_cells, replace=False)].copy()
@@ -94,11 +100,15 @@ def main() -> None:
     jobs = [([arguments.seed, i], arguments.draws, *each) for i, each in enumerate(MATRICES)]
     rows = pd.DataFrame(in_parallel(one_matrix, jobs))
     matrix = ["data", "modality", "counts kept", "cells"]
-    settings = rows[rows["check"] == "planted"].groupby([*matrix, "side", "alpha"], sort=False)["excess"].mean()
+    settings = (
+        rows[rows["check"] == "planted"].groupby([*matrix, "side", "alpha"], sort=False)["excess"].mean()
+    )
     print_table("Mean false share, in alphas", settings.unstack(["side", "alpha"]).reset_index())
     print(f"\n{(settings > 1.2).sum()} of {len(settings)} settings are above 1.2 alpha.")
     others = rows[rows["check"] != "planted"]
-    table = others.assign(value=others["k"].fillna(others["excess"])).pivot_table("value", matrix, "check", sort=False)
+    table = others.assign(value=others["k"].fillna(others["excess"])).pivot_table(
+        "value", matrix, "check", sort=False
+    )
     print_table(f"Components kept in noise, and false genes over q = {MAX_Q}", table.reset_index())
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import get_args
 
 from .. import __version__
-from .._types import Noise, Side, Solver
+from .._types import Modality, Noise, Side, Solver
 
 
 def build_parser() -> ArgumentParser:
@@ -26,13 +26,16 @@ def build_parser() -> ArgumentParser:
     )
 
     run = commands.add_parser("run", help="add the PCA to an h5ad file or a zarr store", allow_abbrev=False)
-    run.add_argument("input", type=Path, metavar="IN", help="normalised data: h5ad, zarr, loom or 10x")
+    run.add_argument(
+        "input", type=Path, metavar="IN", help="h5ad, zarr, loom or 10x: normalised, or counts with --recipe"
+    )
     run.add_argument(
         "-o", "--output", type=Path, required=True, metavar="OUT", help="ends in .h5ad or .zarr; may be IN"
     )
     run.add_argument("--plot", type=Path, metavar="FILE", help="save the summary figure (png, pdf, svg)")
     run.add_argument("--json", action="store_true", help="print the result as one JSON object")
     run.add_argument("--backed", action="store_true", help="leave the matrix on disk; OUT keeps IN's format")
+    _add_recipe_options(run)
     _add_tool_options(run)
 
     for each in (demo, run):
@@ -40,6 +43,20 @@ def build_parser() -> ArgumentParser:
     for each in (parser, demo, run):
         each.add_argument("--version", action="version", version=f"scfdrpca {__version__}")
     return parser
+
+
+def _add_recipe_options(run: ArgumentParser) -> None:
+    recipe = run.add_argument_group(
+        "starting from counts, with scfdrpca.pp.recipe_fdr", argument_default=SUPPRESS
+    )
+    recipe.add_argument(
+        "--recipe",
+        dest="modality",
+        choices=get_args(Modality),
+        help="normalise and choose genes first; sets --alpha 0.2, and --scale or --side",
+    )
+    recipe.add_argument("--n-top-genes", type=int, help="take this many genes (default: the data decide)")
+    recipe.add_argument("--target-sum", type=float, help="the total that each cell is scaled to")
 
 
 def _add_tool_options(run: ArgumentParser) -> None:

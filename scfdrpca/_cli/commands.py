@@ -8,11 +8,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from .. import get, pl, tl
+from .. import get, pl, pp, tl
 from .._files.atomic import replacing, require_writable
 from .._files.errors import explaining
 from .._files.foreign import scanpy_loaded
@@ -22,27 +23,32 @@ from .._stats import description
 from .._store import slots
 from .._store.inputs import require_key
 
+_RECIPE_OPTIONS = {"modality", "n_top_genes", "target_sum"}
+
 
 def demo(arguments: Namespace) -> None:
     _check_plot(arguments.plot)
     with scanpy_loaded() as scanpy:
-        # Its X was scaled without a logarithm.
-        adata = scanpy.datasets.pbmc68k_reduced().raw.to_adata()
-    tl.fdr_pca(adata, arguments.alpha)
+        sample = scanpy.datasets.pbmc68k_reduced()
+    # Its raw values are logged counts per 10,000, from which the cells' totals give the counts back.
+    totals = sample.obs[["n_counts"]].to_numpy()
+    adata = AnnData(np.rint(np.expm1(sample.raw.X.toarray()) * totals / 1e4))
+    pp.recipe_fdr(adata, arguments.alpha)
     model = slots.read(adata, None).model
     with explaining("write", arguments.plot), replacing(arguments.plot) as draft:
         _save_plot(adata, None, draft, arguments.plot)
-    print(f"pbmc68k_reduced: {adata.n_obs} cells, {adata.n_vars} genes\n")
+    print(f"pbmc68k_reduced: {adata.n_obs} cells, {adata.n_vars} genes\n{_genes_sentence(adata)}\n")
     print(get.components(adata).head(model.selection.n_comps + 3).round(3).to_string(), end="\n\n")
     print(_sentence(model))
     print(f"The summary figure is in {arguments.plot}")
 
 
 def run(arguments: Namespace) -> None:
-    transfer, plot = Transfer(arguments.input, arguments.output, backed=arguments.backed), arguments.plot
+    is_recipe, plot = _uses_recipe(arguments), arguments.plot
+    transfer = Transfer(arguments.input, arguments.output, backed=arguments.backed, replaces_x=is_recipe)
     if plot is not None:
         _check_plot(plot, *transfer.stores)
-    accepted = inspect.signature(tl.fdr_pca).parameters
+    accepted = {*inspect.signature(tl.fdr_pca).parameters, *_RECIPE_OPTIONS}
     options = {name: value for name, value in vars(arguments).items() if name in accepted}
     if (key := options.get("key_added")) is not None:
         transfer.check_key(key)
@@ -50,7 +56,7 @@ def run(arguments: Namespace) -> None:
         options["covariates"] = [*options.get("covariates", ()), *categorical]
 
     with transfer.read(options.get("layer")) as adata, _as_categories(adata, categorical):
-        tl.fdr_pca(adata, **options)
+        (pp.recipe_fdr if is_recipe else tl.fdr_pca)(adata, **options)
     with ExitStack() as drafts:
         # Both are written before either takes its place.
         if plot is not None:
@@ -58,7 +64,31 @@ def run(arguments: Namespace) -> None:
             _save_plot(adata, key, drafts.enter_context(replacing(plot)), plot)
         transfer.write(adata)
     model = slots.read(adata, key).model
-    print(json.dumps(_report(model)) if arguments.json else _sentence(model))
+    if arguments.json:
+        print(json.dumps(_report(model) | ({"n_genes": len(model.loadings)} if is_recipe else {})))
+    else:
+        print(*[_genes_sentence(adata)] * is_recipe, _sentence(model))
+
+
+def _uses_recipe(arguments: Namespace) -> bool:
+    given = vars(arguments).keys()
+    if "modality" not in given and given & _RECIPE_OPTIONS:
+        raise ValueError("--n-top-genes and --target-sum belong to the recipe. Add --recipe rna.")
+    if "modality" in given and given & {"layer", "obsm", "mask_var"}:
+        raise ValueError(
+            "--recipe starts from the counts in X and chooses the genes itself. Leave out --layer, --obsm, "
+            "--mask-var and --no-mask-var."
+        )
+    if "modality" in given and arguments.backed:
+        raise ValueError(
+            "--recipe replaces the matrix, which --backed leaves on disk. Leave out --backed, or in Python "
+            "pass anndata.experimental.read_lazy(IN) to scfdrpca.pp.recipe_fdr."
+        )
+    return "modality" in given
+
+
+def _genes_sentence(adata: AnnData) -> str:
+    return f"Took {adata.var['highly_variable'].sum()} of {adata.n_vars} features."
 
 
 @contextmanager

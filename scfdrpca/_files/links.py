@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,27 @@ def _linked_paths(source: Path) -> Iterator[tuple[Path, bool]]:
                 yield from ((source.parent / n, not Path(n).is_absolute()) for n in names if n != ".")
 
 
+def require_no_link_to_x(source: Path) -> None:
+    """Such a link, often from ``raw`` or a layer, would lead to the new matrix in place of the counts."""
+    if source.is_dir():
+        inner = (path for path in source.rglob("*") if not path.is_relative_to(source / "X"))
+        names = [
+            str(path.relative_to(source))
+            for path in inner
+            if path.is_symlink()
+            and Path(os.path.normpath(path.parent / path.readlink())).is_relative_to(source / "X")
+        ]
+    else:
+        with h5py.File(source) as file:
+            soft = {name: link.path for name, link in _links(file).items() if isinstance(link, h5py.SoftLink)}
+        names = [name for name, path in soft.items() if f"{path}/".startswith("/X/")]
+    if names:
+        raise Refusal(
+            f"{names[0]} in {source} is a link to X, which the recipe replaces. Save the data again with "
+            "anndata, which makes it a copy, or give an output of the other format."
+        )
+
+
 def _links(file: h5py.File) -> dict[str, Any]:
     found: dict[str, Any] = {}
     file.visititems_links(found.__setitem__)
@@ -64,9 +85,9 @@ def detach_hdf5(source: Path, draft: Path, slots: set[str]) -> None:
                 copy[name] = h5py.ExternalLink(str(source.parent / link.filename), link.path)
 
 
-def copy_folder(source: Path, draft: Path, left_out: set[tuple[str, str]]) -> None:
+def copy_folder(source: Path, draft: Path, left_out: Set[tuple[str, ...]]) -> None:
     """Unlike ``copytree``, this drops permissions, so the copy of a read-only store can be changed."""
-    groups: set[tuple[str, ...]] = {(), *((slot,) for slot, _ in left_out)}
+    groups: set[tuple[str, ...]] = {(), *(parts[:-1] for parts in left_out)}
     rewritten = groups | {(*group, name) for group in groups for name in ZARR_METADATA}
     pending: list[tuple[str, ...]] = [()]
     while pending:

@@ -20,7 +20,7 @@ _MAX_KEY_BYTES = 200
 class Transfer:
     """If the formats agree, the output is a copy of the input with only the changed entries written."""
 
-    def __init__(self, source: Path, target: Path, *, backed: bool) -> None:
+    def __init__(self, source: Path, target: Path, *, backed: bool, replaces_x: bool = False) -> None:
         self._source, self._target, self._backed = source, target, backed
         self._kind, self._target_kind = formats.input_format(source), formats.output_format(target)
         self._is_copy = self._kind == self._target_kind
@@ -35,9 +35,11 @@ class Transfer:
             raise Refusal("IN and OUT lie one inside the other. Choose another OUT.")
         with explaining("read", self._source):
             links.check_links(source, target, copied=self._is_copy)
+            if replaces_x and self._is_copy:
+                links.require_no_link_to_x(source)
             self._state = _state(source) if self._is_copy else {}
         atomic.require_writable(self._target, sum(size for size, _ in self._state.values()))
-        self._entries: dict[tuple[str, str], Any] = {}
+        self._changes: writing.Changes = {}
 
     @property
     def stores(self) -> list[Path]:
@@ -60,14 +62,16 @@ class Transfer:
             yield reading.read_whole(self._source, self._kind)
             return
         with reading.read_needed(self._source, self._kind, layer, backed=self._backed) as adata:
-            self._entries = _entries(adata)
+            before = _entries(adata)
             yield adata
+            # The layers that stayed on disk can be listed only while it is open.
+            self._changes = _changes(before, _entries(adata))
 
     def write(self, adata: ad.AnnData) -> None:
         is_folder = self._target_kind == "zarr"
         with explaining("write", self._target), atomic.replacing(self._target, is_folder=is_folder) as draft:
             if self._is_copy:
-                writing.write_copy(self._source, draft, adata, _changes(self._entries, _entries(adata)))
+                writing.write_copy(self._source, draft, adata, self._changes)
                 if _state(self._source.resolve()) != self._state:
                     raise Refusal(
                         f"{self._source} changed during the run, so nothing was written. Run again."
@@ -84,10 +88,11 @@ def _state(root: Path) -> dict[Path, tuple[int, int]]:
 
 
 def _entries(adata: ad.AnnData) -> dict[tuple[str, str], Any]:
-    return {
+    return {writing.X: adata.X} | {
         (slot, key): value.copy() if slot == "var" else value
-        for slot in ("obsm", "varm", "var", "uns")
+        for slot in ("layers", "obsm", "varm", "var", "uns")
         for key, value in getattr(adata, slot).items()
+        if key is not None  # anndata 0.13 lists X among the layers.
     }
 
 

@@ -16,6 +16,8 @@ from .isolated import isolated
 
 #: New values by slot and key. None deletes the entry.
 Changes = Mapping[tuple[str, str], Any]
+#: The place of the main matrix among changes.
+X = ("X", "")
 
 
 def write_new(adata: ad.AnnData, draft: Path, kind: str) -> None:
@@ -40,12 +42,17 @@ def write_copy(source: Path, draft: Path, adata: ad.AnnData, changes: Changes) -
 
 
 def _copy_and_change(source: Path, draft: Path, adata: ad.AnnData, changes: Changes) -> None:
+    x, changes = changes.get(X), {place: value for place, value in changes.items() if place != X}
     if source.is_dir():
-        links.copy_folder(source, draft, set(changes))
+        links.copy_folder(source, draft, set(changes) if x is None else {*changes, ("X",)})
     else:
         shutil.copyfile(source, draft)
         links.detach_hdf5(source, draft, {slot for slot, _ in changes})
     with ad.settings.override(allow_write_nullable_strings=True), opened(draft, "r+") as root:
+        if x is not None:
+            if "X" in root:
+                del root["X"]
+            ad.io.write_elem(root, "X", x)
         numbered = {slot for slot, _ in changes if slot in root and is_numbered(root[slot])}
         for slot in numbered:
             _rewrite(root, slot, changes)

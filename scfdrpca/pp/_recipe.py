@@ -35,7 +35,11 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "protein": {"scale": "noise"},
 }
 #: The options of ``fdr_pca`` that choose neither its matrix nor its genes.
-_PASSED_ON = (*(field.name for field in fields(Options) if field.name not in {"alpha", "rng"}), "dtype", "key_added")
+_PASSED_ON = (
+    *(field.name for field in fields(Options) if field.name not in {"alpha", "rng"}),
+    "dtype",
+    "key_added",
+)
 _WRITTEN_SLOTS = ("obsm", "varm", "uns")
 
 
@@ -167,7 +171,11 @@ def _open_counts(adata: AnnData) -> Source:
     if not adata.isbacked and adata.X is None:
         raise ValueError(f"adata.X is empty. Put the counts there. The layers are: {listed(adata.layers)}.")
     counts = None if adata.isbacked else as_source(adata.X)
-    if counts is None or not (counts.in_memory or isinstance(counts, DaskSource)) or hasattr(adata.X, "group"):
+    if (
+        counts is None
+        or not (counts.in_memory or isinstance(counts, DaskSource))
+        or hasattr(adata.X, "group")
+    ):
         path = str(adata.filename or "counts.h5ad")
         raise ValueError(
             "The recipe replaces X, which it cannot do in a backed file. Read the file lazily, with "

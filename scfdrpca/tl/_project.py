@@ -20,7 +20,7 @@ from .._store.rereading import reread
 from .._store.result import Result
 from .._types import Array
 from .._warnings import warn
-from . import _notices
+from . import _counts, _notices
 
 #: Scores shrink by about the share of the loadings that is lost. Past this, cell types change places.
 _MAX_LOST_SHARE = 0.3
@@ -39,6 +39,9 @@ def project(
     Genes are matched by name, in any order. One that the query lacks takes the reference's mean, with a
     warning; if the missing genes hold over 30% of the squared loadings, it is an error.
 
+    After :func:`~scfdrpca.pp.recipe_fdr`, pass raw counts. They are normalised as the reference's were, and
+    the query keeps them as they are.
+
     A query that seems prepared otherwise than the reference gets a warning; see :doc:`/projection`.
 
     The reference's ``scale`` and the effects of its ``covariates`` are applied, so the query needs those
@@ -47,8 +50,8 @@ def project(
     Parameters
     ----------
     query
-        Normalised as the reference was, with the same ``target_sum``: dense or sparse, in memory, backed or
-        in a Dask array.
+        Counts for a reference from the recipe; else normalised as the reference was, with the same
+        ``target_sum``. Dense or sparse, in memory, backed or in a Dask array.
     reference
         Holds a result of :func:`fdr_pca`. Its matrix is not needed, unless release 0.1 made the result.
     layer
@@ -84,6 +87,7 @@ def project(
         columns = _match(names, source.shape[1], reference, result)
         is_found = columns >= 0
         model = result.model.of_genes(is_found)
+        source = _counts.as_prepared(source, names, reference, result)
         survey = read_matrix(query, place, source, columns[is_found], progress, design)
         if not _is_reference(survey, result):
             genes = query.var_names[survey.columns] if place.obsm is None else None

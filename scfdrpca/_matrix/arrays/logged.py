@@ -76,6 +76,8 @@ class LoggedSource(Source):
         return self._counts.reduce(self._on_counts(task, columns), combine, columns, label, task_bytes)
 
 
-def _on_logged(task: Callable[[Block], T], row_factors: Array, column_factors: Array | None, block: Block) -> T:
+def _on_logged(
+    task: Callable[[Block], T], row_factors: Array, column_factors: Array | None, block: Block
+) -> T:
     values = logged(block.as_array(), row_factors[block.positions], column_factors)
     return task(type(block)(values, block.positions))

@@ -1,0 +1,76 @@
+import json
+
+import anndata as ad
+import h5py
+import numpy as np
+import pytest
+
+import scfdrpca
+from tests.cli.support import refused, run
+from tests.pp.support import dense, marked
+from tests.support import assert_close, assert_same_pca, loaded, saved
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "modality"),
+    [("a.h5ad", "a.h5ad", "rna"), ("a.zarr", "a.zarr", "atac"), ("a.h5ad", "b.zarr", "protein")],
+)
+def test_the_output_is_that_of_the_function(source, target, modality, tmp_path, capsys):
+    counts = marked()
+    counts.layers["mine"], counts.uns["note"], counts.var["highly_variable_nbatches"] = (
+        counts.X * 2,
+        "mine",
+        1,
+    )
+    path = saved(counts, tmp_path / source)
+    assert run(path, "-o", tmp_path / target, "--recipe", modality, "--min-comps", 4, "--json") == 0
+    found = loaded(tmp_path / target)
+    expected = scfdrpca.pp.recipe_fdr(counts, modality=modality, min_comps=4, copy=True)
+    assert_same_pca(found, expected)
+    assert_close(dense(found.X), dense(expected.X))
+    np.testing.assert_array_equal(dense(found.layers["counts"]), dense(counts.X))
+    np.testing.assert_array_equal(dense(found.layers["mine"]), 2 * dense(counts.X))
+    assert (set(found.var), set(found.uns)) == (set(expected.var), set(expected.uns))
+    assert json.loads(capsys.readouterr().out)["n_genes"] == expected.var["highly_variable"].sum()
+
+
+def test_a_stored_layer_of_counts_is_compared(tmp_path, capsys):
+    counts, out = marked(), tmp_path / "out.h5ad"
+    counts.layers["counts"] = counts.X * 2
+    path = saved(counts, tmp_path / "a.h5ad")
+    refused(capsys, tmp_path, "differs", path, "-o", out, "--recipe", "rna")
+    counts.layers["counts"] = counts.X.copy()
+    assert run(saved(counts, path), "-o", out, "--recipe", "rna", "--n-top-genes", 150) == 0
+    assert capsys.readouterr().out.startswith("Took 150 of 700 features. Kept")
+    np.testing.assert_array_equal(dense(ad.read_h5ad(out).layers["counts"]), dense(counts.X))
+
+
+@pytest.mark.parametrize("name", ["a.h5ad", "a.zarr"])
+def test_a_link_to_the_counts_is_not_left_to_lead_elsewhere(name, tmp_path, capsys):
+    path = saved(marked(), tmp_path / name)
+    if path.is_dir():
+        (path / "layers" / "counts").symlink_to("../X")
+    else:
+        with h5py.File(path, "r+") as file:
+            file["layers/counts"] = h5py.SoftLink("/X")
+    refused(capsys, tmp_path, "is a link to X", path, "-o", path, "--recipe", "rna")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--recipe rna --backed", "read_lazy"),
+        ("--recipe rna --layer counts", "Leave out --layer"),
+        ("--n-top-genes 100", "Add --recipe"),
+    ],
+)
+def test_flags_that_do_not_go_together(flags, message, tmp_path, capsys):
+    refused(
+        capsys,
+        tmp_path,
+        message,
+        saved(marked(), tmp_path / "a.h5ad"),
+        "-o",
+        tmp_path / "b.h5ad",
+        *flags.split(),
+    )

@@ -1,0 +1,53 @@
+"""Counts in which the informative genes are known."""
+
+import copy
+from contextlib import contextmanager
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from scipy import sparse
+
+from tests.support import leaves
+
+N_MARKERS = 30
+
+
+def marked(sizes=(150, 150, 150, 150), n_genes=700, fold=8.0, seed=0):
+    """Poisson counts. Each type raises 30 genes of its own, which ``var["marks"]`` names; the others hold -1."""
+    rng, types = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    marks = np.where(np.arange(n_genes) < N_MARKERS * len(sizes), np.arange(n_genes) // N_MARKERS, -1)
+    base = np.where(marks < 0, rng.lognormal(-0.5, 0.8, n_genes), 0.3)
+    types = rng.permutation(types)
+    x = rng.poisson(base * np.where(types[:, None] == marks, fold, 1))
+    return ad.AnnData(
+        sparse.csr_matrix(x.astype(np.float32)),
+        obs=pd.DataFrame({"type": types}, index=[f"c{i}" for i in range(len(types))]),
+        var=pd.DataFrame({"marks": marks}, index=[f"g{j}" for j in range(n_genes)]),
+    )
+
+
+def logged(adata, target_sum=None):
+    adata = adata.copy()
+    sc.pp.normalize_total(adata, target_sum=target_sum)
+    sc.pp.log1p(adata)
+    return adata
+
+
+def dense(x):
+    x = x.compute() if hasattr(x, "compute") else x
+    return x.toarray() if sparse.issparse(x) else np.asarray(x)
+
+
+def _state(adata):
+    slots = {name: getattr(adata, name) for name in ("layers", "obsm", "varm", "uns")}
+    tables = {"var": dict(adata.var.items()), "obs": dict(adata.obs.items())}
+    return {path: copy.deepcopy(dense(v)) for path, v in leaves({"X": adata.X} | slots | tables).items()}
+
+
+@contextmanager
+def unchanged(adata):
+    before = _state(adata)
+    yield
+    np.testing.assert_equal(_state(adata), before)
