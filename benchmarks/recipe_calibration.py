@@ -1,4 +1,4 @@
-"""Whether the recipe's FDR holds, with a truth planted in all genes and the genes chosen anew on each draw."""
+"""Whether the recipe's FDR holds, with a truth planted in all genes and a new choice on each draw."""
 
 import argparse
 from dataclasses import replace

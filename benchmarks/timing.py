@@ -20,6 +20,7 @@ import scfdrpca
 
 OURS, ARPACK, EIGH = "fdr_pca", "scanpy arpack", "scanpy covariance_eigh"
 OPTIONS, STEPS = "fdr_pca with both options", "scanpy regress_out, scale and pca"
+RECIPE, SCANPY_RECIPES = "recipe_fdr", ("from counts arpack", "from counts covariance_eigh")
 _ARGUMENTS = {OURS: {}, OPTIONS: {"scale": "noise", "covariates": ["batch", "total"]}}
 #: Long enough for the last method's idle threads to stop spinning.
 _PAUSE_SECONDS = 0.2
@@ -33,7 +34,20 @@ def _scanpys_steps(adata: ad.AnnData) -> None:
     sc.pp.pca(adata, n_comps=50, svd_solver="covariance_eigh")
 
 
+def _scanpys_recipe(adata: ad.AnnData, solver: str) -> None:
+    """At its leanest: it keeps neither the counts nor the other genes."""
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
+    sc.pp.scale(adata, max_value=10)
+    sc.pp.pca(adata, n_comps=50, svd_solver=solver)
+
+
 def _call(method: str, adata: ad.AnnData) -> Callable[[], object]:
+    if method == RECIPE:
+        return lambda: scfdrpca.pp.recipe_fdr(adata)
+    if method in SCANPY_RECIPES:
+        return lambda: _scanpys_recipe(adata, method.split()[-1])
     if method == STEPS:
         return lambda: _scanpys_steps(adata)
     if method.startswith("scanpy"):
@@ -63,6 +77,8 @@ def _serve(method: str, path: str, mode: str) -> None:
             call()
             seconds, peak = time.perf_counter() - start, _megabytes("VmHWM")
             figures = {"seconds": seconds, "peak": peak, "added": peak - before}
+            if method in (RECIPE, *SCANPY_RECIPES):  # These replace the counts.
+                call = _call(method, adata := ad.read_h5ad(path))
         print(json.dumps(figures), flush=True)
 
 

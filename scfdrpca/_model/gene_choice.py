@@ -88,7 +88,7 @@ def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
     energies = (surveyed.summary.spread - (surveyed.explained**2).sum(axis=0)) / model.divisors**2
     shares, q = np.zeros(len(n_seen)), np.ones(len(n_seen))
     shares[tested] = signal_shares(estimate.spectrum.values[:k], model.loadings[:, :k], energies)
-    q[tested] = joint_q_values(gene_tests(model, surveyed)[0])
+    q[tested] = joint_q_values(gene_tests(model, surveyed, on_residuals=True)[0])
     doubts = tuple(text for name, text in estimate.doubts.items() if name not in _PASSING_DOUBTS)
     return Evidence(shares, q, n_seen, source.shape[0], k, doubts)
 

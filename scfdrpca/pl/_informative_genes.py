@@ -8,12 +8,12 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from .._checks import listed
 from .._model.gene_choice import MIN_CELLS, Evidence
 from .._stats.choice import MAX_Q
 from .._store.preprocessing import read_choice
+from .._store.symbols import find_genes, shown_names
 from .._types import Array
-from . import _style
+from . import _saving, _style
 
 _DEFAULT_NAMED = 5
 #: Smaller shares are drawn at this height, since the axis is logarithmic.
@@ -26,28 +26,37 @@ def informative_genes(
     adata: AnnData,
     genes: str | Sequence[str] | None = None,
     *,
+    gene_symbols: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
+    save: _saving.Save = None,
 ) -> Axes | None:
-    """Each gene's share of signal against the number of cells that have it, coloured by why it was taken or left.
+    """Why each gene was taken or left: its share of signal, against the number of cells that have it.
 
     Parameters
     ----------
     adata
         Holds a result of :func:`scfdrpca.pp.informative_genes` or :func:`scfdrpca.pp.recipe_fdr`.
     genes
-        The genes to name, from ``var_names``. By default the five best.
+        The genes to name. By default the five best.
+    gene_symbols
+        A column of ``var`` whose names are shown and accepted in place of ``var_names``.
     ax
         Axes to draw on.
     show
         Show the figure, or else return the axes.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
     """
     evidence, mask = read_choice(adata)
-    named = _named(adata.var_names, genes, evidence)
+    names, named = shown_names(adata, gene_symbols), evidence.order[:_DEFAULT_NAMED]
+    if genes is not None:
+        named = find_genes(adata, pd.Index([genes] if isinstance(genes, str) else list(genes)), gene_symbols)
+    path = _saving.target(save, "informative_genes")
     panel = _style.axes_for(ax)
     if not evidence.n_comps:
         _style.say(panel, "No signal was found,\nso no gene is more informative than another.")
-        return _style.finish(panel, show, ax_given=ax is not None)
+        return _style.finish(panel, show, ax_given=ax is not None, path=path)
     x, y = np.maximum(evidence.n_seen, 1), np.maximum(evidence.shares, _LEAST_SHARE)
     for kind, is_kind in _reasons(evidence, mask):
         if is_kind.any():
@@ -59,8 +68,8 @@ def informative_genes(
     panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     panel.set_title(f"{mask.sum():,} of {len(mask):,} genes taken")
     _style.legend(panel, markerscale=3)
-    _name(panel, adata.var_names[named], x[named], y[named])
-    return _style.finish(panel, show, ax_given=ax is not None)
+    _name(panel, names[named], x[named], y[named])
+    return _style.finish(panel, show, ax_given=ax is not None, path=path)
 
 
 def _reasons(evidence: Evidence, mask: Array) -> list[tuple[_style.Kind, Array]]:
@@ -74,17 +83,8 @@ def _reasons(evidence: Evidence, mask: Array) -> list[tuple[_style.Kind, Array]]
     ]
 
 
-def _named(names: pd.Index, genes: str | Sequence[str] | None, evidence: Evidence) -> Array:
-    if genes is None:
-        return evidence.order[:_DEFAULT_NAMED]
-    wanted = pd.Index([genes] if isinstance(genes, str) else list(genes))
-    if len(missing := wanted[~wanted.isin(names)]):
-        raise ValueError(f"These genes are not in adata.var_names: {listed(missing)}.")
-    return np.flatnonzero(names.isin(wanted))
-
-
 def _name(ax: Axes, names: pd.Index, x: Array, y: Array) -> None:
-    """The names stand in a column in the upper left, which rare genes leave empty, with a line to each dot."""
+    """The names stand in the upper left, which rare genes leave empty, with a line to each dot."""
     ax.plot(x, y, "o", ms=4, mfc="none", mec="black", mew=0.7)
     step = min(_NAME_HEIGHT, 0.9 / max(len(names), 1))
     line = {"arrowstyle": "-", "linewidth": 0.4, "color": "black", "relpos": (1, 0.5)}

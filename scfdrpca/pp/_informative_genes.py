@@ -138,5 +138,5 @@ def about_no_signal(evidence: Evidence, mask: Array) -> list[str]:
         return []
     return [
         f"No signal was found: in {evidence.n_cells} cells, no component of all genes stands clear of the "
-        f"noise, so no gene is more informative than another. The mask holds the {mask.sum()} commonest genes."
+        f"noise, so no gene is better than another. The mask holds the {mask.sum()} commonest genes."
     ]

@@ -23,10 +23,11 @@ def test_the_output_is_that_of_the_function(source, target, modality, tmp_path, 
         1,
     )
     path = saved(counts, tmp_path / source)
-    assert run(path, "-o", tmp_path / target, "--recipe", modality, "--min-comps", 4, "--json") == 0
+    assert run(path, "-o", tmp_path / target, "--recipe", modality, "--dtype", "float64", "--json") == 0
     found = loaded(tmp_path / target)
-    expected = scfdrpca.pp.recipe_fdr(counts, modality=modality, min_comps=4, copy=True)
+    expected = scfdrpca.pp.recipe_fdr(counts, modality=modality, dtype="float64", copy=True)
     assert_same_pca(found, expected)
+    assert found.obsm["X_pca"].dtype == np.float64
     assert_close(dense(found.X), dense(expected.X))
     np.testing.assert_array_equal(dense(found.layers["counts"]), dense(counts.X))
     np.testing.assert_array_equal(dense(found.layers["mine"]), 2 * dense(counts.X))

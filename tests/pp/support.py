@@ -15,7 +15,7 @@ N_MARKERS = 30
 
 
 def marked(sizes=(150, 150, 150, 150), n_genes=700, fold=8.0, seed=0):
-    """Poisson counts. Each type raises 30 genes of its own, which ``var["marks"]`` names; the others hold -1."""
+    """Poisson counts. Each type raises 30 genes, which ``var["marks"]`` names. Others hold -1."""
     rng, types = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
     marks = np.where(np.arange(n_genes) < N_MARKERS * len(sizes), np.arange(n_genes) // N_MARKERS, -1)
     base = np.where(marks < 0, rng.lognormal(-0.5, 0.8, n_genes), 0.3)

@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scanpy as sc
-from scipy import sparse
+from scipy import sparse, stats
 
 import scfdrpca
 from scfdrpca import FDRWarning
@@ -38,6 +38,21 @@ def test_share_is_the_r_squared_on_the_first_fit(chosen):
     expected = 1 - np.linalg.lstsq(scores.astype(float), x, rcond=None)[1] / (x**2).sum(axis=0)
     assert chosen.uns["hvg"]["n_comps"] == 3
     np.testing.assert_allclose(chosen.var["signal_share"], expected, atol=1e-3)
+
+
+def test_q_values_follow_their_formula_on_a_plain_svd(chosen):
+    first = scfdrpca.tl.fdr_pca(chosen, 0.2, scale="noise", mask_var=None, copy=True)
+    x = dense(chosen.X) / first.var["fdr_pca_scale"].to_numpy()
+    x -= x.mean(axis=0)
+    left, values, _ = np.linalg.svd(x, full_matrices=False)
+    energies, squares = (x**2).sum(axis=0), 0
+    for u, sigma in zip(left.T[:3], values, strict=False):
+        noise = np.maximum(u**2 @ (x - np.outer(u, u @ x)) ** 2, energies / 599)
+        squares += (u @ x * (1 - energies / sigma**2)) ** 2 / noise
+    expected = stats.false_discovery_control(stats.chi2.sf(squares, 3))
+    np.testing.assert_allclose(
+        np.log(chosen.var["signal_qvalue"] + 1e-300), np.log(expected + 1e-300), 1e-2, 1e-2
+    )
 
 
 def test_q_values_have_their_closed_form():
@@ -188,6 +203,16 @@ def test_the_plot_shows_each_gene_once_also_after_a_reload(name, chosen, tmp_pat
     assert sum(map(len, dots.values())) == 700
     np.testing.assert_allclose(dots[f"taken ({len(shares)})"], shares)
     assert [text.get_text() for text in ax.texts] == ["$\\odd{$"]
+
+
+def test_the_plot_takes_symbols_and_saves(chosen, tmp_path):
+    adata = chosen.copy()
+    adata.var["symbol"] = adata.var_names.str.upper()
+    ax = scfdrpca.pl.informative_genes(
+        adata, "G7", gene_symbols="symbol", show=False, save=tmp_path / "a.png"
+    )
+    assert [(text.get_text(), text.xy[1]) for text in ax.texts] == [("G7", adata.var["signal_share"]["g7"])]
+    assert (tmp_path / "a.png").read_bytes()[1:4] == b"PNG"
 
 
 def test_the_plot_refuses_unknown_genes_and_a_replaced_choice(chosen):

@@ -214,9 +214,9 @@ def test_duplicate_names_options_and_other_entries(done):
     adata.obsm["table"], adata.uns["mine"] = adata.obs.copy(), {"a": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        recipe_fdr(adata, key_added="k", min_comps=6, scale=None)
+        recipe_fdr(adata, key_added="k", dtype="float64", scale=None)
     assert set(adata.obsm) == {"table", "k"}
-    assert adata.obsm["k"].shape == (600, 6)
+    assert adata.obsm["k"].dtype == np.float64
     assert "fdr_k_scale" not in adata.var
     assert adata.uns["mine"] == {"a": 1}
 
