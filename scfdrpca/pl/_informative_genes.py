@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
 from .._model.gene_choice import MIN_CELLS, Evidence
@@ -58,16 +59,19 @@ def informative_genes(
         _style.say(panel, "No signal was found,\nso no gene is more informative than another.")
         return _style.finish(panel, show, ax_given=ax is not None, path=path)
     x, y = np.maximum(evidence.n_seen, 1), np.maximum(evidence.shares, _LEAST_SHARE)
+    keys, labels = [], []
     for kind, is_kind in _reasons(evidence, mask):
         if is_kind.any():
             label = f"{kind.name} ({is_kind.sum():,})"
             panel.plot(x[is_kind], y[is_kind], ".", ms=3, mew=0, c=kind.colour, label=label, rasterized=True)
+            keys.append(Patch(color=kind.colour))
+            labels.append(label)
     panel.set(xscale="log", yscale="log", ylim=(0.7 * y.min(), 1.3))
     panel.set_xlabel(f"cells that have the gene, of {evidence.n_cells:,}")
     panel.set_ylabel("share of signal")
     panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     panel.set_title(f"{mask.sum():,} of {len(mask):,} genes taken")
-    _style.legend(panel, markerscale=3)
+    _style.legend(panel, keys, labels)
     _name(panel, names[named], x[named], y[named])
     return _style.finish(panel, show, ax_given=ax is not None, path=path)
 
@@ -97,5 +101,5 @@ def _name(ax: Axes, names: pd.Index, x: Array, y: Array) -> None:
             arrowprops=line,
             va="center",
             fontsize="small",
-            parse_math=False,
+            **_style.LITERAL,
         )
