@@ -14,7 +14,7 @@ from .report import print_machine, print_table
 from .timing import RECIPE, SCANPY_RECIPES, measure
 
 #: Cells, and how many calls are timed. None stands for PBMC3k itself.
-SIZES = {None: 4, 12_800: 3, 100_000: 2}
+SIZES = {None: 2, 12_800: 2, 100_000: 1}
 
 
 def counts_file(folder: Path, n_cells: int | None) -> Path:
@@ -38,19 +38,24 @@ def main() -> None:
     print_machine()
     for n_cells, calls in SIZES.items():
         path = counts_file(folder, n_cells)
-        ours, *peers = measure([(method, path, "memory") for method in (RECIPE, *SCANPY_RECIPES)], calls)
-        seconds, peak = (min(each[figure] for each in peers) for figure in ("seconds", "peak"))
+        # With many more cells than genes, ARPACK is the slower of scanpy's solvers.
+        methods = (RECIPE, *SCANPY_RECIPES[n_cells is not None :])
+        ours, *peers = measure([(method, path, "memory") for method in methods], calls)
+        seconds, processor, peak = (
+            min(each[name] for each in peers) for name in ("seconds", "processor", "peak")
+        )
         rows.append(
             {
                 "cells": n_cells or "PBMC3k",
                 "recipe_fdr, s": ours["seconds"],
                 "scanpy, s": seconds,
                 "ratio": ours["seconds"] / seconds,
+                "ratio of processor time": ours["processor"] / processor,
                 "recipe_fdr, peak GB": ours["peak"] / 1000,
                 "scanpy, peak GB": peak / 1000,
             }
         )
-    print_table("From counts to scores", pd.DataFrame(rows))
+        print_table("From counts to scores", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -72,11 +72,12 @@ def _serve(method: str, path: str, mode: str) -> None:
     Path("/proc/self/clear_refs").write_text("5")
     before = _megabytes("VmRSS")
     for request in map(str.strip, sys.stdin):
-        figures, start = {}, time.perf_counter()
+        figures, start, processor = {}, time.perf_counter(), time.process_time()
         if request == "time":
             call()
             seconds, peak = time.perf_counter() - start, _megabytes("VmHWM")
             figures = {"seconds": seconds, "peak": peak, "added": peak - before}
+            figures["processor"] = time.process_time() - processor
             if method in (RECIPE, *SCANPY_RECIPES):  # These replace the counts.
                 call = _call(method, adata := ad.read_h5ad(path))
         print(json.dumps(figures), flush=True)
@@ -108,7 +109,9 @@ def measure(jobs: list[tuple[str, Path, str]], calls: int, **environment: str) -
             _ask(worker, "ready")
         rounds = [[_ask(worker, "time") for worker in workers] for _ in range(calls)]
         return [
-            own[0] | {"seconds": min(each["seconds"] for each in own), "first": own[0]["seconds"]}
+            own[0]
+            | {name: min(each[name] for each in own) for name in ("seconds", "processor")}
+            | {"first": own[0]["seconds"]}
             for own in zip(*rounds, strict=True)
         ]
 

@@ -94,7 +94,7 @@ def _name(ax: Axes, names: pd.Index, x: Array, y: Array) -> None:
     line = {"arrowstyle": "-", "linewidth": 0.4, "color": "black", "relpos": (1, 0.5)}
     for row, gene in enumerate(np.argsort(-y, kind="stable")):
         ax.annotate(
-            str(names[gene]),
+            _style.shortened(names)[gene],
             (x[gene], y[gene]),
             (0.02, 0.96 - step * row),
             textcoords="axes fraction",
