@@ -231,8 +231,10 @@ def test_scanpy_and_our_tools_go_on_after_a_reload(name, done, tmp_path):
     assert adata.var["marks"][sc.get.rank_genes_groups_df(adata, "2")["names"][0]] == 2
 
 
+@pytest.mark.mudata
 def test_the_modalities_of_a_mudata(done):
-    mudata = pytest.importorskip("mudata", exc_type=ImportError)
+    import mudata
+
     proteins = marked(n_genes=200)
     proteins.var_names = "p" + proteins.var_names
     both = mudata.MuData({"rna": marked(), "adt": proteins})
