@@ -67,7 +67,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print(json.dumps(_report(model) | ({"n_genes": len(model.loadings)} if is_recipe else {})))
     else:
-        print(*[_genes_sentence(adata)] * is_recipe, _sentence(model))
+        print(f"{_genes_sentence(adata)} {_sentence(model)}" if is_recipe else _sentence(model))
 
 
 def _uses_recipe(arguments: Namespace) -> bool:
