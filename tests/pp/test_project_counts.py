@@ -96,9 +96,9 @@ def test_missing_proteins_that_never_vary_change_no_score():
     counts = marked(n_genes=300)
     counts.X = dense(counts.X)
     counts.X[:, 250:] = 20
-    reference = recipe_fdr(counts, modality="protein", copy=True)
     query = counts[:, :250].copy()
     with no_doubts():
+        reference = recipe_fdr(counts, modality="protein", copy=True)
         # Their values follow the cell's factor, so they are left out of the fit.
         scfdrpca.tl.fdr_pca(reference, 0.2, mask_var=np.arange(300) < 250)
         assert_close(scores(query, reference), reference.obsm["X_pca"])
