@@ -1,0 +1,103 @@
+"""What the cut between two groups follows, from the genes of their cells."""
+
+import numpy as np
+from scipy import sparse, stats
+
+from ..._matrix.arrays import as_source
+from ..._matrix.design import Design
+from ..._matrix.survey import survey
+from ..._stats.gaps import explained_share
+from ..._types import Array
+from ..fit import fit
+from ..options import Options
+from .pairs import GRADIENT, NO_GAP, NOISE, TOO_FEW
+from .partition import Group
+from .sample import Sample
+
+#: With fewer cells on one side, nothing is said of a cut.
+MIN_SIDE = 10
+#: With up to this many cells in all, to find no component says little: 50 naive and 50 memory T cells give
+#: none.
+_FEW_CELLS = 100
+#: A cut follows the components if they explain this share of it, and chance would do so this rarely.
+_MIN_SHARE, _MAX_P = 0.1, 0.01
+#: A fit takes at most so many genes, of those that this share of its cells have, and at least 5.
+_MAX_GENES, _MIN_DETECTED = 600, 0.05
+_FIT = Options(
+    alpha=0.2,
+    side="cells",
+    scale="noise",
+    noise="unequal",
+    gap_factor=1,
+    min_comps=0,
+    zero_center=True,
+    svd_solver="covariance_eigh",
+    rng=0,
+)
+
+
+def judge_cut(sample: Sample, first: Group, second: Group) -> tuple[str, float]:
+    """The verdict, and the share of the cut that real components explain beyond depth and covariates."""
+    sides = sample.rows_of(first), sample.rows_of(second)
+    if min(map(len, sides)) < MIN_SIDE:
+        return TOO_FEW, np.nan
+    rows = np.concatenate(sides)
+    design = _design(sample, rows)
+    is_few = len(rows) <= _FEW_CELLS
+    try:
+        scores = _real_scores(sample.dense(rows), design)
+    except ValueError:  # Too few distinct cells or varying genes are left for a bulk of noise.
+        return TOO_FEW if is_few else NO_GAP, np.nan
+    share, p = _share_of_cut(np.arange(len(rows)) < len(sides[0]), scores, design)
+    if share >= _MIN_SHARE and p <= _MAX_P:
+        return GRADIENT, share
+    return TOO_FEW if is_few else NOISE, share
+
+
+def _design(sample: Sample, rows: Array) -> Design:
+    """Normalising leaves a component of depth, and a curved one."""
+    depths = sample.depths[rows] - sample.depths[rows].mean(axis=0)
+    depths /= np.maximum(depths.std(axis=0), 1e-6)
+    own = np.column_stack([depths, depths[:, 0] ** 2, np.ones(len(rows))])
+    covariates = sample.covariates[rows]
+    is_present = abs(covariates).sum(axis=0) > 0
+    return Design((), sparse.csr_array(sparse.hstack([covariates[:, is_present], sparse.csr_array(own)])), ())
+
+
+def _real_scores(values: Array, design: Design) -> Array:
+    """Neither the genes nor the components are chosen with the cut in view, so it cannot vouch for itself."""
+    n_detected = (values > values.min(axis=0)).sum(axis=0)
+    common = np.flatnonzero(n_detected >= max(_MIN_DETECTED * len(values), 5))
+    genes = np.sort(common[np.argsort(-values[:, common].var(axis=0), kind="stable")[:_MAX_GENES]])
+    surveyed = survey(as_source(np.ascontiguousarray(values[:, genes])), design=design)
+    model = fit(surveyed, _FIT, n_loadings=0)
+    real = np.flatnonzero(model.selection.is_signal[: model.loadings.shape[1]])
+    if not len(real):
+        return np.empty((len(values), 0))
+    return model.scores(surveyed, np.dtype(float), real[-1] + 1)[:, real]
+
+
+def _share_of_cut(is_first: Array, scores: Array, design: Design) -> tuple[float, float]:
+    """The adjusted R² of the sides on the scores, after the design, and the p-value of its F test."""
+    basis, cut = design.matrix @ design.whitening, is_first - is_first.mean()
+    whole = cut @ cut
+    cut -= basis @ (basis.T @ cut)
+    n_free, k, total = len(cut) - 1 - design.rank, scores.shape[1], float(cut @ cut)
+    if not k or total < 1e-9 * whole:
+        return 0.0, 1.0
+    left = float(((cut - scores @ np.linalg.lstsq(scores, cut, rcond=None)[0]) ** 2).sum())
+    return explained_share(left, total, n_free, k), float(
+        stats.beta.cdf(left / total, (n_free - k) / 2, k / 2)
+    )
+
+
+def differing_genes(sample: Sample, first: Group, second: Group, count: int) -> tuple[Array, Array]:
+    """The genes that are highest on each side, by the difference in means over the spread."""
+    one, other = (sample.dense(sample.rows_of(group)) for group in (first, second))
+    variances = one.var(axis=0, dtype=float) + other.var(axis=0, dtype=float)
+    # Without a floor, a gene that barely varies would lead on a tiny difference.
+    floor = max(0.1 * variances.mean(), np.finfo(float).tiny)
+    effects = (one.mean(axis=0, dtype=float) - other.mean(axis=0, dtype=float)) / np.sqrt(variances + floor)
+    order = np.argsort(effects, kind="stable")
+    highest, lowest = order[::-1][:count], order[:count]
+    return highest[effects[highest] > 0], lowest[effects[lowest] < 0]

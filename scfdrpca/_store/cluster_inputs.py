@@ -1,0 +1,126 @@
+"""Pick out of an AnnData what the tests of clusters read: the graph, the embedding and the matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from .._checks import listed
+from .._matrix.arrays import Source
+from .._matrix.survey import MIN_SIZE
+from .._types import Array
+from . import slots
+from .current import is_replaced
+from .genes import has_same_genes
+from .inputs import open_matrix, read_design, require_key, resolve_mask
+from .result import Keys, Place, Result
+
+#: Each test inverts a covariance matrix of the embedding.
+_MAX_DIMENSIONS = 1000
+_NEIGHBORS = "neighbors"
+
+
+def stored_fit(adata: AnnData, key: str | None) -> Result | None:
+    """The result of ``fdr_pca``, which is needed only if ``key`` names one."""
+    if key is None and Keys.of(None).result not in adata.uns:
+        return None
+    result = slots.read(adata, key)
+    return None if is_replaced(adata, result) else result
+
+
+def _graph_entry(adata: AnnData, neighbors_key: str | None) -> Mapping[str, Any]:
+    if neighbors_key is not None:
+        require_key(adata.uns, neighbors_key, "neighbors_key", "uns")
+    entry = adata.uns.get(neighbors_key or _NEIGHBORS)
+    return entry if isinstance(entry, Mapping) else {}
+
+
+def read_graph(adata: AnnData, neighbors_key: str | None) -> Any:
+    usual = "connectivities" if neighbors_key in {None, _NEIGHBORS} else f"{neighbors_key}_connectivities"
+    name = _graph_entry(adata, neighbors_key).get("connectivities_key", usual)
+    if name not in adata.obsp:
+        raise ValueError(
+            f"There is no neighbour graph in adata.obsp[{name!r}]. Run sc.pp.neighbors first, or pass its "
+            "key_added as neighbors_key."
+        )
+    graph = adata.obsp[name]
+    graph = sparse.csr_array(graph.compute() if hasattr(graph, "compute") else graph)
+    if not (np.isfinite(graph.data).all() and graph.data.min(initial=0) >= 0):
+        raise ValueError(
+            f"adata.obsp[{name!r}] has weights that are negative or not finite. Run sc.pp.neighbors again."
+        )
+    return graph
+
+
+def read_embedding(
+    adata: AnnData, use_rep: str | None, key: str | None, neighbors_key: str | None
+) -> tuple[str, Array]:
+    """Its name and values. By default those that the graph was built on."""
+    n_pcs = None
+    if use_rep is None and key is not None:
+        use_rep = Keys.of(key).obsm
+    elif use_rep is None:
+        params = _graph_entry(adata, neighbors_key).get("params", {})
+        has_only_rival = slots.RIVAL_KEY in adata.obsm and "X_pca" not in adata.obsm
+        use_rep = params.get("use_rep") or (slots.RIVAL_KEY if has_only_rival else "X_pca")
+        n_pcs = params.get("n_pcs")
+    is_matrix = use_rep == "X" and use_rep not in adata.obsm
+    if not is_matrix and (not isinstance(use_rep, str) or use_rep not in adata.obsm):
+        raise ValueError(
+            f"There is no embedding in adata.obsm[{use_rep!r}]. Run scfdrpca.tl.fdr_pca first, or pass as "
+            f"use_rep one that is there: {listed(adata.obsm)}."
+        )
+    source, columns = open_matrix(adata, Place("float32", obsm=None if is_matrix else use_rep), None)
+    columns = columns[: n_pcs or None]
+    if not len(columns):
+        raise ValueError(
+            f"adata.obsm[{use_rep!r}] has no components, so these data show no structure that could set "
+            "clusters apart. Treat the cells as one cluster, or bring more of them. To test the clusters "
+            "all the same, run scfdrpca.tl.fdr_pca with min_comps=3."
+        )
+    if len(columns) > _MAX_DIMENSIONS:
+        raise ValueError(
+            f"{use_rep!r} has {len(columns)} columns, and the test takes up to {_MAX_DIMENSIONS}. Pass an "
+            "embedding as use_rep, such as 'X_pca'."
+        )
+    scores = source.load(columns)
+    return use_rep, scores.toarray() if sparse.issparse(scores) else scores
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """The matrix, not yet read, with the genes and the covariates for a fresh fit."""
+
+    source: Source
+    columns: Array
+    covariates: Any
+    layer: str | None
+
+
+def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) -> Expression | None:
+    """As ``fdr_pca`` had them, if it has run. ``None`` if there is no matrix with genes enough."""
+    place = Place("float32") if fitted is None else fitted.place
+    if layer is None and place.layer is not None and place.layer not in adata.layers:
+        raise ValueError(
+            f"fdr_pca ran on adata.layers[{place.layer!r}], which is gone. Pass as layer the one that holds "
+            "the normalised values, or run scfdrpca.tl.fdr_pca again."
+        )
+    layer = place.layer if layer is None else layer
+    if adata.n_vars < MIN_SIZE or (layer is None and not _has_matrix(adata)):
+        return None
+    if fitted is not None and place.obsm is None and has_same_genes(adata, fitted):
+        mask = fitted.mask
+    else:
+        mask = resolve_mask(adata, ..., None)[1]
+    source, columns = open_matrix(adata, Place("float32", layer), mask)
+    present = tuple(name for name in place.covariates or () if name in adata.obs.columns)
+    design = read_design(adata, replace(place, covariates=present or None))
+    covariates = sparse.csr_array((adata.n_obs, 0)) if design is None else design.matrix[:, :-1]
+    return Expression(source, columns, covariates, layer)
+
+
+def _has_matrix(adata: AnnData) -> bool:
+    return "X" in adata.file if adata.isbacked else adata.X is not None

@@ -1,0 +1,81 @@
+"""The table of tested pairs of clusters."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._checks import check_count
+from .._model.clusters.pairs import MOSTLY, N_GENES, VERDICTS
+from .._store import clusters as stored
+
+
+def cluster_pairs(
+    adata: AnnData, groupby: str, *, n_genes: int = 5, gene_symbols: str | None = None
+) -> pd.DataFrame:
+    """The pairs that :func:`scfdrpca.tl.distinct_clusters` merged, in that order, then those it left apart.
+
+    Parameters
+    ----------
+    adata
+        Holds that result.
+    groupby
+        The column of ``obs`` that was tested.
+    n_genes
+        How many genes to name for each side, up to 20.
+    gene_symbols
+        A column of ``var`` whose names are shown in place of ``var_names``.
+
+    Returns
+    -------
+    A row per pair, whose number :func:`scfdrpca.pl.clusters` takes as ``pair``.
+
+    ``first``, ``second``, ``n_first``, ``n_second``
+        The two sides and their numbers of cells, the larger first. A side can be an earlier merge.
+    ``verdict``, ``merged``
+        ``"distinct"``, ``"gradient"``, ``"noise"`` or ``"too few cells"``, or ``"no gap"`` if there were no
+        genes to tell the last three apart; and whether the sides were merged.
+    ``p``, ``q``
+        The gap's p-value, and its q-value when the pair was decided. A pair is distinct if that is at most
+        the run's ``q``.
+    ``gradient_share``
+        For a pair that is not distinct: the share of the cut that real components explain.
+    ``batch_share``, ``follows_batch``
+        With ``batch_key``: the share of the cut that the batches explain, and whether it is half or more.
+    ``genes_first``, ``genes_second``
+        The genes that are highest on each side against the other, joined by commas. They describe the cut,
+        and are no evidence for it: a cut through noise has such genes too.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scfdrpca.tl.distinct_clusters(adata, "louvain")
+    >>> pairs = scfdrpca.get.cluster_pairs(adata, "louvain")
+    >>> bool(pairs.query("verdict == 'distinct'")["q"].max() <= 0.05)
+    True
+    """
+    if check_count("n_genes", n_genes, minimum=1) > N_GENES:
+        raise ValueError(
+            f"Only {N_GENES} genes are stored for each side, but n_genes is {n_genes}. For more, use "
+            "sc.tl.rank_genes_groups."
+        )
+    clusters = stored.read(adata, groupby, gene_symbols)
+
+    def column(field: str) -> list:
+        return [getattr(pair, field) for pair in clusters.pairs]
+
+    sides = ("first", "second")
+    table = {side: pd.Series(map(clusters.name, column(side)), dtype=object) for side in sides}
+    table |= {f"n_{side}": np.array(column(f"n_{side}"), int) for side in sides}
+    table |= {
+        "verdict": pd.Categorical(column("verdict"), VERDICTS),
+        "merged": np.array(column("merged"), bool),
+    }
+    table |= {field: np.array(column(field), float) for field in ("p", "q", "gradient_share")}
+    if "batch_key" in clusters.params:
+        shares = np.array(column("batch_share"), float)
+        table |= {"batch_share": shares, "follows_batch": shares >= MOSTLY}
+    for field in ("genes_first", "genes_second"):
+        genes = [", ".join(clusters.gene_names[places[:n_genes]]) for places in column(field)]
+        table[field] = pd.Series(genes, dtype=object)
+    return pd.DataFrame(table).rename_axis("pair")

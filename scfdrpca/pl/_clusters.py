@@ -1,0 +1,179 @@
+"""The merges of clusters as a tree, and the cells between one pair."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from .._checks import listed
+from .._model.clusters.pairs import DISTINCT, GRADIENT, MOSTLY, NO_GAP, NOISE, TOO_FEW, Pair
+from .._store import clusters as stored
+from .._types import Array
+from . import _saving, _style
+
+_COLOURS = {
+    DISTINCT: _style.KEPT,
+    GRADIENT: _style.BLURRED,
+    NOISE: _style.NOISE,
+    TOO_FEW: _style.OTHERS[1],
+    NO_GAP: "black",
+}
+_N_GENES = 3
+
+
+def clusters(
+    adata: AnnData,
+    groupby: str,
+    pair: int | Sequence[Any] | None = None,
+    *,
+    gene_symbols: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: _saving.Save = None,
+) -> Axes | None:
+    """Which clusters were merged and why, or the cells along the axis between one pair.
+
+    In the tree, a band holds the clusters that ended as one. Solid lines are merges, and dashed ones join
+    neighbours that stay apart. Each fork has the number of its row in :func:`scfdrpca.get.cluster_pairs`.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.tl.distinct_clusters`.
+    groupby
+        The column of ``obs`` that was tested.
+    pair
+        Draw this pair in place of the tree: the number of its row, or the names of two clusters, one from
+        each side.
+    gene_symbols
+        A column of ``var`` whose names are shown in place of ``var_names``, in the legend of a pair.
+    ax
+        Axes to draw on.
+    show
+        Show the figure, or else return the axes.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
+    """
+    result = stored.read(adata, groupby, gene_symbols)
+    chosen = None if pair is None else _find(result, pair)
+    path, ax_given = _saving.target(save, "clusters"), ax is not None
+    if chosen is not None:
+        ax = _style.axes_for(ax)
+        _draw_pair(result, chosen, ax)
+    else:
+        if ax is None:
+            ax = _style.grid(1, 1, (5.6, 1.6 + 0.21 * len(result.names)), names=result.names)[0]
+        _draw_tree(result, _style.axes_for(ax))
+    return _style.finish(ax, show, ax_given=ax_given, path=path)
+
+
+def _find(result: stored.Clusters, wanted: Any) -> Pair:
+    if isinstance(wanted, Integral) and int(wanted) in range(len(result.pairs)):
+        return result.pairs[int(wanted)]
+    if np.ndim(wanted) != 1 or len(wanted) != 2:
+        raise ValueError(
+            f"pair must be the number of one of the {len(result.pairs)} rows of scfdrpca.get.cluster_pairs, "
+            f"or the names of two clusters, but is {wanted!r}."
+        )
+    one, other = map(str, wanted)
+    for pair in result.pairs:
+        first, second = ({result.name(g), *(result.names[c] for c in g)} for g in (pair.first, pair.second))
+        if (one in first and other in second) or (one in second and other in first):
+            return pair
+    raise ValueError(
+        f"No tested pair has {one!r} on one side and {other!r} on the other. Only neighbours are tested, as "
+        f"scfdrpca.get.cluster_pairs lists them. The clusters are: {listed(result.names)}."
+    )
+
+
+def _forks(result: stored.Clusters) -> tuple[list[int], list[tuple[int, list[int], list[int]]]]:
+    """The leaves from the top, and each fork's row and two sets of leaves. A pair that closes a loop has none."""
+    leaves, forks = {cluster: [cluster] for cluster in range(len(result.names))}, []
+    for row, pair in enumerate(result.pairs):
+        sides = leaves[pair.first[0]], leaves[pair.second[0]]
+        upper, lower = sorted(sides, key=lambda side: result.ranks[side].min())
+        if upper is not lower:
+            forks.append((row, upper, lower))
+            leaves |= dict.fromkeys(upper + lower, upper + lower)
+    return leaves[0], forks
+
+
+def _draw_tree(result: stored.Clusters, ax: Axes) -> None:
+    order, forks = _forks(result)
+    # Each leaf's subtree so far ends at a depth and a height, and a band runs between its outer leaves.
+    tips = np.column_stack([np.zeros(len(order)), np.argsort(order)])
+    bands = {cluster: (height, height) for height, cluster in enumerate(order)}
+    edge = 0.0
+    for row, upper, lower in forks:
+        pair, ((x0, y0), (x1, y1)) = result.pairs[row], tips[[upper[0], lower[0]]]
+        x = max(x0, x1, 0 if pair.merged else edge) + 1
+        colour, style = _COLOURS[pair.verdict], "-" if pair.merged else "--"
+        ax.plot([x0, x, x, x1], [y0, y0, y1, y1], style, color=colour, linewidth=2 if pair.merged else 1.2)
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 0.8}
+        mark = "*" * (pair.batch_share >= MOSTLY)
+        ax.text(x, (y0 + y1) / 2, f"{row}{mark}", ha="center", va="center", fontsize="x-small", bbox=box)
+        tips[upper + lower] = x, (y0 + y1) / 2
+        if pair.merged:
+            edge = max(edge, x)
+            bands[upper[0]] = bands[upper[0]][0], bands.pop(lower[0])[1]
+    for top, bottom in bands.values():
+        ax.fill_between([-0.3, edge + 0.5], top - 0.42, bottom + 0.42, color="0.93", linewidth=0, zorder=0)
+
+    names = _style.shortened(result.names[cluster] for cluster in order)
+    labels = [f"{name} ({size:,})" for name, size in zip(names, result.sizes[order], strict=True)]
+    ax.set_yticks(range(len(order)), labels, fontsize="small", **_style.LITERAL)
+    ax.set(xticks=[], xlim=(-0.3, tips[:, 0].max() + 0.6), ylim=(len(order) - 0.4, -0.6))
+    ax.set_ylabel(f"{_style.shortened([result.params['groupby']])[0]} (cells)", **_style.LITERAL)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    ax.set_title(
+        f"{len(bands)} of {len(order)} clusters remain at q = {result.params['q']:g}", fontsize="medium"
+    )
+    _tree_legend([result.pairs[row] for row, *_ in forks], ax)
+
+
+def _tree_legend(pairs: list[Pair], ax: Axes) -> None:
+    shown, handles, labels = {(pair.verdict, pair.merged) for pair in pairs}, [], []
+    for merged, style, outcome in ((True, "-", "merged"), (False, "--", "kept apart")):
+        for verdict in (verdict for verdict in _COLOURS if (verdict, merged) in shown):
+            handles.append(Line2D([], [], linestyle=style, color=_COLOURS[verdict], linewidth=1.2 + merged))
+            labels.append(f"{verdict}: {outcome}")
+    if any(pair.batch_share >= MOSTLY for pair in pairs):
+        handles.append(Line2D([], [], linestyle="", marker=(5, 2), color="black", markeredgewidth=0.7))
+        labels.append("mostly follows batches")
+    if handles:
+        _style.legend(ax, handles, labels)
+
+
+def _draw_pair(result: stored.Clusters, pair: Pair, ax: Axes) -> None:
+    follows = ", follows batches" * (pair.batch_share >= MOSTLY)
+    ax.set_title(f"{pair.verdict} (q = {pair.q:.2g}){follows}", fontsize="medium")
+    if not pair.counts.any():
+        _style.say(ax, "No axis can be drawn: a side has under\nthree cells, or both have one mean.")
+        return
+    sides = (pair.first, pair.n_first, pair.genes_first), (pair.second, pair.n_second, pair.genes_second)
+    labels = [_side_label(result, *side) for side in sides] + ["other clusters'\ncells between"]
+    colours, tops = (_style.OTHERS[2], _style.LIMIT, "0.8"), pair.counts.cumsum(axis=0)
+    n_shown = 2 + pair.counts[2].any()
+    handles = [
+        ax.stairs(tops[i], pair.bins, baseline=tops[i] - pair.counts[i], fill=True, color=colours[i])
+        for i in range(n_shown)
+    ]
+    if pair.n_first > 10 * pair.n_second:
+        # The smaller side would be too low to see.
+        ax.set_yscale("symlog", linthresh=10, linscale=2)
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.set(xlabel="position between the two means, at 0 and 1", ylabel="tested cells", ylim=(0, None))
+    _style.legend(ax, handles, labels[:n_shown])
+
+
+def _side_label(result: stored.Clusters, group: tuple[int, ...], size: int, genes: Array) -> str:
+    lines = [result.name(group), ", ".join(result.gene_names[genes[:_N_GENES]])]
+    if len(lines[1]) > 30:
+        lines[1:] = result.gene_names[genes[:_N_GENES]]
+    name, *rest = _style.shortened(lines)
+    return "\n".join([f"{name} ({size:,})", *filter(None, rest)])

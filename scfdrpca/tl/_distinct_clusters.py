@@ -1,0 +1,213 @@
+"""The merging of clusters that are not distinct."""
+
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from .._checks import check_choice, listed
+from .._matrix.survey import NonFiniteError
+from .._matrix.threads import thread_budget
+from .._model.clusters.cuts import MIN_SIDE
+from .._model.clusters.merging import Merger
+from .._model.clusters.pairs import DISTINCT, MOSTLY
+from .._model.clusters.partition import Partition
+from .._model.clusters.sample import Sample
+from .._progress import Progress
+from .._scanpy import log_info
+from .._store import clusters as stored
+from .._store.cluster_inputs import Expression, open_expression, read_embedding, read_graph, stored_fit
+from .._store.inputs import require_writable
+from .._store.labels import Labels, merged_column
+from .._types import Array
+from .._warnings import warn
+
+#: Each merge looks at all pairs again, so the time grows faster than the number of clusters.
+_MAX_CLUSTERS = 500
+
+
+def distinct_clusters(
+    adata: AnnData,
+    groupby: str,
+    *,
+    q: float = 0.05,
+    merge: Literal["all", "noise"] = "all",
+    use_rep: str | None = None,
+    neighbors_key: str | None = None,
+    batch_key: str | None = None,
+    layer: str | None = None,
+    key: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Merge neighbouring clusters unless the cells thin out between them.
+
+    Cluster too finely, and let this take back the cuts that the data do not support. A fresh fit on the cells
+    of each merged pair then tells whether its cut followed a *gradient* or *noise*, or had *too few cells* to
+    tell. Nothing is random, and nothing depends on the clusters' names. See :doc:`/clusters`.
+
+    Parameters
+    ----------
+    adata
+        Holds an embedding and scanpy's neighbour graph. The matrix, which may be backed or a Dask array, is
+        read once, for the fresh fits and the genes. Without one, a merged pair's verdict is ``"no gap"``.
+    groupby
+        The column of ``obs`` with the clusters, from any method. Cells with no label are left out.
+    q
+        The highest share of the remaining splits that may be false, and so cut through one cloud of cells.
+    merge
+        ``"all"`` merges every pair that is not distinct. ``"noise"`` keeps the stages of a gradient apart, and
+        the clusters that have too few cells to tell.
+    use_rep
+        The entry of ``obsm`` in which to look for gaps, such as Harmony's. By default the scores of ``key``
+        if that is given, else what the graph was built on.
+    neighbors_key
+        The ``key_added`` of ``sc.pp.neighbors``.
+    batch_key
+        A column of ``obs``. Splits that mostly follow it are reported, and it does not count as a gradient.
+    layer
+        The normalised values, for the fresh fits. By default what ``fdr_pca`` ran on, or ``X``. The fits take
+        its genes and covariates too, or else ``var["highly_variable"]``. Counts are log-normalised first.
+    key
+        The ``key_added`` of ``fdr_pca``.
+    copy
+        Return a copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    ``None``, or the copy if ``copy`` is true. For ``groupby="leiden"``, which stays, these slots are set:
+
+    ``obs["leiden_distinct"]``
+        The merged labels, such as ``"0+4+7"``.
+    ``uns["leiden_distinct"]``
+        The pairs, for :func:`scfdrpca.get.cluster_pairs` and :func:`scfdrpca.pl.clusters`.
+
+    Warns
+    -----
+    FDRWarning
+        If a split mostly follows the batches, a cluster of under 10 cells was merged, or the embedding is
+        UMAP's or t-SNE's.
+
+    Examples
+    --------
+    >>> import scanpy as sc, scfdrpca
+    >>> adata = sc.datasets.pbmc68k_reduced()
+    >>> scfdrpca.tl.distinct_clusters(adata, "louvain")
+    >>> adata.obs["louvain_distinct"].nunique() < adata.obs["louvain"].nunique()
+    True
+    """
+    require_writable(adata, copy=copy)
+    check_choice("merge", merge, ("all", "noise"))
+    if not isinstance(q, Real) or not 0 < float(q) < 1:
+        raise ValueError(
+            f"q must lie strictly between 0 and 1, but is {q!r}. It is the share of the splits that may be "
+            "false, such as 0.05."
+        )
+    labels = _read_clusters(adata, groupby)
+    stored.require_free(adata, groupby)
+    batches = None if batch_key is None else _read_batches(adata, batch_key)
+    expression = open_expression(adata, stored_fit(adata, key), layer)
+    if expression is None and merge == "noise":
+        raise ValueError(
+            "merge='noise' needs the genes, to tell noise from gradients, but adata.X is empty or has too few. "
+            "Pass a layer that holds them, or merge='all'."
+        )
+    use_rep, scores = read_embedding(adata, use_rep, key, neighbors_key)
+    if n_bad := int((~np.isfinite(scores).all(axis=1) & (labels.codes >= 0)).sum()):
+        raise ValueError(
+            f"The embedding {use_rep!r} holds NaN or infinity for {n_bad} cells. Drop them, or their labels."
+        )
+    graph = read_graph(adata, neighbors_key)
+
+    with thread_budget(), Progress("distinct_clusters") as progress:
+        partition = Partition.of(labels.codes, scores, graph)
+        sample = expression and _read_sample(adata, expression, partition, batches, progress)
+        counts = None if batches is None else np.array([batches[c].sum(axis=0) for c in partition.cells])
+        merger = Merger(partition, float(q), sample, counts, progress)
+        groups, pairs = merger.run(only_noise=merge == "noise")
+    clusters = stored.Clusters(
+        params={
+            "groupby": groupby,
+            "q": float(q),
+            "merge": merge,
+            "use_rep": use_rep,
+            "neighbors_key": neighbors_key,
+            "batch_key": batch_key,
+            "layer": expression and expression.layer,
+            "key": key,
+        },
+        names=labels.names,
+        ranks=labels.ranks,
+        sizes=np.array([len(cells) for cells in partition.cells]),
+        digests=labels.digests(adata.obs_names),
+        pairs=pairs,
+        gene_names=adata.var_names[expression.columns if expression else []],
+        n_tests=merger.n_tests,
+    )
+    # Warnings come first: one that the user has made an error must leave the AnnData as it was.
+    warn(*_doubts(clusters))
+    target = adata.copy() if copy else adata
+    stored.write(target, clusters, merged_column(labels, groups))
+    log_info(f"distinct_clusters left {len(groups)} of {len(labels.names)} clusters at q={q:g}")
+    return target if copy else None
+
+
+def _read_clusters(adata: AnnData, groupby: str) -> Labels:
+    labels = Labels.of(adata, groupby, "groupby")
+    if not labels.names:
+        raise ValueError(f"No cell has a label in adata.obs[{groupby!r}]. Cluster the cells first.")
+    if len(labels.names) > min(_MAX_CLUSTERS, max(adata.n_obs // 2, MIN_SIDE)):
+        raise ValueError(
+            f"adata.obs[{groupby!r}] has {len(labels.names)} different values for {adata.n_obs} cells. Pass a "
+            f"column with at most {_MAX_CLUSTERS} clusters, or test the parts of a large atlas one by one."
+        )
+    return labels
+
+
+def _read_batches(adata: AnnData, batch_key: str) -> sparse.csr_array:
+    """Cells by batches. The cells with no batch count as one more."""
+    batches, n = Labels.of(adata, batch_key, "batch_key"), adata.n_obs
+    if 2 * len(batches.names) > n:
+        raise ValueError(
+            f"adata.obs[{batch_key!r}] has {len(batches.names)} different values for {n} cells. Pass as "
+            "batch_key a column of batches or donors."
+        )
+    return sparse.csr_array((np.ones(n), (np.arange(n), batches.codes + 1)))
+
+
+def _read_sample(
+    adata: AnnData, expression: Expression, partition: Partition, batches: Array | None, progress: Progress
+) -> Sample:
+    covariates = expression.covariates
+    if batches is not None:
+        covariates = sparse.csr_array(sparse.hstack([covariates, batches]))
+    expression.source.progress = progress
+    try:
+        return Sample.of(partition, expression.source, expression.columns, covariates)
+    except NonFiniteError as error:
+        raise ValueError(
+            f"The matrix holds NaN or infinity in {len(error.columns)} of its genes: "
+            f"{listed(adata.var_names[error.columns])}. Drop those genes, fill the values, or pass another layer."
+        ) from None
+
+
+def _doubts(clusters: stored.Clusters) -> list[str]:
+    pairs, params, doubts = clusters.pairs, clusters.params, []
+    if any(word in params["use_rep"].lower() for word in ("umap", "tsne")):
+        doubts.append(
+            f"The embedding {params['use_rep']!r} seems to be UMAP's or t-SNE's. They open gaps that the data "
+            "do not have, so q does not hold. Pass use_rep='X_pca'."
+        )
+    if by_batch := [pair for pair in pairs if pair.verdict == DISTINCT and pair.batch_share >= MOSTLY]:
+        splits = [f"{clusters.name(pair.first)} | {clusters.name(pair.second)}" for pair in by_batch]
+        doubts.append(
+            f"These splits mostly follow {params['batch_key']!r}: {listed(splits)}. Their sides may be one cell "
+            "type in different batches. If the batches should be alike, integrate them and cluster again."
+        )
+    if tiny := [clusters.name(pair.second) for pair in pairs if pair.merged and pair.n_second < MIN_SIDE]:
+        doubts.append(
+            f"These clusters have under {MIN_SIDE} cells, and were merged for want of evidence: {listed(tiny)}. "
+            "They may still be rare types. merge='noise' keeps them."
+        )
+    return doubts
