@@ -192,6 +192,11 @@ def speed() -> None:
         peer += _seconds(lambda adata=adata: leiden(adata, 1))
         ours = _seconds(lambda adata=adata: scfdrpca.tl.distinct_clusters(adata, "clusters"))
         rows.append((n_cells, adata.obs["clusters_distinct"].nunique(), peer, ours, ours / peer))
+    # Ten copies stand in for a million cells, whose neighbours would take long.
+    adata = ad.concat([adata] * 10, index_unique="-", pairwise=True)
+    del adata.obs["clusters_distinct"]
+    ours = _seconds(lambda: scfdrpca.tl.distinct_clusters(adata, "clusters"))
+    rows.append((adata.n_obs, adata.obs["clusters_distinct"].nunique(), np.nan, ours, np.nan))
     columns = ["cells", "distinct of 50", "neighbours and Leiden, s", "distinct_clusters, s", "ratio"]
     print_machine()
     print_table("Processor time", pd.DataFrame(rows[1:], columns=columns))

@@ -1,4 +1,4 @@
-"""The tested pairs of clusters in ``uns``. Names are stored as values and never as keys, so any text will do."""
+"""The tested pairs of clusters in ``uns``. Names are values there, never keys, so any text will do."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -63,8 +63,8 @@ def require_free(adata: AnnData, groupby: str) -> None:
     if column in adata.obs.columns or name in adata.uns:
         taken = f"obs[{column!r}]" if column in adata.obs.columns else f"uns[{name!r}]"
         raise ValueError(
-            f"adata.{taken} would be overwritten, and no earlier result of distinct_clusters accounts for it. "
-            "Rename or delete it."
+            f"adata.{taken} would be overwritten, and no stored result of distinct_clusters accounts for "
+            "it. Rename or delete it."
         )
 
 
@@ -169,7 +169,7 @@ def _with_present_names(adata: AnnData, groupby: str, clusters: Clusters) -> Clu
             ]
             return replace(clusters, names=[labels.names[i] for i in places], ranks=labels.ranks[places])
     warn(
-        f"The clusters in adata.obs[{groupby!r}] are no longer those that were tested, as after a subset, new "
-        "cell names or a new clustering. Run scfdrpca.tl.distinct_clusters again."
+        f"The clusters in adata.obs[{groupby!r}] are no longer those that were tested, as after a subset, "
+        "new cell names or a new clustering. Run scfdrpca.tl.distinct_clusters again."
     )
     return clusters

@@ -91,7 +91,7 @@ def _find(result: stored.Clusters, wanted: Any) -> Pair:
 
 
 def _forks(result: stored.Clusters) -> tuple[list[int], list[tuple[int, list[int], list[int]]]]:
-    """The leaves from the top, and each fork's row and two sets of leaves. A pair that closes a loop has none."""
+    """The leaves from the top, and each fork's row and leaves. A pair that closes a loop is no fork."""
     leaves, forks = {cluster: [cluster] for cluster in range(len(result.names))}, []
     for row, pair in enumerate(result.pairs):
         sides = leaves[pair.first[0]], leaves[pair.second[0]]

@@ -57,8 +57,8 @@ def distinct_clusters(
     q
         The highest share of the remaining splits that may be false, and so cut through one cloud of cells.
     merge
-        ``"all"`` merges every pair that is not distinct. ``"noise"`` keeps the stages of a gradient apart, and
-        the clusters that have too few cells to tell.
+        ``"all"`` merges every pair that is not distinct. ``"noise"`` keeps the stages of a gradient apart,
+        and the clusters that have too few cells to tell.
     use_rep
         The entry of ``obsm`` in which to look for gaps, such as Harmony's. By default the scores of ``key``
         if that is given, else what the graph was built on.
@@ -110,8 +110,8 @@ def distinct_clusters(
     expression = open_expression(adata, stored_fit(adata, key), layer)
     if expression is None and merge == "noise":
         raise ValueError(
-            "merge='noise' needs the genes, to tell noise from gradients, but adata.X is empty or has too few. "
-            "Pass a layer that holds them, or merge='all'."
+            "merge='noise' needs the genes, to tell noise from gradients, but adata.X is empty or has too "
+            "few. Pass a layer that holds them, or merge='all'."
         )
     use_rep, scores = read_embedding(adata, use_rep, key, neighbors_key)
     if n_bad := int((~np.isfinite(scores).all(axis=1) & (labels.codes >= 0)).sum()):
@@ -159,8 +159,8 @@ def _read_clusters(adata: AnnData, groupby: str) -> Labels:
         raise ValueError(f"No cell has a label in adata.obs[{groupby!r}]. Cluster the cells first.")
     if len(labels.names) > min(_MAX_CLUSTERS, max(adata.n_obs // 2, MIN_SIDE)):
         raise ValueError(
-            f"adata.obs[{groupby!r}] has {len(labels.names)} different values for {adata.n_obs} cells. Pass a "
-            f"column with at most {_MAX_CLUSTERS} clusters, or test the parts of a large atlas one by one."
+            f"adata.obs[{groupby!r}] has {len(labels.names)} different values for {adata.n_obs} cells. Pass "
+            f"a column with at most {_MAX_CLUSTERS} clusters, or test the parts of a large atlas one by one."
         )
     return labels
 
@@ -188,7 +188,7 @@ def _read_sample(
     except NonFiniteError as error:
         raise ValueError(
             f"The matrix holds NaN or infinity in {len(error.columns)} of its genes: "
-            f"{listed(adata.var_names[error.columns])}. Drop those genes, fill the values, or pass another layer."
+            f"{listed(adata.var_names[error.columns])}. Drop those genes, or fill the values."
         ) from None
 
 
@@ -196,18 +196,18 @@ def _doubts(clusters: stored.Clusters) -> list[str]:
     pairs, params, doubts = clusters.pairs, clusters.params, []
     if any(word in params["use_rep"].lower() for word in ("umap", "tsne")):
         doubts.append(
-            f"The embedding {params['use_rep']!r} seems to be UMAP's or t-SNE's. They open gaps that the data "
-            "do not have, so q does not hold. Pass use_rep='X_pca'."
+            f"The embedding {params['use_rep']!r} seems to be UMAP's or t-SNE's. They open gaps that the "
+            "data do not have, so q does not hold. Pass use_rep='X_pca'."
         )
     if by_batch := [pair for pair in pairs if pair.verdict == DISTINCT and pair.batch_share >= MOSTLY]:
         splits = [f"{clusters.name(pair.first)} | {clusters.name(pair.second)}" for pair in by_batch]
         doubts.append(
-            f"These splits mostly follow {params['batch_key']!r}: {listed(splits)}. Their sides may be one cell "
-            "type in different batches. If the batches should be alike, integrate them and cluster again."
+            f"These splits mostly follow {params['batch_key']!r}: {listed(splits)}. Their sides may be one "
+            "cell type in different batches. If the batches should be alike, integrate them and cluster again."
         )
     if tiny := [clusters.name(pair.second) for pair in pairs if pair.merged and pair.n_second < MIN_SIDE]:
         doubts.append(
-            f"These clusters have under {MIN_SIDE} cells, and were merged for want of evidence: {listed(tiny)}. "
-            "They may still be rare types. merge='noise' keeps them."
+            f"These clusters have under {MIN_SIDE} cells, and were merged for want of evidence: "
+            f"{listed(tiny)}. They may still be rare types. merge='noise' keeps them."
         )
     return doubts

@@ -49,6 +49,7 @@ def tissue(*, vary_depth=False):
     labels = [*halves(cut, ("a1", "a2")), *halves(stage[240:480], ("b1", "b2")), *["c"] * 120]
     adata = ad.AnnData(sparse.csr_matrix(x), layers={"counts": sparse.csr_matrix(counts)})
     adata.obs["leiden"], adata.obsm["X_pca"] = pd.Categorical(labels), top_scores(x, 8)
+    adata.uns["stage"] = stage * (types == 1)
     adata.var_names = [f"g{i}" for i in range(200)]
     return with_graph(adata)
 

@@ -32,7 +32,8 @@ def test_every_kind_of_matrix_gives_the_same(adata, kind, tmp_path):
 def test_counts_are_normalised_for_the_fresh_fit():
     adata = tissue(vary_depth=True)
     expected = run(adata)
-    pd.testing.assert_frame_equal(run(adata, layer="counts"), expected, rtol=1e-3)
+    # The shares differ a little, as the totals that are regressed out are now those of the counts.
+    pd.testing.assert_frame_equal(run(adata, layer="counts"), expected, rtol=0.02)
 
 
 @pytest.mark.parametrize("x", ["none", "zeros", "backed without"])
@@ -59,7 +60,7 @@ def test_the_embedding_is_the_graphs_unless_named(adata):
 
 def test_key_brings_the_fits_scores_layer_genes_and_covariates(adata):
     adata.layers["logged"], adata.X = adata.X, None
-    adata.obs["stage"] = adata.obs["leiden"] == "b1"
+    adata.obs["stage"] = adata.uns["stage"]
     del adata.obsm["X_pca"]
     options = {"layer": "logged", "mask_var": np.arange(200) > 0, "covariates": "stage", "min_comps": 3}
     with no_doubts():

@@ -53,10 +53,10 @@ def test_the_q_value_counts_every_test_against_the_splits():
     labels = [*halves(places[:300], "ab"), *"c" * 300, *"d" * 300]
     adata = points(places[:, None], labels)
     pairs = run(adata)
-    # a|b, c|d and then a+b|c are tested, and two splits stand.
+    # a|b, b|c, a+b|c and c|d are tested, and two splits stand.
     assert found(adata) == ["a+b", "c", "d"]
-    assert adata.uns["leiden_distinct"]["n_tests"] == 3
-    np.testing.assert_allclose(pairs["q"][1:], pairs["p"][1:] * 3 / 2)
+    assert adata.uns["leiden_distinct"]["n_tests"] == 4
+    np.testing.assert_allclose(pairs["q"][1:], pairs["p"][1:] * 4 / 2)
     run(adata, q=pairs["q"][1:].max() * 0.9)
     assert len(found(adata)) < 3
 
