@@ -111,8 +111,8 @@ def _draw_tree(result: stored.Clusters, ax: Axes) -> None:
     for row, upper, lower in forks:
         pair, ((x0, y0), (x1, y1)) = result.pairs[row], tips[[upper[0], lower[0]]]
         x = max(x0, x1, 0 if pair.merged else edge) + 1
-        colour, style = _COLOURS[pair.verdict], "-" if pair.merged else "--"
-        ax.plot([x0, x, x, x1], [y0, y0, y1, y1], style, color=colour, linewidth=2 if pair.merged else 1.2)
+        colour = _COLOURS[pair.verdict]
+        ax.plot([x0, x, x, x1], [y0, y0, y1, y1], **_line_style(pair.verdict, merged=pair.merged))
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 0.8}
         mark = "*" * (pair.batch_share >= MOSTLY)
         ax.text(x, (y0 + y1) / 2, f"{row}{mark}", ha="center", va="center", fontsize="x-small", bbox=box)
@@ -136,14 +136,22 @@ def _draw_tree(result: stored.Clusters, ax: Axes) -> None:
     _tree_legend([result.pairs[row] for row, *_ in forks], ax)
 
 
+def _line_style(verdict: str, *, merged: bool) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[verdict],
+        "linestyle": "-" if merged else "--",
+        "linewidth": 2 if merged else 1.2,
+    }
+
+
 def _tree_legend(pairs: list[Pair], ax: Axes) -> None:
     shown, handles, labels = {(pair.verdict, pair.merged) for pair in pairs}, [], []
-    for merged, style, outcome in ((True, "-", "merged"), (False, "--", "kept apart")):
+    for merged, outcome in ((True, "merged"), (False, "kept apart")):
         for verdict in (verdict for verdict in _COLOURS if (verdict, merged) in shown):
-            handles.append(Line2D([], [], linestyle=style, color=_COLOURS[verdict], linewidth=1.2 + merged))
+            handles.append(Line2D([], [], **_line_style(verdict, merged=merged)))
             labels.append(f"{verdict}: {outcome}")
     if any(pair.batch_share >= MOSTLY for pair in pairs):
-        handles.append(Line2D([], [], linestyle="", marker=(5, 2), color="black", markeredgewidth=0.7))
+        handles.append(Line2D([], [], linestyle="", marker=(5, 2, 0), color="black", markeredgewidth=0.7))
         labels.append("mostly follows batches")
     if handles:
         _style.legend(ax, handles, labels)

@@ -203,7 +203,7 @@ def _doubts(clusters: stored.Clusters) -> list[str]:
         splits = [f"{clusters.name(pair.first)} | {clusters.name(pair.second)}" for pair in by_batch]
         doubts.append(
             f"These splits mostly follow {params['batch_key']!r}: {listed(splits)}. Their sides may be one "
-            "cell type in different batches. If the batches should be alike, integrate them and cluster again."
+            "cell type in different batches. If those should be alike, integrate them and cluster again."
         )
     if tiny := [clusters.name(pair.second) for pair in pairs if pair.merged and pair.n_second < MIN_SIDE]:
         doubts.append(

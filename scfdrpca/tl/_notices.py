@@ -64,6 +64,6 @@ def _few_components(selection: Selection, *, is_weighted: bool) -> str:
     return (
         f"No component passes at alpha={selection.alpha:g}: these genes share too little in these cells to "
         "be told from noise. If the cells are one cluster, and that holds for the genes that a fifth of them "
-        f"express{weights}, do not split it. The PCA has zero columns, on which sc.pp.neighbors cannot run, "
-        f"and parts of scanpy need {_FEW_COMPS}. {offer}"
+        f"express{weights}, these data give no ground to split it, though more cells might. The PCA has zero "
+        f"columns, on which sc.pp.neighbors cannot run, and parts of scanpy need {_FEW_COMPS}. {offer}"
     )

@@ -16,6 +16,9 @@ from .sample import Sample
 #: A test thins all cells alike, until the smaller side has between this many and twice as many.
 _ENOUGH_CELLS = 2000
 
+#: Pairs with their q-values.
+_Decided = list[tuple[Neighbours, float]]
+
 
 @dataclass(frozen=True, eq=False)
 class _Gap:
@@ -42,14 +45,14 @@ class Merger:
     def run(self, *, only_noise: bool) -> tuple[list[Group], list[Pair]]:
         """The final groups, and the pairs: the merged ones in their order, then those that stay apart."""
         self.progress.stage("testing pairs")
-        groups, merged, apart = self._merge(lambda pair: True, lambda pair: True)
+        homes = np.zeros(len(self.partition.cells), int)
+        groups, merged, apart = self._merge(homes, lambda pair: True)
         if only_noise:
             # Starting again within the distinct groups leaves their splits, and so their error rate, alone.
-            home = {cluster: group for group in groups for cluster in group}
+            for home, group in enumerate(groups):
+                homes[list(group)] = home
             groups, merged, inside = self._merge(
-                lambda pair: home[pair.first[0]] == home[pair.second[0]],
-                lambda pair: self._cut(pair)[0] == NOISE,
-                n_splits=len(groups) - 1,
+                homes, lambda pair: self._cut(pair)[0] == NOISE, len(groups) - 1
             )
             apart = inside + apart
         self.progress.stage("describing pairs", len(merged) + len(apart))
@@ -58,19 +61,19 @@ class Merger:
 
     def _merge(
         self,
-        is_considered: Callable[[Neighbours], bool],
+        homes: Array,
         may_merge: Callable[[Neighbours], bool],
         n_splits: int | None = None,
-    ) -> tuple[list[Group], list[tuple[Neighbours, float]], list[tuple[Neighbours, float]]]:
-        """Merge the closest pair with no gap, and begin again. The pairs come with their q-values.
+    ) -> tuple[list[Group], _Decided, _Decided]:
+        """Merge the closest pair with no gap, and begin again.
 
         A merged group is tested anew as a whole. So a few cells between two types join one of them, and do
         not chain the two together.
         """
         groups: list[Group] = [(cluster,) for cluster in range(len(self.partition.cells))]
-        merged = []
+        merged: _Decided = []
         while True:
-            pairs, apart = list(filter(is_considered, self.partition.neighbours(groups))), []
+            pairs, apart = self.partition.neighbours(groups, homes), []
             # Every test that has been made counts, and so does each that is due.
             n_tests = self.n_tests + sum((pair.first, pair.second) not in self._gaps for pair in pairs)
             for pair in pairs:

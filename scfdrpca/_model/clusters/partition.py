@@ -57,8 +57,11 @@ class Partition:
         rows = [self.cells[cluster][stride // 2 :: stride] for cluster in group]
         return self.scores[np.concatenate([np.empty(0, int), *rows])].astype(float)
 
-    def neighbours(self, groups: list[Group]) -> list[Neighbours]:
-        """The most closely linked first. A pair is left out if a third group is closer to both."""
+    def neighbours(self, groups: list[Group], homes: Array) -> list[Neighbours]:
+        """The most closely linked first. A pair is left out if a third group is closer to both.
+
+        ``homes`` has a number for each cluster. Groups pair, and stand in a pair's way, only within one home.
+        """
         members = sparse.csr_array(
             (np.ones(sum(map(len, groups))), np.concatenate(groups), np.cumsum([0, *map(len, groups)])),
             shape=(len(groups), len(self.cells)),
@@ -69,11 +72,12 @@ class Partition:
         np.fill_diagonal(links, 0)
         # The products round the two halves differently, and a tie must stay one.
         links = np.maximum(links, links.T)
-        rows, columns = np.nonzero(np.triu(links))
+        homes = homes[[group[0] for group in groups]]
+        rows, columns = np.nonzero(np.triu(links) * (homes[:, None] == homes))
         order, pairs = np.argsort(-links[rows, columns], kind="stable"), []
         for i, j in zip(rows[order], columns[order], strict=True):
             to_both = np.minimum(links[i], links[j])
-            if to_both.max() <= links[i, j]:
+            if to_both[homes == homes[i]].max() <= links[i, j]:
                 touching = [
                     c for each in np.flatnonzero(to_both > _TOUCH * links[i, j]) for c in groups[each]
                 ]
