@@ -56,6 +56,7 @@ def add_graph(adata: ad.AnnData) -> ad.AnnData:
     """The exact, unweighted graph of 15 neighbours."""
     graph = kneighbors_graph(adata.obsm["X_pca"], 15)
     adata.obsp["connectivities"] = ((graph + graph.T) > 0).astype(np.float32)
+    adata.uns["neighbors"] = {"connectivities_key": "connectivities", "distances_key": "distances"}
     return adata
 
 
@@ -66,8 +67,7 @@ def embedded(adata: ad.AnnData) -> ad.AnnData:
 
 
 def leiden(adata: ad.AnnData, resolution: float) -> pd.Series:
-    graph = adata.obsp["connectivities"]
-    sc.tl.leiden(adata, resolution, adjacency=graph, flavor="igraph", n_iterations=2, directed=False)
+    sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, directed=False)
     return adata.obs["leiden"]
 
 

@@ -41,7 +41,7 @@ def tissue(*, vary_depth=False):
     logs[:, :5] = np.where(types == 2, 3, -3)[:, None]
     stage = rng.normal(size=600)
     logs += np.outer(stage * (types == 1), rng.normal(0, 0.25, 200))
-    depth = rng.normal(0, 0.5 * vary_depth, 600)
+    depth = rng.uniform(-2.5 * vary_depth, 0, 600)
     counts = rng.poisson(np.exp(logs + depth[:, None]))
     x = log_normalised(counts)
     # The top component of pure noise is the cut that looks most like a real one.

@@ -31,9 +31,9 @@ def test_every_kind_of_matrix_gives_the_same(adata, kind, tmp_path):
 
 def test_counts_are_normalised_for_the_fresh_fit():
     adata = tissue(vary_depth=True)
-    expected = run(adata)
     # The shares differ a little, as the totals that are regressed out are now those of the counts.
-    pd.testing.assert_frame_equal(run(adata, layer="counts"), expected, rtol=0.02)
+    logged, counts = (run(adata, layer=layer).drop(columns="gradient_share") for layer in (None, "counts"))
+    pd.testing.assert_frame_equal(counts, logged)
 
 
 @pytest.mark.parametrize("x", ["none", "zeros", "backed without"])

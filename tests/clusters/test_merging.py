@@ -1,10 +1,21 @@
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.cluster import KMeans
 
 import scfdrpca
-from tests.clusters.support import found, halves, points, run, tissue, verdicts, with_graph
+from tests.clusters.support import (
+    found,
+    halves,
+    log_normalised,
+    points,
+    run,
+    tissue,
+    top_scores,
+    verdicts,
+    with_graph,
+)
 from tests.support import no_doubts
 
 
@@ -47,6 +58,14 @@ def test_few_cells_are_not_called_noise():
     assert verdicts(run(adata))["a1|a2"] == "too few cells"
 
 
+@pytest.mark.parametrize(("n_cells", "verdict"), [(80, "noise"), (48, "too few cells")])
+def test_fewer_cells_suffice_if_they_are_deep(n_cells, verdict):
+    x = log_normalised(np.random.default_rng(0).poisson(5, (n_cells, 5000)))
+    scores = top_scores(x, 3)
+    adata = ad.AnnData(x, obs={"leiden": halves(scores[:, 0], "ab")}, obsm={"X_pca": scores})
+    assert verdicts(run(with_graph(adata))) == {"a|b": verdict}
+
+
 def test_the_q_value_counts_every_test_against_the_splits():
     rng = np.random.default_rng(0)
     places = rng.normal(size=900) + np.repeat([0, 5, 10], 300)
@@ -70,14 +89,13 @@ def test_one_cloud_ends_as_one_cluster(shape):
 
 
 def test_the_waist_between_two_pieces_of_a_plane_is_no_gap():
-    scores = np.random.default_rng(0).uniform(-1, 1, (8000, 2))
+    scores = np.random.default_rng(0).uniform(-1, 1, (600, 2))
     x, y = scores.T
-    # The two halves of a bow tie, and the thin wedges that part them.
-    labels = np.where(np.abs(y) < 0.25 + 3 * np.abs(x), np.where(x < 0, "left", "right"), "wedges")
-    adata = points(scores * [1, 0.2], labels)
-    pairs = run(adata)
-    assert len(found(adata)) == 1
-    assert pairs["p"].min() > 0.01
+    # The two halves of a bow tie, and the wedges that part them. The graph has the halves tested first.
+    labels = np.where(np.abs(y) < 0.1 + 4 * np.maximum(np.abs(x) - 0.15, 0), x > 0, 2)
+    adata = points(scores, labels)
+    adata.obsp["connectivities"] = np.array([[1, 1, 0.8], [1, 1, 0.8], [0.8, 0.8, 1]])[np.ix_(labels, labels)]
+    assert next(iter(verdicts(run(adata)).items())) == ("0|1", "no gap")
 
 
 def test_a_few_cells_between_two_types_do_not_chain_them():

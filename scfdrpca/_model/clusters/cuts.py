@@ -17,8 +17,8 @@ from .sample import Sample
 #: With fewer cells on one side, nothing is said of a cut.
 MIN_SIDE = 10
 #: With up to this many cells in all, to find no component says little: 50 naive and 50 memory T cells give
-#: none.
-_FEW_CELLS = 100
+#: none. Half as many suffice if they are deep, with twice the detected genes of those T cells in all.
+_FEW_CELLS, _FEW_DETECTED = 100, 200_000
 #: A cut follows the components if they explain this share of it, and chance would do so this rarely.
 _MIN_SHARE, _MAX_P = 0.1, 0.01
 #: A fit takes at most so many genes, of those that this share of its cells have, and at least 5.
@@ -43,7 +43,8 @@ def judge_cut(sample: Sample, first: Group, second: Group) -> tuple[str, float]:
         return TOO_FEW, np.nan
     rows = np.concatenate(sides)
     design = _design(sample, rows)
-    is_few = len(rows) <= _FEW_CELLS
+    is_deep = np.expm1(sample.depths[rows, 0]).sum() > _FEW_DETECTED
+    is_few = len(rows) <= (_FEW_CELLS // 2 if is_deep else _FEW_CELLS)
     try:
         scores = _real_scores(sample.dense(rows), design)
     except ValueError:  # Too few distinct cells or varying genes are left for a bulk of noise.
