@@ -43,6 +43,16 @@ def test_only_the_noise_can_be_merged():
 
 
 def test_depth_is_no_gradient():
+    rng = np.random.default_rng(0)
+    depth = rng.uniform(-1.5, 1, 400)
+    x = log_normalised(rng.poisson(np.exp(rng.normal(-1, 1, 600) + depth[:, None])))
+    scores = top_scores(x, 3)
+    assert abs(np.corrcoef(scores[:, 0], depth)[0, 1]) > 0.8
+    adata = ad.AnnData(x, obs={"leiden": halves(depth, "ab")}, obsm={"X_pca": scores})
+    assert verdicts(run(with_graph(adata))) == {"a|b": "noise"}
+
+
+def test_a_gradient_is_found_where_depth_varies():
     told = verdicts(run(tissue(vary_depth=True)))
     assert (told["a1|a2"], told["b1|b2"]) == ("noise", "gradient")
 
@@ -95,7 +105,12 @@ def test_the_waist_between_two_pieces_of_a_plane_is_no_gap():
     labels = np.where(np.abs(y) < 0.1 + 4 * np.maximum(np.abs(x) - 0.15, 0), x > 0, 2)
     adata = points(scores, labels)
     adata.obsp["connectivities"] = np.array([[1, 1, 0.8], [1, 1, 0.8], [0.8, 0.8, 1]])[np.ix_(labels, labels)]
-    assert next(iter(verdicts(run(adata)).items())) == ("0|1", "no gap")
+    run(adata)
+    assert found(adata) == ["0+1+2"]
+    # The wedges fill most of the waist. Without their cells, it is a gap at any level.
+    assert next(iter(verdicts(run(adata, q=1e-6)).items())) == ("0|1", "no gap")
+    adata.obs["leiden"] = np.where(labels < 2, labels, np.nan)
+    assert verdicts(run(adata, q=1e-6)) == {"0|1": "distinct"}
 
 
 def test_a_few_cells_between_two_types_do_not_chain_them():

@@ -6,7 +6,7 @@ from ..._types import Array
 from .partition import Group
 
 DISTINCT, GRADIENT, NOISE, TOO_FEW = "distinct", "gradient", "noise", "too few cells"
-#: For a pair that is not distinct, where there are no genes for a fresh fit.
+#: For a pair that is not distinct, where no fresh fit is possible, as without a matrix.
 NO_GAP = "no gap"
 VERDICTS = (DISTINCT, GRADIENT, NOISE, TOO_FEW, NO_GAP)
 #: A split mostly follows the batches if they explain this share of it.
