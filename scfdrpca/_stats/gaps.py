@@ -89,9 +89,7 @@ def gap_p_value(axis: Axis) -> float:
     reaches, means = np.clip(spreads, _TINY, [starts, 1 - stops]), np.array([[0], [1]])
     at_ends, widths = _count(own, means - reaches, means + reaches), stops - starts
     if min(len(axis.first), len(axis.second)) < SMALL:
-        densities = np.maximum(at_ends, 0.5) / (2 * reaches)
-        is_dip = between / widths < densities.min(axis=0)
-        widths = widths * np.where(is_dip, tail_gain(densities, starts, stops), 1)
+        widths = widths * tail_gain(np.maximum(at_ends, 0.5) / (2 * reaches), starts, stops)
     p_values = special.bdtr(between, between + at_ends, widths / (widths + 2 * reaches)).max(axis=0)
     return min(float(p_values.min()) * len(WINDOWS), 1.0)
 
