@@ -1,0 +1,71 @@
+"""Draw the manual's pictures. Those of the evidence pages come from the page's first table.
+
+Usage, from the project's root: python -m docs.draw_figures
+"""
+
+import io
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.axes import Axes
+
+import scfdrpca
+from benchmarks import data
+
+DOCS = Path(__file__).parent
+OURS, SECOND, OTHERS, LIMIT = "#0072B2", "#56B4E9", "#777777", "#D55E00"
+
+
+def first_table(page: str) -> pd.DataFrame:
+    text = re.search(r"(^\|.*\n)+", (DOCS / f"{page}.md").read_text(encoding="utf-8"), re.MULTILINE)[0]
+    rows = re.sub(r" *\| *", "|", text.replace("`", ""))
+    return pd.read_csv(io.StringIO(rows), sep="|", skiprows=[1], quoting=3, index_col=1).iloc[:, 1:-1]
+
+
+def calibration(table: pd.DataFrame, ax: Axes) -> None:
+    alphas = [0.05, 0.1, 0.2]
+    ax.plot(alphas, alphas, "--", color=LIMIT)
+    ax.text(0.204, 0.2, "true = stated", color=LIMIT, va="center")
+    for i, (rule, shares) in enumerate(table.iloc[:, :3].iterrows()):
+        colour, nudge = {0: (OURS, -0.015), 1: (SECOND, 0.015), 2: ("black", 0.025)}.get(i, (OTHERS, 0))
+        ax.plot(alphas, shares, "o-", color=colour, markersize=4)
+        ax.text(0.204, shares.iloc[-1] + nudge, rule, color=colour, va="center")
+    ax.set(xlabel="stated FDR (alpha)", ylabel="true share of noise in what is kept", xticks=alphas)
+    ax.set(xlim=(0.04, 0.275), ylim=(0, 0.86))
+
+
+def embedding(table: pd.DataFrame, ax: Axes) -> None:
+    for role, colour in {"tuning": OTHERS, "held out": OURS}.items():
+        leads = table.loc[table["Role"] == role].iloc[:, -1]
+        ax.barh(leads.index, leads, color=colour, label=role)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_xlabel("lead over the best fixed count, in points of label recovery")
+    ax.invert_yaxis()
+    ax.legend(frameon=False, loc="lower right")
+
+
+def performance(table: pd.DataFrame, ax: Axes) -> None:
+    ratios = table.iloc[:, [1, 3]].set_axis(["later calls", "first call"], axis=1)
+    ratios.plot.barh(ax=ax, color=[OURS, SECOND], width=0.75)
+    ax.axvline(1, color=LIMIT, linestyle="--")
+    ax.set(xlabel="time of fdr_pca over that of scanpy's PCA", ylabel="")
+    ax.invert_yaxis()
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+
+
+def main() -> None:
+    for draw in (calibration, embedding, performance):
+        figure, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
+        draw(first_table(draw.__name__), ax)
+        ax.spines[["top", "right"]].set_visible(False)
+        figure.savefig(DOCS / "_static" / f"{draw.__name__}.png", dpi=90)
+    adata = data.pbmc3k_paper()
+    scfdrpca.tl.fdr_pca(adata, alpha=0.05)
+    scfdrpca.pl.summary(adata, show=False)
+    plt.savefig(DOCS / "_static" / "pbmc3k.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
