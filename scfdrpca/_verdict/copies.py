@@ -23,6 +23,7 @@ _NOISE_OVERLAP = 0.5
 _LEFT_SHARE = 0.75
 #: Noise is in the way if it takes this share of the places up to the rank, and at least so many.
 _BLOCKED_SHARE, _MIN_BLOCKED = 0.15, 2
+_BEHIND_RANK = 2
 #: It is also if without it, one of these alphas would keep so many times the components.
 _ALPHAS, _GAIN = (0.05, 0.2), 1.5
 
@@ -32,8 +33,10 @@ def doubt_copies(matrix: Prepared, outliers: Outliers, scores: Callable[[int], A
     copies, rank = matrix.row_copies, outliers.rank
     if not copies.n_repeated:
         return {}
-    # Were nothing in the way, the components up to the rank would all be signal.
-    noisy = np.flatnonzero(outliers.overlaps["cells"][:rank] < _NOISE_OVERLAP)
+    # Were nothing in the way, the components up to the rank would all be signal. Copies can also drown the
+    # signal that would have counted towards the rank, so a few outliers behind it are examined too.
+    examined = max(rank, min(rank + _BEHIND_RANK, outliers.count))
+    noisy = np.flatnonzero(outliers.overlaps["cells"][:examined] < _NOISE_OVERLAP)
     if not _are_in_the_way(noisy, outliers):
         return {}
     if not _has_true_copies(matrix, sizes := copies.sizes[copies.group_of]):
@@ -45,7 +48,7 @@ def doubt_copies(matrix: Prepared, outliers: Outliers, scores: Callable[[int], A
         return {}
     return {
         "repeated_cells": f"{copies.n_repeated} of {matrix.n_rows} cells are exact duplicates of others, and "
-        f"their repeated noise makes {len(on_copies)} of the top {rank} components. That hides the weaker "
+        f"their repeated noise makes {len(on_copies)} of the top {examined} components. That hides the weaker "
         "signal, so too few components may be kept. Sampling with replacement, as to balance cell types, "
         "does this. Drop the copies and run again; scfdrpca.tl.project can place them afterwards."
     }

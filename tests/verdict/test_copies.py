@@ -47,6 +47,14 @@ def test_monocytes_drawn_with_replacement(real_data):
     assert not is_doubted(with_rows(x, rng.choice(raw.n_obs, 40)), alpha=0.2)
 
 
+def test_copies_that_also_lower_the_rank(real_data):
+    """Genes that are chosen with the copies in place favour their noise."""
+    raw = real_data.counts("zheng_sorted")
+    rows = np.random.default_rng(1).choice(np.flatnonzero(raw.obs["cell_type"] == "CD14+ Monocyte"), 326)
+    x = real_data.prepare(raw[np.append(np.arange(raw.n_obs), rows)], "log-normalised", 2000).X
+    assert is_doubted(x, alpha=0.2, scale="noise")
+
+
 @pytest.mark.parametrize("scale", [None, "noise"])
 def test_chance_copies_among_shallow_cells(real_data, scale):
     raw = real_data.thinned(real_data.counts("xenium")[:20_000], 0.25, np.random.default_rng(0))
