@@ -1,5 +1,6 @@
 """When the kernels are compiled, and what can go wrong with that."""
 
+import _thread
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import threading
 import numba
 import numpy as np
 import pytest
+from numba.core import event
 from scipy import sparse
 
 from scfdrpca._backend import compiled
@@ -53,17 +55,14 @@ def test_a_broken_cache_stops_nothing(error, monkeypatch, tmp_path):
 
 def test_an_interrupt_amid_compiling_does_not_reach_numba(monkeypatch, tmp_path):
     """Jupyter interrupts in this way on Windows. It comes just as numba takes its lock."""
-    import _thread
-
-    from numba.core import event
 
     class Interrupter(event.Listener):
         threads = ()
 
         def on_start(self, event):
-            if not self.threads:
-                _thread.interrupt_main()
             self.threads += (threading.current_thread(),)
+            if len(self.threads) == 1:
+                _thread.interrupt_main()
 
         def on_end(self, event):
             pass
