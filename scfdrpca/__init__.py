@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._version import __version__ as __version__
 from ._warnings import FDRWarning
 
 if TYPE_CHECKING:
@@ -10,7 +11,6 @@ if TYPE_CHECKING:
     from ._model.estimator import FDRPCA
     from ._subspace import SubspaceSelection, select_eigenspace, select_subspace
 
-__version__ = "0.2.8"
 __all__ = [
     "FDRPCA",
     "FDRWarning",

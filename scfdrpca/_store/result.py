@@ -1,7 +1,6 @@
 """A model with its place in an AnnData."""
 
 from dataclasses import dataclass, replace
-from importlib import import_module
 from types import EllipsisType
 
 import pandas as pd
@@ -9,9 +8,7 @@ import pandas as pd
 from .._model.model import Model
 from .._model.traits import Traits
 from .._types import Array
-
-# The package's root also names the layers above this one, so only this constant is looked up in it.
-_RELEASE: str = import_module("scfdrpca").__version__
+from .._version import __version__
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Result:
     traits: Traits | None = None
     calibration: pd.DataFrame | None = None
     #: The release that fitted the model. Releases up to 0.2.8 did not store it.
-    version: str | None = _RELEASE
+    version: str | None = __version__
 
     @property
     def keys(self) -> Keys:

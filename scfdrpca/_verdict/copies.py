@@ -48,9 +48,9 @@ def doubt_copies(matrix: Prepared, outliers: Outliers, scores: Callable[[int], A
         return {}
     return {
         "repeated_cells": f"{copies.n_repeated} of {matrix.n_rows} cells are exact duplicates of others, and "
-        f"their repeated noise makes {len(on_copies)} of the top {examined} components. That hides the weaker "
-        "signal, so too few components may be kept. Sampling with replacement, as to balance cell types, "
-        "does this. Drop the copies and run again; scfdrpca.tl.project can place them afterwards."
+        f"their repeated noise makes {len(on_copies)} of the top {examined} components. That hides the "
+        "weaker signal, so too few components may be kept. Sampling with replacement, as to balance cell "
+        "types, does this. Drop the copies and run again; scfdrpca.tl.project can place them afterwards."
     }
 
 

@@ -13,6 +13,7 @@ from .._store import slots
 from .._store.inputs import require_writable
 from .._store.rereading import reread
 from .._types import Side
+from .._version import __version__
 from . import _run
 
 
@@ -75,4 +76,5 @@ def reselect(
             scores = model.scores(survey, dtype)
         else:
             model, scores = fit_and_score(survey, options, dtype)
+            stored = replace(stored, version=__version__)
     return _run.store(adata, replace(stored, model=model), scores, copy=copy)
