@@ -18,6 +18,7 @@ from .slots import Changes
 
 MASK, RANK = "highly_variable", "highly_variable_rank"
 SHARE, Q_VALUE, N_SEEN = "signal_share", "signal_qvalue", "signal_n_cells"
+_OF_A_CHOICE = (SHARE, Q_VALUE, N_SEEN, MASK)
 #: Marks ``uns["hvg"]`` as ours.
 FLAVOR = "informative_genes"
 COUNTS, RECIPE = "counts", "recipe_fdr"
@@ -43,17 +44,22 @@ def choice_changes(evidence: Evidence, mask: Array, params: dict[str, Any]) -> C
     }
 
 
+def has_choice(adata: AnnData) -> bool:
+    entry = adata.uns.get("hvg")
+    is_ours = isinstance(entry, Mapping) and in_memory(entry.get("flavor")) == FLAVOR
+    return is_ours and all(name in adata.var.columns for name in _OF_A_CHOICE)
+
+
 def read_choice(adata: AnnData) -> tuple[Evidence, Array]:
     """The evidence and the mask, for the genes that the AnnData still has."""
     require_anndata(adata)
-    entry, names = in_memory(adata.uns.get("hvg")), (SHARE, Q_VALUE, N_SEEN, MASK)
-    is_ours = isinstance(entry, Mapping) and entry.get("flavor") == FLAVOR
-    if not is_ours or any(name not in adata.var.columns for name in names):
+    if not has_choice(adata):
         raise ValueError(
             "The genes were not chosen by scfdrpca, or another choice has replaced that one. Run "
             "scfdrpca.pp.informative_genes first."
         )
-    shares, q, n_seen, mask = (np.asarray(adata.var[name]) for name in names)
+    entry = in_memory(adata.uns["hvg"])
+    shares, q, n_seen, mask = (np.asarray(adata.var[name]) for name in _OF_A_CHOICE)
     return Evidence(shares, q, n_seen, entry["n_cells"], entry["n_comps"], ()), mask.astype(bool)
 
 

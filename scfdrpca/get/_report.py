@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from anndata import AnnData
 
+from .._model.normalisation import Normalisation
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
 from .._store.current import stored_result
+from .._store.preprocessing import has_choice, read_choice, read_recipe
 from .._store.result import Result
 
 _CITATION = "Díaz and Chandrasekaran, 2024"
@@ -18,9 +20,9 @@ _REFERENCE = (
 def report(adata: AnnData, *, key: str | None = None) -> str:
     """A methods paragraph for a paper, from what is stored.
 
-    It gives the cells and genes, the settings, the components kept, their estimated FDR, any doubts, and the
-    release that fitted the result, if that was stored. Add what it cannot know, such as how you filtered
-    the cells.
+    It gives the recipe's steps, the cells and genes, the settings, the components kept, their estimated FDR,
+    any doubts, the distinct clusters, and the release that fitted the result, if that was stored. Add what it
+    cannot know, such as how you filtered the cells.
 
     Parameters
     ----------
@@ -44,6 +46,8 @@ def report(adata: AnnData, *, key: str | None = None) -> str:
     result = stored_result(adata, key)
     # In the order of an analysis.
     sentences = (
+        _normalisation,
+        _gene_choice,
         _matrix,
         _preparation,
         _method,
@@ -58,12 +62,51 @@ def report(adata: AnnData, *, key: str | None = None) -> str:
     return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
 
 
+def _recipe(adata: AnnData, result: Result) -> Normalisation | None:
+    """The recipe's normalisation, if this result was fitted to its values."""
+    recipe = read_recipe(adata)
+    return recipe.normalisation if recipe and recipe.digest == result.fingerprint["values"] else None
+
+
+def _feature(adata: AnnData, result: Result) -> str:
+    if result.place.obsm is not None:
+        return "column"
+    recipe = _recipe(adata, result)
+    return {"atac": "peak", "protein": "protein"}.get(recipe.modality if recipe else "", "gene")
+
+
+def _normalisation(adata: AnnData, result: Result) -> str:
+    if (recipe := _recipe(adata, result)) is None:
+        return ""
+    if recipe.target_sum is None:
+        return "Counts were transformed to centred log ratios within each cell."
+    weighted = ", divided by each peak's mean count (TF-IDF)" * (recipe.modality == "atac")
+    return (
+        f"Counts were scaled to {recipe.target_sum:,.6g} per cell{weighted}, and transformed by log(1 + x)."
+    )
+
+
+def _gene_choice(adata: AnnData, result: Result) -> str:
+    if not has_choice(adata) or result.names is None:
+        return ""
+    (evidence, mask), params = read_choice(adata), adata.uns["hvg"]["params"]
+    if list(map(str, adata.var_names[mask])) != result.names:
+        return ""
+    if "n_top_genes" in params:
+        chosen = f"The {mask.sum():,} genes with the highest shares of signal were taken"
+    elif not evidence.n_comps or mask[evidence.is_tested].all():
+        return ""  # No gene was preferred to another.
+    else:
+        chosen = "Genes were chosen by the size and the significance of their share of signal"
+    return f"{chosen}, as estimated by a first PCA of the detected genes in {evidence.n_cells:,} cells."
+
+
 def _matrix(adata: AnnData, result: Result) -> str:
     (n_cells, n_genes), n_used = result.adata_shape, len(result.model.loadings)
     if result.place.obsm is not None:
         columns = f"the {n_used:,} columns of the representation '{result.place.obsm}'"
     else:
-        columns = f"{n_used:,} of " * (n_used < n_genes) + f"{n_genes:,} genes"
+        columns = f"{n_used:,} of " * (n_used < n_genes) + f"{n_genes:,} {_feature(adata, result)}s"
     uncentred = "" if result.model.options.zero_center else ", without centring"
     return f"Principal component analysis (PCA) was run on {n_cells:,} cells and {columns}{uncentred}."
 
@@ -73,7 +116,7 @@ def _preparation(adata: AnnData, result: Result) -> str:
     if covariates := result.place.covariates:
         steps.append(f"the effects of {_joined(covariates)} were removed by linear regression")
     if result.model.options.scale == "noise":
-        feature = "gene" if result.place.obsm is None else "column"
+        feature = _feature(adata, result)
         steps.append(f"each {feature} was divided by the estimated standard deviation of its noise")
     return f"Before the PCA, {', and '.join(steps)}." if steps else ""
 

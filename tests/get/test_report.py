@@ -80,3 +80,47 @@ def test_later_steps_are_stated_while_they_hold():
     assert re.search(rf"realised FDR was {table['realised_fdr'].iloc[1]:.3f}.*Hochberg", get.report(adata))
     tl.reselect(adata, 0.13)
     assert not re.search("realised|Hochberg", get.report(adata))
+
+
+def from_counts(**options):
+    rng = np.random.default_rng(0)
+    rates = np.hstack([rng.lognormal(size=(5, 300)), np.ones((5, 500))])
+    adata = clustered(rng.poisson(rates[np.arange(400) % 5]))
+    with no_doubts():
+        scfdrpca.pp.recipe_fdr(adata, **options)
+    return adata
+
+
+@pytest.mark.parametrize(
+    ("options", "start", "features"),
+    [
+        (
+            {"target_sum": 2500},
+            "scaled to 2,500 per cell, and transformed by log(1 + x). Genes were chosen",
+            "genes",
+        ),
+        (
+            {"target_sum": 1e4, "n_top_genes": 90},
+            "scaled to 10,000 per cell, and transformed by log(1 + x). The 90 genes",
+            "genes",
+        ),
+        ({"modality": "atac"}, "scaled to 10,000 per cell, divided by each peak's mean", "peaks"),
+        (
+            {"modality": "protein"},
+            "transformed to centred log ratios within each cell. Principal",
+            "proteins",
+        ),
+    ],
+)
+def test_the_recipes_steps_come_first(options, start, features, tmp_path):
+    text = get.report(adata := from_counts(**options))
+    assert text.startswith(f"Counts were {start}")
+    assert f"800 {features}." in text
+    assert get.report(loaded(saved(adata, tmp_path / "a.h5ad"))) == text
+
+
+def test_a_run_on_other_values_or_genes_is_not_credited_to_the_recipe():
+    adata = from_counts()
+    adata.X = 2 * adata.X
+    assert get.report(fitted(adata)).startswith("Genes were chosen")
+    assert get.report(fitted(adata, mask_var=None)).startswith("Principal")
