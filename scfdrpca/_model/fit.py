@@ -42,7 +42,8 @@ def fit(
         with products.iterating():
             products.standardise(noise_deviations(products))
     decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
-    found = estimate(decomposition, options.rule, options.noise, noise_pass).with_doubts(doubt_values(survey))
+    found = estimate(decomposition, options.rule, options.noise, noise_pass)
+    found = found.with_doubts(doubt_values(survey, is_smoothed="smoothed" in found.doubts))
     selection = select(found, options.alpha, options.side, options.min_comps)
     model = _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
     doubts = doubt_copies(matrix, found.outliers, partial(model.scores, survey, np.dtype(float)))

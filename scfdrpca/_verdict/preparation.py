@@ -57,14 +57,21 @@ _MAX_PROTEINS = 300
 NAMES = tuple(_DOUBTS)
 
 
-def doubt_values(survey: Survey) -> dict[str, str]:
+def doubt_values(survey: Survey, *, is_smoothed: bool = False) -> dict[str, str]:
     name = "raw_counts" if survey.looks_like_counts else missed_step(survey.sample)
-    if name is None:
+    # Smoothing fills a cell's zeros by its neighbours' depth, which looks as if it had not been normalised.
+    if name is None or (name == "not_normalised" and is_smoothed and not _has_ties(survey.sample)):
         return {}
     may_be_proteins = len(survey.columns) <= _MAX_PROTEINS
     if name == "not_normalised" and may_be_proteins and _is_normalised_by_feature(survey.sample):
         return {name: _BY_FEATURE}
     return {name: _DOUBTS[name] + _FOR_PROTEINS * may_be_proteins}
+
+
+def _has_ties(sample: Array) -> bool:
+    """Logged counts repeat their values, and means over neighbours hardly do."""
+    raised = sample[sample > sample.min(axis=0)]
+    return 2 * len(np.unique(raised)) < len(raised)
 
 
 def looks_normalised(survey: Survey) -> bool:

@@ -67,8 +67,8 @@ def informative_genes(
             keys.append(Patch(color=kind.colour))
             labels.append(label)
     panel.set(xscale="log", yscale="log", ylim=(0.7 * y.min(), 1.3))
-    panel.set_xlabel(f"cells that have the gene, of {evidence.n_cells:,}")
-    panel.set_ylabel("share of signal")
+    panel.set_xlabel(f"Cells with the gene detected, of {evidence.n_cells:,}")
+    panel.set_ylabel("Share of signal")
     panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     panel.set_title(f"{mask.sum():,} of {len(mask):,} genes taken")
     _style.legend(panel, keys, labels)
@@ -79,9 +79,9 @@ def informative_genes(
 def _reasons(evidence: Evidence, mask: Array) -> list[tuple[_style.Kind, Array]]:
     is_significant, is_tested = evidence.q <= MAX_Q, evidence.is_tested
     return [
-        (_style.Kind(f"left: in under {MIN_CELLS} cells", _style.OTHERS[1]), ~mask & ~is_tested),
-        (_style.Kind(f"left: q > {MAX_Q:g}", _style.NOISE), ~mask & is_tested & ~is_significant),
-        (_style.Kind("left: small share", _style.BLURRED), ~mask & is_significant),
+        (_style.Kind(f"left out: under {MIN_CELLS} cells", _style.OTHERS[1]), ~mask & ~is_tested),
+        (_style.Kind(f"left out: q > {MAX_Q:g}", _style.NOISE), ~mask & is_tested & ~is_significant),
+        (_style.Kind("left out: small share", _style.BLURRED), ~mask & is_significant),
         (_style.Kind(f"taken, though q > {MAX_Q:g}", _style.OTHERS[2]), mask & ~is_significant),
         (_style.Kind("taken", _style.KEPT), mask & is_significant),
     ]

@@ -67,6 +67,14 @@ def test_one_round_of_smoothing_pbmc3k_is_doubted(recipe, pbmc3k):
     assert "no_bulk" in result(graph @ x)["verdict"]["doubts"]
 
 
+def test_smoothing_is_not_taken_for_a_missed_normalisation(real_data):
+    scfdrpca.pp.recipe_fdr(adata := real_data.counts("pbmc3k"))
+    x = kneighbors_graph(adata.obsm["X_pca"], 15) @ adata[:, adata.var["highly_variable"]].X / 15
+    doubts = result(x)["verdict"]["doubts"]
+    assert "smoothed" in doubts
+    assert "not_normalised" not in doubts
+
+
 def test_a_low_bound_on_the_rank_is_no_cause_for_doubt():
     assert result(spiked(600, 200, (12, 10, 8, 6, 5))[0], max_rank=3)["verdict"]["ok"]
 
