@@ -132,13 +132,18 @@ def _from_entry(entry: Mapping[str, Any]) -> Clusters:
     )
 
 
+def tested_columns(adata: AnnData) -> list[str]:
+    """The columns of ``obs`` that have a stored result."""
+    keys = [key for key, value in adata.uns.items() if key.endswith(_SUFFIX) and _is_ours(value)]
+    return [key.removesuffix(_SUFFIX).replace("%2F", "/") for key in keys]
+
+
 def read(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clusters:
     """With the clusters' present names. It warns if their cells have changed."""
     require_anndata(adata)
     name = _entry_key(groupby)
     if not _is_ours(entry := adata.uns.get(name)):
-        tested = [key for key, value in adata.uns.items() if key.endswith(_SUFFIX) and _is_ours(value)]
-        others = [key.removesuffix(_SUFFIX).replace("%2F", "/") for key in tested]
+        others = tested_columns(adata)
         hint = f", or pass as groupby one of {listed(others)}" if others else ""
         raise ValueError(
             f"adata.uns[{name!r}] holds no result. Run scfdrpca.tl.distinct_clusters first{hint}."

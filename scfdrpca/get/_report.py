@@ -1,11 +1,13 @@
 """A methods paragraph. Each function gives one sentence, or "" if it has nothing to say."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from anndata import AnnData
 
 from .._model.normalisation import Normalisation
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
+from .._store import clusters
 from .._store.current import stored_result
 from .._store.preprocessing import has_choice, read_choice, read_recipe
 from .._store.result import Result
@@ -57,6 +59,7 @@ def report(adata: AnnData, *, key: str | None = None) -> str:
         _doubts,
         _calibration,
         _gene_tests,
+        _clusters,
         _reference,
     )
     return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
@@ -188,6 +191,28 @@ def _gene_tests(adata: AnnData, result: Result) -> str:
     return (
         "Each gene's part in each kept component was tested with a z-test, with the Benjamini-Hochberg "
         "correction within each component."
+    )
+
+
+def _clusters(adata: AnnData, result: Result) -> str:
+    tested = (clusters.read(adata, groupby, None) for groupby in clusters.tested_columns(adata))
+    return " ".join(
+        _merges(each, result)
+        for each in tested
+        if each.params["use_rep"] == result.keys.obsm or each.params.get("key") == result.place.key_added
+    )
+
+
+def _merges(tested: clusters.Clusters, result: Result) -> str:
+    params, verdicts = tested.params, Counter(pair.verdict for pair in tested.pairs if pair.merged)
+    scores = "these components" if params["use_rep"] == result.keys.obsm else f"'{params['use_rep']}'"
+    rule = "none was found" + " and the cut followed only noise" * (params["merge"] == "noise")
+    kinds = [f"{count} had the verdict '{verdict}'" for verdict, count in sorted(verdicts.items())]
+    details = f"; of the merged pairs, {_joined(kinds)}" if kinds else ""
+    return (
+        f"Of {counted(len(tested.names), 'cluster')} in '{params['groupby']}', neighbouring pairs were "
+        f"tested on {scores} for a gap in the cells' density, at an FDR of splits of {params['q']:g}, and "
+        f"merged where {rule}. This left {len(tested.names) - verdicts.total()}{details}."
     )
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.neighbors import kneighbors_graph
 
 import scfdrpca
 from scfdrpca import get, tl
@@ -124,3 +125,16 @@ def test_a_run_on_other_values_or_genes_is_not_credited_to_the_recipe():
     adata.X = 2 * adata.X
     assert get.report(fitted(adata)).startswith("Genes were chosen")
     assert get.report(fitted(adata, mask_var=None)).startswith("Principal")
+
+
+def test_the_distinct_clusters_are_counted(tmp_path):
+    adata = fitted(fitted(), key_added="other")
+    adata.obs["fine"] = (np.arange(600) % 10).astype(str)  # Each of the five types is cut in two at random.
+    adata.obsp["connectivities"] = kneighbors_graph(adata.obsm["X_pca"], 15)
+    adata.uns["neighbors"] = {"connectivities_key": "connectivities"}
+    tl.distinct_clusters(adata, "fine", q=0.1)
+    text = get.report(loaded(saved(adata, tmp_path / "a.h5ad")))
+    assert "Of 10 clusters in 'fine', neighbouring pairs were tested on these components" in text
+    assert "splits of 0.1," in text
+    assert "This left 5; of the merged pairs, 5 had the verdict 'noise'." in text
+    assert "clusters" not in get.report(adata, key="other")
