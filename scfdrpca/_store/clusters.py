@@ -141,9 +141,12 @@ def tested_columns(adata: AnnData) -> list[str]:
 def read(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clusters:
     """With the clusters' present names. It warns if their cells have changed."""
     require_anndata(adata)
+    others = tested_columns(adata)
+    if groupby not in others:
+        # The merged column stands for the one that was tested.
+        groupby = next((each for each in others if column_key(each) == groupby), groupby)
     name = _entry_key(groupby)
     if not _is_ours(entry := adata.uns.get(name)):
-        others = tested_columns(adata)
         hint = f", or pass as groupby one of {listed(others)}" if others else ""
         raise ValueError(
             f"adata.uns[{name!r}] holds no result. Run scfdrpca.tl.distinct_clusters first{hint}."

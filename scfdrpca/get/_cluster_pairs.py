@@ -19,7 +19,7 @@ def cluster_pairs(
     adata
         Holds that result.
     groupby
-        The column of ``obs`` that was tested.
+        The column of ``obs`` that was tested, or the merged one.
     n_genes
         How many genes to name for each side, up to 20.
     gene_symbols

@@ -1,11 +1,13 @@
 """A methods paragraph. Each function gives one sentence, or "" if it has nothing to say."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from anndata import AnnData
 
+from .._model.clusters.pairs import DISTINCT, MOSTLY
 from .._model.normalisation import Normalisation
+from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
 from .._store import clusters
 from .._store.current import stored_result
@@ -95,13 +97,19 @@ def _gene_choice(adata: AnnData, result: Result) -> str:
     (evidence, mask), params = read_choice(adata), adata.uns["hvg"]["params"]
     if list(map(str, adata.var_names[mask])) != result.names:
         return ""
+    estimated = f"as estimated by a first PCA of the detected genes in {evidence.n_cells:,} cells"
     if "n_top_genes" in params:
-        chosen = f"The {mask.sum():,} genes with the highest shares of signal were taken"
-    elif not evidence.n_comps or mask[evidence.is_tested].all():
+        return f"The {mask.sum():,} genes with the highest shares of signal were taken, {estimated}."
+    if not evidence.n_comps or mask[evidence.is_tested].all():
         return ""  # No gene was preferred to another.
-    else:
-        chosen = "Genes were chosen by the size and the significance of their share of signal"
-    return f"{chosen}, as estimated by a first PCA of the detected genes in {evidence.n_cells:,} cells."
+    tested = evidence.is_tested
+    n_added = mask.sum() - informative(evidence.shares[tested], evidence.q[tested]).sum()
+    added = f", with {counted(n_added, 'random other gene')} to measure the noise" if n_added > 0 else ""
+    return (
+        f"Genes were chosen by their share of signal, {estimated}. Of those with a q-value of at most "
+        f"{MAX_Q:g}, all were taken whose share was above the mean or among the top "
+        f"{ENOUGH_GENES:,}{added}."
+    )
 
 
 def _matrix(adata: AnnData, result: Result) -> str:
@@ -197,22 +205,45 @@ def _gene_tests(adata: AnnData, result: Result) -> str:
 def _clusters(adata: AnnData, result: Result) -> str:
     tested = (clusters.read(adata, groupby, None) for groupby in clusters.tested_columns(adata))
     return " ".join(
-        _merges(each, result)
+        _merges(adata, each, result) + _batch_check(each)
         for each in tested
         if each.params["use_rep"] == result.keys.obsm or each.params.get("key") == result.place.key_added
     )
 
 
-def _merges(tested: clusters.Clusters, result: Result) -> str:
+def _merges(adata: AnnData, tested: clusters.Clusters, result: Result) -> str:
     params, verdicts = tested.params, Counter(pair.verdict for pair in tested.pairs if pair.merged)
-    scores = "these components" if params["use_rep"] == result.keys.obsm else f"'{params['use_rep']}'"
+    scores = (
+        "these components"
+        if params["use_rep"] == result.keys.obsm
+        else f"the embedding '{params['use_rep']}'"
+    )
     rule = "none was found" + " and the cut followed only noise" * (params["merge"] == "noise")
     kinds = [f"{count} had the verdict '{verdict}'" for verdict, count in sorted(verdicts.items())]
     details = f"; of the merged pairs, {_joined(kinds)}" if kinds else ""
     return (
-        f"Of {counted(len(tested.names), 'cluster')} in '{params['groupby']}', neighbouring pairs were "
-        f"tested on {scores} for a gap in the cells' density, at an FDR of splits of {params['q']:g}, and "
-        f"merged where {rule}. This left {len(tested.names) - verdicts.total()}{details}."
+        f"Of {counted(len(tested.names), 'cluster')} {_origin(adata, params['groupby'])}, neighbouring pairs "
+        f"were tested on {scores} for a gap in the cells' density, at an FDR of splits of {params['q']:g}, "
+        f"and merged where {rule}. This left {len(tested.names) - verdicts.total()}{details}."
+    )
+
+
+def _origin(adata: AnnData, groupby: str) -> str:
+    """Of scanpy's clusterings, only Leiden stores both of these settings."""
+    entry = adata.uns.get(groupby)
+    params = entry.get("params", {}) if isinstance(entry, Mapping) else {}
+    if "resolution" in params and "n_iterations" in params:
+        return f"from the Leiden algorithm at resolution {params['resolution']}"
+    return f"in '{groupby}'"
+
+
+def _batch_check(tested: clusters.Clusters) -> str:
+    if (batch_key := tested.params.get("batch_key")) is None:
+        return ""
+    shares = [pair.batch_share for pair in tested.pairs if pair.verdict == DISTINCT]
+    return (
+        f" The batches in '{batch_key}' explained half or more of {sum(each >= MOSTLY for each in shares)} "
+        f"of the {counted(len(shares), 'split')} between distinct neighbours."
     )
 
 

@@ -45,7 +45,7 @@ def clusters(
     adata
         Holds a result of :func:`scfdrpca.tl.distinct_clusters`.
     groupby
-        The column of ``obs`` that was tested.
+        The column of ``obs`` that was tested, or the merged one.
     pair
         Draw this pair in place of the tree: the number of its row, or the names of two clusters, one from
         each side.
@@ -128,6 +128,7 @@ def _draw_tree(result: stored.Clusters, ax: Axes) -> None:
     ax.set_yticks(range(len(order)), labels, fontsize="small", **_style.LITERAL)
     ax.set(xticks=[], xlim=(-0.3, tips[:, 0].max() + 0.6), ylim=(len(order) - 0.4, -0.6))
     ax.set_ylabel(f"{_style.shortened([result.params['groupby']])[0]} (cells)", **_style.LITERAL)
+    ax.set_xlabel("A fork's number is its row in the table of pairs.", fontsize="small")
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set_title(

@@ -65,6 +65,10 @@ def test_a_new_run_drops_the_old_colours(adata):
     assert "leiden_distinct_colors" not in adata.uns
 
 
+def test_the_merged_column_names_the_result_too(adata):
+    pd.testing.assert_frame_equal(cluster_pairs(adata, "leiden_distinct"), cluster_pairs(adata, "leiden"))
+
+
 def test_an_absent_or_newer_result_is_explained(adata):
     with pytest.raises(ValueError, match="distinct_clusters first, or pass as groupby one of 'leiden'"):
         cluster_pairs(adata, "louvain")

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import anndata as ad
 import numpy as np
 import pytest
 from sklearn.neighbors import kneighbors_graph
@@ -120,6 +121,18 @@ def test_the_recipes_steps_come_first(options, start, features, tmp_path):
     assert get.report(loaded(saved(adata, tmp_path / "a.h5ad"))) == text
 
 
+def test_genes_that_only_fill_up_are_counted():
+    rng = np.random.default_rng(0)
+    means = np.full((600, 800), 2.0)
+    # Four types have 8 markers each.
+    means[:, :32] += 18 * (np.arange(600)[:, None] % 4 == np.arange(32) % 4)
+    adata = ad.AnnData(rng.poisson(means).astype(np.float32))
+    scfdrpca.pp.recipe_fdr(adata)
+    n_added = (adata.var["highly_variable"] & (adata.var["signal_qvalue"] > 0.05)).sum()
+    assert n_added > 1
+    assert f"among the top 1,000, with {n_added} random other genes" in get.report(adata)
+
+
 def test_a_run_on_other_values_or_genes_is_not_credited_to_the_recipe():
     adata = from_counts()
     adata.X = 2 * adata.X
@@ -138,3 +151,14 @@ def test_the_distinct_clusters_are_counted(tmp_path):
     assert "splits of 0.1," in text
     assert "This left 5; of the merged pairs, 5 had the verdict 'noise'." in text
     assert "clusters" not in get.report(adata, key="other")
+    assert "batches" not in text
+
+    adata.obs["plate"] = (np.arange(600) // 300).astype(str)  # Each plate holds every type.
+    adata.uns["fine"] = {"params": {"resolution": 3, "random_state": 0, "n_iterations": 2}}
+    tl.distinct_clusters(adata, "fine", batch_key="plate")
+    assert "Of 10 clusters from the Leiden algorithm at resolution 3," in (text := get.report(adata))
+    assert "The batches in 'plate' explained half or more of 0 of the" in text
+    adata.obs["plate"] = (np.arange(600) % 5).astype(str)
+    with pytest.warns(scfdrpca.FDRWarning, match="mostly follow"):
+        tl.distinct_clusters(adata, "fine", batch_key="plate")
+    assert re.search(r"half or more of ([1-9]\d*) of the \1 splits", get.report(adata))
