@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+import scanpy as sc
 from matplotlib.axes import Axes
 
 import scfdrpca
@@ -55,6 +56,19 @@ def performance(table: pd.DataFrame, ax: Axes) -> None:
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
+def draw_clusters() -> None:
+    adata = data.counts("pbmc3k")
+    scfdrpca.pp.recipe_fdr(adata)
+    sc.pp.neighbors(adata, method="gauss", transformer="sklearn")
+    sc.tl.leiden(adata, resolution=3, flavor="igraph", n_iterations=2)
+    scfdrpca.tl.distinct_clusters(adata, "leiden")
+    closest = scfdrpca.get.cluster_pairs(adata, "leiden").query("verdict == 'distinct'").index[0]
+    figure, axes = plt.subplots(1, 2, figsize=(11, 6), width_ratios=[5, 4], layout="constrained")
+    scfdrpca.pl.clusters(adata, "leiden", ax=axes[0], show=False)
+    scfdrpca.pl.clusters(adata, "leiden", closest, ax=axes[1], show=False)
+    figure.savefig(DOCS / "_static" / "clusters.png", dpi=75)
+
+
 def main() -> None:
     for draw in (calibration, embedding, performance):
         figure, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
@@ -65,6 +79,7 @@ def main() -> None:
     scfdrpca.tl.fdr_pca(adata, alpha=0.05)
     scfdrpca.pl.summary(adata, show=False)
     plt.savefig(DOCS / "_static" / "pbmc3k.png", dpi=90)
+    draw_clusters()
 
 
 if __name__ == "__main__":

@@ -167,6 +167,17 @@ def read(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clusters:
     return _with_present_names(adata, groupby, replace(clusters, gene_names=gene_names))
 
 
+def given_names(adata: AnnData, clusters: Clusters) -> dict[str, str]:
+    """Each cluster's present name in the merged column, if all its cells have the same there."""
+    columns = [groupby := clusters.params["groupby"], column_key(groupby)]
+    if not all(column in adata.obs.columns for column in columns):
+        return {}
+    own, merged = (Labels.of(adata, column, "groupby") for column in columns)
+    links = pd.DataFrame({"own": own.codes, "merged": merged.codes}).drop_duplicates()
+    links = links.drop_duplicates("own", keep=False)
+    return {own.names[i]: merged.names[j] for i, j in links.to_numpy() if min(i, j) >= 0}
+
+
 def _with_present_names(adata: AnnData, groupby: str, clusters: Clusters) -> Clusters:
     if groupby in adata.obs.columns:
         labels = Labels.of(adata, groupby, "groupby")

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from anndata import AnnData
 
-from .._model.clusters.pairs import DISTINCT, MOSTLY
+from .._model.clusters.pairs import DISTINCT, GRADIENT, MOSTLY, NO_GAP, NOISE, TOO_FEW
 from .._model.normalisation import Normalisation
 from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
@@ -19,6 +19,12 @@ _REFERENCE = (
     "Díaz, M. and Chandrasekaran, V. (2024). Controlling the False Discovery Rate in Subspace Selection. "
     "arXiv:2404.09142."
 )
+_VERDICTS = {
+    GRADIENT: "differed along a gradient",
+    NOISE: "differed only by noise",
+    TOO_FEW: "had too few cells to tell",
+    NO_GAP: "could not be examined further",
+}
 
 
 def report(adata: AnnData, *, key: str | None = None) -> str:
@@ -219,7 +225,7 @@ def _merges(adata: AnnData, tested: clusters.Clusters, result: Result) -> str:
         else f"the embedding '{params['use_rep']}'"
     )
     rule = "none was found" + " and the cut followed only noise" * (params["merge"] == "noise")
-    kinds = [f"{count} had the verdict '{verdict}'" for verdict, count in sorted(verdicts.items())]
+    kinds = [f"{count} {_VERDICTS[verdict]}" for verdict, count in sorted(verdicts.items())]
     details = f"; of the merged pairs, {_joined(kinds)}" if kinds else ""
     return (
         f"Of {counted(len(tested.names), 'cluster')} {_origin(adata, params['groupby'])}, neighbouring pairs "
@@ -240,10 +246,10 @@ def _origin(adata: AnnData, groupby: str) -> str:
 def _batch_check(tested: clusters.Clusters) -> str:
     if (batch_key := tested.params.get("batch_key")) is None:
         return ""
-    shares = [pair.batch_share for pair in tested.pairs if pair.verdict == DISTINCT]
+    follows = [pair.batch_share >= MOSTLY for pair in tested.pairs if pair.verdict == DISTINCT]
     return (
-        f" The batches in '{batch_key}' explained half or more of {sum(each >= MOSTLY for each in shares)} "
-        f"of the {counted(len(shares), 'split')} between distinct neighbours."
+        f" Of {counted(len(follows), 'split')} between distinct neighbours, {sum(follows) or 'none'} mostly "
+        f"followed the batches in '{batch_key}'."
     )
 
 

@@ -1,5 +1,6 @@
 """The merges of clusters as a tree, and the cells between one pair."""
 
+import itertools
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -37,8 +38,10 @@ def clusters(
 ) -> Axes | None:
     """Which clusters were merged and why, or the cells along the axis between one pair.
 
-    In the tree, a band holds the clusters that ended as one. Solid lines are merges, and dashed ones join
+    In the tree, a band holds the clusters that ended as one. On the right is its present name in the merged
+    column, so copy your cell types there to see them. Solid lines are merges, and dashed ones join
     neighbours that stay apart. Each fork has the number of its row in :func:`scfdrpca.get.cluster_pairs`.
+    The forks follow the links in the graph, and are no lineage.
 
     Parameters
     ----------
@@ -65,9 +68,11 @@ def clusters(
         ax = _style.axes_for(ax)
         _draw_pair(result, chosen, ax)
     else:
+        given = stored.given_names(adata, result)
         if ax is None:
-            ax = _style.grid(1, 1, (5.6, 1.6 + 0.21 * len(result.names)), names=result.names)[0]
-        _draw_tree(result, _style.axes_for(ax))
+            size = 5.2 + _style.text_width(given.values()), 1.8 + 0.21 * len(result.names)
+            ax = _style.grid(1, 1, size, names=result.names)[0]
+        _draw_tree(result, given, _style.axes_for(ax))
     return _style.finish(ax, show, ax_given=ax_given, path=path)
 
 
@@ -102,7 +107,7 @@ def _forks(result: stored.Clusters) -> tuple[list[int], list[tuple[int, list[int
     return leaves[0], forks
 
 
-def _draw_tree(result: stored.Clusters, ax: Axes) -> None:
+def _draw_tree(result: stored.Clusters, given: dict[str, str], ax: Axes) -> None:
     order, forks = _forks(result)
     # Each leaf's subtree so far ends at a depth and a height, and a band runs between its outer leaves.
     tips = np.column_stack([np.zeros(len(order)), np.argsort(order)])
@@ -128,13 +133,26 @@ def _draw_tree(result: stored.Clusters, ax: Axes) -> None:
     ax.set_yticks(range(len(order)), labels, fontsize="small", **_style.LITERAL)
     ax.set(xticks=[], xlim=(-0.3, tips[:, 0].max() + 0.6), ylim=(len(order) - 0.4, -0.6))
     ax.set_ylabel(f"{_style.shortened([result.params['groupby']])[0]} (cells)", **_style.LITERAL)
-    ax.set_xlabel("A fork's number is its row in the table of pairs.", fontsize="small")
+    ax.set_xlabel("Forks are numbered as in the table of pairs.\nThey show no lineage.", fontsize="small")
+    _name_bands([given.get(result.names[cluster], "") for cluster in order], ax)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set_title(
         f"{len(bands)} of {len(order)} clusters remain at q = {result.params['q']:g}", fontsize="medium"
     )
     _tree_legend([result.pairs[row] for row, *_ in forks], ax)
+
+
+def _name_bands(names: list[str], ax: Axes) -> None:
+    """One label on the right for each run of leaves with one name."""
+    runs = [
+        (name, list(heights)) for name, heights in itertools.groupby(range(len(names)), names.__getitem__)
+    ]
+    right = ax.secondary_yaxis("right")
+    labels = _style.shortened(name for name, _ in runs)
+    right.set_yticks([np.mean(heights) for _, heights in runs], labels, fontsize="small", **_style.LITERAL)
+    right.tick_params(length=0)
+    right.spines[:].set_visible(False)
 
 
 def _line_style(verdict: str, *, merged: bool) -> dict[str, Any]:

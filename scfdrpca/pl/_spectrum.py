@@ -132,7 +132,7 @@ def draw_histogram(selection: Selection, ax: Axes, bins: int = 50) -> None:
     compressed = len(bulk) > 0 and _compress_past_bulk(ax, bulk, values[0])
     ax.set(
         xlabel=_value_name(selection).capitalize() + " (log scale past the bulk)" * compressed,
-        ylabel="Number of components",
+        ylabel="Number of noise components",
     )
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_locator(_style.whole_ticks())

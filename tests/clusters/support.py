@@ -31,7 +31,7 @@ def top_scores(x, k):
 
 
 def halves(values, names):
-    return np.where(values < np.median(values), *names)
+    return np.where(values < np.median(values), *names).tolist()
 
 
 def tissue(*, vary_depth=False):

@@ -94,6 +94,17 @@ def test_the_tree_shows_each_cluster_and_verdict(adata, tmp_path):
     assert plt.imread(tmp_path / "tree.png").size
 
 
+def test_the_bands_carry_the_names_that_the_user_gave(adata):
+    types = {"a1": "$T^$", "a2": "$T^$", "b1": "B", "b2": "B", "c": "NK"}
+    adata.obs["leiden_distinct"] = adata.obs["leiden"].astype(str).map(types)
+    ax = scfdrpca.pl.clusters(adata, "leiden")
+    ax.figure.canvas.draw()
+    (right,) = ax.child_axes
+    heights = {label.get_text(): label.get_position()[1] for label in right.get_yticklabels()}
+    leaves = [types[label.get_text().removesuffix(" (120)")] for label in ax.get_yticklabels()]
+    assert heights == pd.Series(range(5)).groupby(leaves).mean().to_dict()
+
+
 def test_a_pair_is_found_by_its_clusters_and_shows_their_cells(adata):
     ax = scfdrpca.pl.clusters(adata, "leiden", ("b2", "b1"))
     assert ax.get_title().startswith("gradient")

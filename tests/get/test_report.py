@@ -149,7 +149,7 @@ def test_the_distinct_clusters_are_counted(tmp_path):
     text = get.report(loaded(saved(adata, tmp_path / "a.h5ad")))
     assert "Of 10 clusters in 'fine', neighbouring pairs were tested on these components" in text
     assert "splits of 0.1," in text
-    assert "This left 5; of the merged pairs, 5 had the verdict 'noise'." in text
+    assert "This left 5; of the merged pairs, 5 differed only by noise." in text
     assert "clusters" not in get.report(adata, key="other")
     assert "batches" not in text
 
@@ -157,8 +157,8 @@ def test_the_distinct_clusters_are_counted(tmp_path):
     adata.uns["fine"] = {"params": {"resolution": 3, "random_state": 0, "n_iterations": 2}}
     tl.distinct_clusters(adata, "fine", batch_key="plate")
     assert "Of 10 clusters from the Leiden algorithm at resolution 3," in (text := get.report(adata))
-    assert "The batches in 'plate' explained half or more of 0 of the" in text
+    assert "distinct neighbours, none mostly followed the batches in 'plate'." in text
     adata.obs["plate"] = (np.arange(600) % 5).astype(str)
     with pytest.warns(scfdrpca.FDRWarning, match="mostly follow"):
         tl.distinct_clusters(adata, "fine", batch_key="plate")
-    assert re.search(r"half or more of ([1-9]\d*) of the \1 splits", get.report(adata))
+    assert re.search(r"Of ([1-9]\d*) splits between distinct neighbours, \1 mostly", get.report(adata))
