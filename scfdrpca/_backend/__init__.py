@@ -12,7 +12,16 @@ from .damage import require_sound
 from .dense import DenseBlock
 from .summary import Summary
 
-__all__ = ["Block", "CompiledCsrBlock", "Summary", "Vectors", "as_block", "require_sound", "uses_kernels"]
+__all__ = [
+    "Block",
+    "CompiledCsrBlock",
+    "CsrBlock",
+    "Summary",
+    "Vectors",
+    "as_block",
+    "require_sound",
+    "uses_kernels",
+]
 
 
 def as_block(rows: Any, first: int, columns: Array, n_all_rows: int) -> Block:

@@ -51,10 +51,6 @@ class CompiledCsrBlock(CsrBlock):
         """A copy by columns. Summing along its rows takes half the time of scattering this block's."""
         return type(self)(self.values.T.tocsr(), np.arange(self.shape[1]))
 
-    def scaled(self, factors: Array) -> Self:
-        """With each column multiplied by a factor, in the factors' precision."""
-        return type(self)(self._with_data(self.values.data * factors[self.values.indices]), self.positions)
-
     def _add_to(self, sums: RunningSums) -> Array:
         n_stored = np.zeros(self.shape[1], np.int64)
         _kernels().add_sparse_to_sums(*self._arrays, tuple(sums), n_stored)
@@ -77,5 +73,4 @@ class CompiledCsrBlock(CsrBlock):
         return self.transposed.times(Vectors(vectors))
 
     def add_row_gram(self, out: Array) -> None:
-        """Add the lower triangle of ``values @ values.T`` to ``out``."""
         _kernels().add_lower_gram(*self._arrays, self.shape[1], out)

@@ -71,6 +71,14 @@ class CsrBlock(Block):
     def squared(self) -> Self:
         return type(self)(self._with_data(np.square(self.values.data, dtype=float)), self.positions)
 
+    def scaled(self, factors: Array) -> Self:
+        """With each column multiplied by a factor, in the factors' precision."""
+        return type(self)(self._with_data(self.values.data * factors[self.values.indices]), self.positions)
+
+    def add_row_gram(self, out: Array) -> None:
+        """Add ``values @ values.T`` to ``out``. Only the lower triangle is sure to be added."""
+        out += (self.values @ self.values.T).toarray()
+
     def weighted_sums(self, weights: Any) -> Array:
         return (weights.T.tocsr() @ self.values).toarray()
 

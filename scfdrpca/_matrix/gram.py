@@ -1,7 +1,7 @@
 """The Gram matrices of a prepared matrix: ``XᵀX`` in one pass, and ``XXᵀ`` from memory.
 
-*Frequent* columns are made dense and centred, for BLAS. The *rare* columns of a large sparse matrix go to a
-compiled kernel, and are centred afterwards. In a dense or a small matrix, all columns count as frequent.
+*Frequent* columns are made dense and centred, for BLAS. The *rare* columns of a sparse matrix stay sparse,
+and are centred afterwards. In a dense matrix, and for ``XᵀX`` of a small one, all columns count as frequent.
 """
 
 from collections.abc import Callable, Iterable
@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from .._backend import Block, CompiledCsrBlock, Vectors, uses_kernels
+from .._backend import Block, CompiledCsrBlock, CsrBlock, Vectors, uses_kernels
 from .._backend.base import SLAB_ENTRIES, add_into
 from .._types import Array
 from .preparation import Preparation
@@ -19,6 +19,8 @@ from .selected import Selected, Selector
 
 #: From this density on, BLAS on a dense column beats the sparse kernel.
 _FREQUENT_DENSITY = 0.15
+#: The same for SciPy's sparse product, which small matrices use.
+_FREQUENT_DENSITY_IF_SMALL = 0.02
 #: Parting the columns takes as long as the products with this many frequent entries in each row.
 _PARTING_ENTRIES = 16
 #: Up to this density a column's mean is within its spread, so centring it afterwards loses no precision.
@@ -87,15 +89,16 @@ def _term(preparation: Preparation, frequent: Array, rare: Array, block: Block) 
     for rows, tile in of_frequent.tiles(block.take(frequent), TERM_ROWS):
         gram[n_rare:, n_rare:] += np.matmul(tile.T, tile, out=product)
         if n_rare:
-            by_column = _scaled_columns(preparation, block.between(rows), rare).transposed
+            scaled = _scaled_columns(preparation, block.between(rows), rare)
+            by_column = cast(CompiledCsrBlock, scaled).transposed
             by_column.add_row_gram(gram)
             gram[n_rare:, :n_rare] += by_column.times(Vectors(tile)).T
     return gram
 
 
-def _scaled_columns(preparation: Preparation, block: Block, columns: Array) -> CompiledCsrBlock:
+def _scaled_columns(preparation: Preparation, block: Block, columns: Array) -> CsrBlock:
     factors = preparation.scale[columns].astype(preparation.dtype)
-    return cast(CompiledCsrBlock, block).take(columns).scaled(factors)
+    return cast(CsrBlock, block).take(columns).scaled(factors)
 
 
 def dense_row_gram(values: Array) -> Array:
@@ -107,7 +110,12 @@ def dense_row_gram(values: Array) -> Array:
 
 def sparse_row_gram(matrix: Prepared, block: Block) -> Array:
     """``XXᵀ``, for a block with all rows."""
-    preparation, (frequent, rare) = matrix.preparation, _by_density(matrix)
+    preparation = matrix.preparation
+    if uses_kernels(matrix.n_rows, matrix.shape[1]):
+        frequent, rare = _by_density(matrix)
+    else:
+        is_frequent = matrix.n_stored > _FREQUENT_DENSITY_IF_SMALL * matrix.n_rows
+        frequent, rare = np.flatnonzero(is_frequent), np.flatnonzero(~is_frequent)
     gram = np.zeros((matrix.n_rows,) * 2)
     if len(rare):
         _scaled_columns(preparation, block, rare).add_row_gram(gram)

@@ -86,6 +86,6 @@ def test_the_gram_matrix_takes_no_centred_copy_of_a_block():
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array, reversed_rows])
 @pytest.mark.parametrize("n_frequent", [0, 90])
 def test_the_gram_matrix_of_the_rows(store, n_frequent):
-    x = with_densities(200, np.random.default_rng(0).permutation([0.08] * 500 + [0.6] * n_frequent))
+    x = with_densities(200, np.random.default_rng(0).permutation([0.015, 0.08] * 250 + [0.6] * n_frequent))
     matrix, centred = prepare(survey(as_source(store(x))), centre=True), x - x.mean(axis=0, dtype=float)
     assert_close(load(matrix).row_gram() * matrix.unit**2, centred @ centred.T, ROUNDING)
