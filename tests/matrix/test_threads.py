@@ -96,6 +96,9 @@ def test_limits_hold_where_no_blas_is_seen(setting, monkeypatch, scanpy_setting)
     monkeypatch.setattr(threads, "_blas", Controller)
     monkeypatch.setattr(threads.os, "cpu_count", lambda: 16)
     monkeypatch.setattr(dense, "SLAB_ENTRIES", 5000)
+    # A Dask cluster of an earlier test leaves OMP_NUM_THREADS=1 in this process.
+    for name in threads._THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
     scanpy_setting("n_jobs", 2) if setting == "n_jobs" else monkeypatch.setenv(setting, "2")
     fitted(X)
     # An executor numbers its threads from 0.
