@@ -4,7 +4,7 @@
 and are centred afterwards. In a dense matrix, and for ``XᵀX`` of a small one, all columns count as frequent.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import cast
 
@@ -15,7 +15,7 @@ from .._backend.base import SLAB_ENTRIES, add_into
 from .._types import Array
 from .preparation import Preparation
 from .prepared import Prepared
-from .selected import Selected, Selector
+from .selected import Selected, Selector, with_selected
 
 #: From this density on, BLAS on a dense column beats the sparse kernel.
 _FREQUENT_DENSITY = 0.15
@@ -43,7 +43,7 @@ def sum_type(dtype: np.dtype, n_rows: int) -> np.dtype:
 def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
     """``XᵀX``. The pass also picks the rows that the noise model needs."""
     preparation, (frequent, rare) = matrix.preparation.without_covariates(), _by_density(matrix)
-    task = partial(_term_and_rows, partial(_term, preparation, frequent, rare), Selector(matrix))
+    task = partial(with_selected, partial(_term, preparation, frequent, rare), Selector(matrix))
     dtype = sum_type(preparation.dtype, matrix.n_rows)
     total, selected = matrix.source.reduce(
         task, partial(_merge, dtype), preparation.columns, "covariance", 2 * 8 * matrix.shape[1] ** 2
@@ -60,10 +60,6 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
         # A centred gene's zeros are all equal, so rounding drifts, and most in their squares.
         np.fill_diagonal(total, matrix.energies)
     return total, selected
-
-
-def _term_and_rows(term: Callable[[Block], Array], select: Selector, block: Block) -> _Findings:
-    return term(block), select(block)
 
 
 def _merge(dtype: np.dtype, first: _Findings, second: _Findings) -> _Findings:

@@ -15,7 +15,7 @@ from .arrays.base import T
 from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
-from .selected import Selected, Selector
+from .selected import Selected, Selector, with_selected
 from .threads import limit_blas, ordered_map, thread_count
 
 
@@ -108,7 +108,7 @@ class _LoadedDense(Loaded):
     def __init__(self, matrix: Prepared) -> None:
         self.matrix, preparation = matrix, matrix.preparation
         self._values, start = np.empty(self.shape, preparation.dtype), 0
-        task = partial(_prepared_rows, preparation.dense, Selector(matrix))
+        task = partial(with_selected, preparation.dense, Selector(matrix))
         with closing(matrix.source.map(task, preparation.columns, "centring")) as results:
             for rows, selected in results:
                 self.selected = self.selected.merge(selected) if start else selected
@@ -126,10 +126,6 @@ class _LoadedDense(Loaded):
 
     def _rescale(self, factors: Array) -> None:
         self._values *= factors.astype(self._values.dtype)
-
-
-def _prepared_rows(dense: Callable[[Block], Array], select: Selector, block: Block) -> tuple[Array, Selected]:
-    return dense(block), select(block)
 
 
 class _LoadedSparse(Loaded):

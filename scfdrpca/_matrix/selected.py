@@ -1,5 +1,6 @@
 """The rows that the noise model needs whole: the noisiest cells, and some evenly spaced ones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,3 +68,8 @@ class Selector:
             noisiness *= self._row_weights[block.positions] ** 2
         noisiness[block.locate(self._probes)[1]] = np.inf
         return Selected(block, noisiness, self._peaks(block))._noisiest()
+
+
+def with_selected(task: Callable[[Block], Array], select: Selector, block: Block) -> tuple[Array, Selected]:
+    """Lets another task's pass pick the rows too."""
+    return task(block), select(block)

@@ -15,24 +15,13 @@ from .._stats.selection import Selection
 from .._types import Array
 from .fit import fit
 from .genes import gene_tests
-from .options import Options
+from .options import INNER_FIT
 
 #: A gene is tested if this many cells have it. 20 does as well on the tuning data, but would drop the markers
 #: of small types.
 MIN_CELLS = 5
 #: Up to this many genes are a designed panel, which is kept whole.
 MAX_PANEL = 500
-_FIRST_FIT = Options(
-    alpha=0.2,
-    side="genes",
-    scale="noise",
-    noise="unequal",
-    gap_factor=1,
-    min_comps=0,
-    zero_center=True,
-    svd_solver="auto",
-    rng=0,
-)
 #: If the first fit keeps nothing, its leading components count as long as this share of them is signal.
 _MIN_OVERLAP = 0.5
 #: This share of a sample goes to the cells that lie furthest from the mean.
@@ -82,7 +71,7 @@ def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
     loaded.progress = source.progress
     surveyed = survey(loaded, design=design)
 
-    model = fit(surveyed, replace(_FIRST_FIT, rng=seed), n_loadings=0)
+    model = fit(surveyed, replace(INNER_FIT, rng=seed), n_loadings=0)
     estimate, k = model.selection.estimate, _count_to_trust(model.selection)
     model = replace(model, selection=replace(model.selection, n_comps=k))
     energies = (surveyed.summary.spread - (surveyed.explained**2).sum(axis=0)) / model.divisors**2

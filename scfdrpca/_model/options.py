@@ -45,3 +45,17 @@ class Options:
     @property
     def rule(self) -> RankRule:
         return check_rule(self.rank, self.max_rank, self.gap_factor)
+
+
+#: For the fits that the package makes for itself, to choose genes or to judge a cut.
+INNER_FIT = Options(
+    alpha=0.2,
+    side="genes",
+    scale="noise",
+    noise="unequal",
+    gap_factor=1,
+    min_comps=0,
+    zero_center=True,
+    svd_solver="auto",
+    rng=0,
+)

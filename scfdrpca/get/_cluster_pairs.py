@@ -5,7 +5,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import check_count
-from .._model.clusters.pairs import MOSTLY, N_GENES, VERDICTS
+from .._model.clusters.pairs import N_GENES, VERDICTS
 from .._store import clusters as stored
 
 
@@ -73,8 +73,8 @@ def cluster_pairs(
     }
     table |= {field: np.array(column(field), float) for field in ("p", "q", "gradient_share")}
     if "batch_key" in clusters.params:
-        shares = np.array(column("batch_share"), float)
-        table |= {"batch_share": shares, "follows_batch": shares >= MOSTLY}
+        table["batch_share"] = np.array(column("batch_share"), float)
+        table["follows_batch"] = np.array(column("follows_batch"), bool)
     for field in ("genes_first", "genes_second"):
         genes = [", ".join(clusters.gene_names[places[:n_genes]]) for places in column(field)]
         table[field] = pd.Series(genes, dtype=object)

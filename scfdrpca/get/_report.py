@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from anndata import AnnData
 
-from .._model.clusters.pairs import DISTINCT, GRADIENT, MOSTLY, NO_GAP, NOISE, TOO_FEW
+from .._model.clusters.pairs import DISTINCT, GRADIENT, NO_GAP, NOISE, TOO_FEW
 from .._model.normalisation import Normalisation
 from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
@@ -246,7 +246,7 @@ def _origin(adata: AnnData, groupby: str) -> str:
 def _batch_check(tested: clusters.Clusters) -> str:
     if (batch_key := tested.params.get("batch_key")) is None:
         return ""
-    follows = [pair.batch_share >= MOSTLY for pair in tested.pairs if pair.verdict == DISTINCT]
+    follows = [pair.follows_batch for pair in tested.pairs if pair.verdict == DISTINCT]
     return (
         f" Of {counted(len(follows), 'split')} between distinct neighbours, {sum(follows) or 'none'} mostly "
         f"followed the batches in '{batch_key}'."

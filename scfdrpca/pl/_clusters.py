@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .._checks import listed
-from .._model.clusters.pairs import DISTINCT, GRADIENT, MOSTLY, NO_GAP, NOISE, TOO_FEW, Pair
+from .._model.clusters.pairs import DISTINCT, GRADIENT, NO_GAP, NOISE, TOO_FEW, Pair
 from .._store import clusters as stored
 from .._types import Array
 from . import _saving, _style
@@ -119,7 +119,7 @@ def _draw_tree(result: stored.Clusters, given: dict[str, str], ax: Axes) -> None
         colour = _COLOURS[pair.verdict]
         ax.plot([x0, x, x, x1], [y0, y0, y1, y1], **_line_style(pair.verdict, merged=pair.merged))
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 0.8}
-        mark = "*" * (pair.batch_share >= MOSTLY)
+        mark = "*" * pair.follows_batch
         ax.text(x, (y0 + y1) / 2, f"{row}{mark}", ha="center", va="center", fontsize="x-small", bbox=box)
         tips[upper + lower] = x, (y0 + y1) / 2
         if pair.merged:
@@ -169,7 +169,7 @@ def _tree_legend(pairs: list[Pair], ax: Axes) -> None:
         for verdict in (verdict for verdict in _COLOURS if (verdict, merged) in shown):
             handles.append(Line2D([], [], **_line_style(verdict, merged=merged)))
             labels.append(f"{verdict}: {outcome}")
-    if any(pair.batch_share >= MOSTLY for pair in pairs):
+    if any(pair.follows_batch for pair in pairs):
         handles.append(Line2D([], [], linestyle="", marker=(5, 2, 0), color="black", markeredgewidth=0.7))
         labels.append("mostly follows batches")
     if handles:
@@ -177,7 +177,7 @@ def _tree_legend(pairs: list[Pair], ax: Axes) -> None:
 
 
 def _draw_pair(result: stored.Clusters, pair: Pair, ax: Axes) -> None:
-    follows = ", follows batches" * (pair.batch_share >= MOSTLY)
+    follows = ", follows batches" * pair.follows_batch
     ax.set_title(f"{pair.verdict} (q = {pair.q:.2g}){follows}", fontsize="medium")
     if not pair.counts.any():
         _style.say(ax, "No axis can be drawn: a side has under\nthree cells, or both have one mean.")

@@ -130,8 +130,10 @@ def recipe_fdr(
         normalisation = Normalisation.of(totals, modality, None if target_sum is None else float(target_sum))
         # All work is done on a draft, so that a failure or an interrupt leaves the user's AnnData alone.
         draft = _draft(adata, normalisation.of_reference(adata.X, totals.cells))
-        if modality != "rna":
-            changes = mask_changes(count_seen(counts) >= (MIN_CELLS if modality == "atac" else 0))
+        if modality == "atac":
+            changes = mask_changes(count_seen(counts) >= MIN_CELLS)
+        elif modality == "protein":
+            changes = mask_changes(np.ones(adata.n_vars, bool))
     if modality == "rna":
         # The first fit's doubts are left out, since the second raises them again.
         evidence, mask, changes = plan_choice(draft, n_top_genes, covariates, None, max_cells, seed)

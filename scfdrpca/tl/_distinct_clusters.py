@@ -12,7 +12,7 @@ from .._matrix.survey import NonFiniteError
 from .._matrix.threads import thread_budget
 from .._model.clusters.cuts import MIN_SIDE
 from .._model.clusters.merging import Merger
-from .._model.clusters.pairs import DISTINCT, MOSTLY
+from .._model.clusters.pairs import DISTINCT
 from .._model.clusters.partition import Partition
 from .._model.clusters.sample import Sample
 from .._progress import Progress
@@ -199,7 +199,7 @@ def _doubts(clusters: stored.Clusters) -> list[str]:
             f"The embedding {params['use_rep']!r} seems to be UMAP's or t-SNE's. They open gaps that the "
             "data do not have, so q does not hold. Pass use_rep='X_pca'."
         )
-    if by_batch := [pair for pair in pairs if pair.verdict == DISTINCT and pair.batch_share >= MOSTLY]:
+    if by_batch := [pair for pair in pairs if pair.verdict == DISTINCT and pair.follows_batch]:
         splits = [f"{clusters.name(pair.first)} | {clusters.name(pair.second)}" for pair in by_batch]
         doubts.append(
             f"These splits mostly follow {params['batch_key']!r}: {listed(splits)}. Their sides may be one "

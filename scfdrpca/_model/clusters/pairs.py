@@ -10,7 +10,7 @@ DISTINCT, GRADIENT, NOISE, TOO_FEW = "distinct", "gradient", "noise", "too few c
 NO_GAP = "no gap"
 VERDICTS = (DISTINCT, GRADIENT, NOISE, TOO_FEW, NO_GAP)
 #: A split mostly follows the batches if they explain this share of it.
-MOSTLY = 0.5
+_MOSTLY = 0.5
 #: What is kept of a pair: bins along its axis, and genes for each side.
 N_BINS, N_GENES = 40, 20
 
@@ -34,3 +34,7 @@ class Pair:
     #: The edges of bins along the axis, and the cells in them: of the first, the second, and other clusters.
     bins: Array
     counts: Array
+
+    @property
+    def follows_batch(self) -> bool:
+        return self.batch_share >= _MOSTLY
