@@ -28,6 +28,10 @@ FILES = {
     "haber": "haber_intestine.h5ad",
     "buenrostro": "buenrostro_atac.h5ad",
     "mimitou": "mimitou_proteins.h5ad",
+    "tian_two_protocols": "tian_lines_two_protocols.h5ad",
+    "marques": "marques_oligodendrocytes.h5ad",
+    "howick": "howick_falciparum.h5ad",
+    "young": "young_kidney.h5ad",
 }
 #: Rules and constants are chosen on the first sets, and tested on the second.
 TUNING, HELD_OUT = ("pbmc3k", "paul", "tian", "chen"), ("baron", "kang_stimulated", "kang_donors")
@@ -36,6 +40,19 @@ LABELLED = (*TUNING, *HELD_OUT)
 MORE_LABELLED = ("zheng_sorted", "tian_5_lines", "han", "packer", "haber")
 #: All sets of single-cell RNA-seq. The last is one cell line, with no labels.
 RNA = (*LABELLED, *MORE_LABELLED, "zheng_293t")
+#: The RNA sets that hold most of their genes, and those that hold 2,000 or fewer.
+WHOLE = (
+    "pbmc3k",
+    "zheng_sorted",
+    "han",
+    "packer",
+    "tian",
+    "tian_5_lines",
+    "tian_two_protocols",
+    "marques",
+    "howick",
+)
+PANELS = ("baron", "chen", "kang_stimulated", "kang_donors", "haber", "paul", "young")
 #: Labelled sets of ATAC peaks and of surface proteins.
 NOT_RNA = ("buenrostro", "mimitou")
 RECIPES = ("log-normalised", "scaled", "unclipped", "pearson")
@@ -60,9 +77,16 @@ def counts(name: str, *, labelled: bool = True) -> ad.AnnData:
     return adata
 
 
-def thinned(adata: ad.AnnData, share: float, rng: np.random.Generator) -> ad.AnnData:
+def sampled(adata: ad.AnnData, n_cells: int, rng: np.random.Generator) -> ad.AnnData:
+    """At most so many cells, in their order."""
+    return adata[np.sort(rng.permutation(adata.n_obs)[:n_cells])].copy()
+
+
+def thinned(adata: ad.AnnData, share: float | np.ndarray, rng: np.random.Generator) -> ad.AnnData:
+    """``share`` is one for all cells, or one for each."""
     adata = adata.copy()
-    adata.X.data = rng.binomial(adata.X.data.astype(int), share).astype(np.float32)
+    shares = np.broadcast_to(share, adata.n_obs).repeat(np.diff(adata.X.indptr))
+    adata.X.data = rng.binomial(adata.X.data.astype(int), shares).astype(np.float32)
     adata.X.eliminate_zeros()
     return adata
 

@@ -38,6 +38,12 @@ def recovery(scores: np.ndarray, labels: np.ndarray) -> float:
     )
 
 
+def vote(reference: np.ndarray, query: np.ndarray, known: np.ndarray, labels: np.ndarray) -> float:
+    """The same for a query, on whose cells only the reference's vote."""
+    neighbours = NearestNeighbors(n_neighbors=15).fit(reference).kneighbors(query, return_distance=False)
+    return 100 * balanced_accuracy_score(labels, [np.bincount(votes).argmax() for votes in known[neighbours]])
+
+
 def leiden_agreement(scores: np.ndarray, labels: np.ndarray) -> float:
     """The adjusted Rand index, at scanpy's default resolution."""
     adata = ad.AnnData(obsm={"scores": scores}, obs=pd.DataFrame(index=np.arange(len(scores)).astype(str)))

@@ -56,9 +56,13 @@ def peer_recovery(name: str, peer: object, cache: Path | None) -> float:
 
 def ours(name: str, modality: str = "rna") -> dict:
     adata = data.counts(name)
+    labels = pd.factorize(adata.obs["cell_type"])[0]
+    scale = None if modality == "atac" else "noise"
+    plain = scfdrpca.pp.recipe_fdr(adata, modality=modality, depth=np.inf, scale=scale, copy=True)
     scfdrpca.pp.recipe_fdr(adata, modality=modality)
     return {
-        "recipe_fdr": recovery(adata.obsm["X_pca"], pd.factorize(adata.obs["cell_type"])[0]),
+        "depth=np.inf": recovery(plain.obsm["X_pca"], labels),
+        "recipe_fdr": recovery(adata.obsm["X_pca"], labels),
         "its genes": str(adata.var["highly_variable"].sum()),
         "its components": str(adata.obsm["X_pca"].shape[1]),
     }

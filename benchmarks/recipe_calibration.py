@@ -2,7 +2,6 @@
 
 import argparse
 from dataclasses import replace
-from itertools import product
 
 import anndata as ad
 import numpy as np
@@ -10,15 +9,21 @@ import pandas as pd
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca._stats.selection import count_within
+from scfdrpca._matrix.arrays import as_source
+from scfdrpca._matrix.survey import CellWeights, survey
+from scfdrpca._model.gene_choice import MAX_CELLS, Choice, choose_features
+from scfdrpca._model.options import RECIPE_FIT
+from scfdrpca._store import slots
 from scfdrpca.simulate import shuffle_genes
+from scfdrpca.simulate._calibration import measure
+from scfdrpca.simulate._planted import PlantedDraw
 
 from . import data
 from .calibration import ALPHAS
 from .grown import planted_truth
 from .recipe import GROUPS
 from .report import print_machine, print_table
-from .runs import in_parallel, run
+from .runs import in_parallel
 
 #: Data set, modality, the share of counts that is kept, and the number of cells.
 MATRICES = [
@@ -34,16 +39,9 @@ MATRICES = [
 MAX_Q = 0.05
 
 
-def on_normalised(x: object, modality: str) -> tuple[ad.AnnData, np.ndarray]:
-    """The recipe's steps after the logarithm. Gives the fit, which holds enough components, and its mask."""
-    adata = ad.AnnData(x)
-    if modality == "rna":
-        scfdrpca.pp.informative_genes(adata)
-        mask = adata.var["highly_variable"].to_numpy()
-    else:
-        mask = sc.pp.filter_genes(x, min_cells=5 * (modality == "atac"))[0]
-    options = {} if modality == "atac" else {"scale": "noise"}
-    return run(x[:, mask], alpha=max(ALPHAS), side="both", min_comps=50, **options), mask
+def chosen(x: object, modality: str, weights: CellWeights | None) -> np.ndarray:
+    whole = replace(survey(as_source(x)), weights=weights)
+    return choose_features(whole, modality, Choice(max_cells=MAX_CELLS))[0]
 
 
 def one_matrix(
@@ -57,22 +55,19 @@ def one_matrix(
     sc.pp.filter_genes(counts, min_cells=1)
     counts.obs["depth"] = np.asarray(counts.X.sum(axis=1)).ravel()
     adata = scfdrpca.pp.recipe_fdr(counts, modality=modality, copy=True)
+    weights = slots.read(adata, None).recipe.normalisation.weights(counts.obs["depth"].to_numpy(float))
     truth, rows = planted_truth(adata), []
     for _ in range(n_draws):
         draw = truth.draw(rng)
-        fitted, mask = on_normalised(draw.x, modality)
-        scale = np.asarray(fitted.var.get("fdr_pca_scale", np.ones(fitted.n_vars)))
-        draw = replace(draw, gene_basis=draw.gene_basis[mask], means=draw.means[:, mask]).scaled(scale)
-        for side, alpha in product(("genes", "cells"), ALPHAS):
-            true = draw.true_fdr(fitted.varm["PCs"] * scale[:, None], fitted.obsm["X_pca"], side)
-            k = count_within(fitted.uns["fdr_pca"][f"fdr_{side}"], alpha)
-            # Components past those that were kept count as wholly false.
-            false = 1 - (1 - true[min(k, len(true)) - 1]) * min(len(true) / k, 1) if k else 0.0
-            rows.append({"check": "planted", "side": side, "alpha": alpha, "k": k, "excess": false / alpha})
+        mask = chosen(draw.x, modality, weights)
+        draw = PlantedDraw.of(draw.x[:, mask], draw.groups, draw.means[:, mask], centre=True, design=None)
+        for side in ("genes", "cells"):
+            outcomes = measure(draw, replace(RECIPE_FIT, side=side), None, weights, list(ALPHAS))
+            for alpha, (false, _, k, _) in zip(ALPHAS, outcomes, strict=True):
+                rows.append(
+                    {"check": "planted", "side": side, "alpha": alpha, "k": k, "excess": false / alpha}
+                )
 
-    result = on_normalised(shuffle_genes(adata.X, rng), modality)[0].uns["fdr_pca"]
-    k = max(count_within(result[f"fdr_{side}"], max(ALPHAS)) for side in ("genes", "cells"))
-    rows.append({"check": "shuffled after normalising", "k": k})
     noise = scfdrpca.pp.recipe_fdr(ad.AnnData(shuffle_genes(counts.X, rng)), modality=modality, copy=True)
     rows.append({"check": "shuffled counts", "k": noise.uns["fdr_pca"]["n_comps"]})
     if modality == "rna":

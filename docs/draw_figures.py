@@ -8,12 +8,14 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import scanpy as sc
 from matplotlib.axes import Axes
 
 import scfdrpca
 from benchmarks import data
+from benchmarks.depth import explained_by_leiden, half_thinned
 
 DOCS = Path(__file__).parent
 OURS, SECOND, OTHERS, LIMIT = "#0072B2", "#56B4E9", "#777777", "#D55E00"
@@ -69,6 +71,35 @@ def draw_clusters() -> None:
     figure.savefig(DOCS / "_static" / "clusters.png", dpi=75)
 
 
+def draw_depth() -> None:
+    counts = half_thinned(data.counts("pbmc3k"), np.random.default_rng(0))
+    sc.pp.filter_genes(counts, min_cells=3)
+    ours = scfdrpca.pp.recipe_fdr(counts, copy=True)
+    logged = counts.copy()
+    sc.pp.normalize_total(logged, target_sum=1e4)
+    sc.pp.log1p(logged)
+    residuals = counts.copy()
+    sc.experimental.pp.normalize_pearson_residuals(residuals)
+    shifted = counts.copy()
+    sc.pp.normalize_shifted_clr(shifted)
+    others = {"Logarithm": logged, "Pearson residuals": residuals, "Shifted CLR": shifted}
+    for adata in others.values():
+        scfdrpca.tl.fdr_pca(adata, 0.2, scale="noise", mask_var=ours.var["highly_variable"].to_numpy())
+
+    figure, axes = plt.subplots(1, 4, figsize=(13, 3.9), layout="constrained")
+    for ax, (title, adata) in zip(axes, (others | {"Common depth (ours)": ours}).items(), strict=True):
+        explained = explained_by_leiden(adata)
+        sc.tl.umap(adata)
+        colours = np.where(adata.obs["thinned"], LIMIT, OURS)
+        ax.scatter(*adata.obsm["X_umap"].T, c=colours, s=3, linewidths=0)
+        ax.set_title(f"{title}\nclusters explain {explained:.0f}% of the thinning")
+        ax.axis("off")
+    for label, colour in {"as sequenced": OURS, "thinned to a third": LIMIT}.items():
+        axes[0].scatter([], [], c=colour, label=label)
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
+    figure.savefig(DOCS / "_static" / "depth.png", dpi=80)
+
+
 def main() -> None:
     for draw in (calibration, embedding, performance):
         figure, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
@@ -80,6 +111,7 @@ def main() -> None:
     scfdrpca.pl.summary(adata, show=False)
     plt.savefig(DOCS / "_static" / "pbmc3k.png", dpi=90)
     draw_clusters()
+    draw_depth()
 
 
 if __name__ == "__main__":

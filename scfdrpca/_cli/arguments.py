@@ -53,9 +53,10 @@ def _add_recipe_options(run: ArgumentParser) -> None:
         "--recipe",
         dest="modality",
         choices=get_args(Modality),
-        help="normalise and choose genes first; sets --alpha 0.2, and --scale or --side",
+        help="normalise and choose genes first; sets --alpha 0.2 and --scale noise",
     )
     recipe.add_argument("--n-top-genes", type=int, help="take this many genes (default: the data decide)")
+    recipe.add_argument("--depth", type=float, help="the common depth (default: the data decide)")
     recipe.add_argument("--target-sum", type=float, help="the total that each cell is scaled to")
 
 

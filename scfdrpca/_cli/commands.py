@@ -22,8 +22,10 @@ from .._model.model import Model
 from .._stats import description
 from .._store import slots
 from .._store.inputs import require_key
+from .._store.layout import RECIPE
+from .._store.recipes import NORMALISED
 
-_RECIPE_OPTIONS = {"modality", "n_top_genes", "target_sum"}
+_RECIPE_OPTIONS = {"modality", "n_top_genes", "depth", "target_sum"}
 
 
 def demo(arguments: Namespace) -> None:
@@ -55,7 +57,10 @@ def run(arguments: Namespace) -> None:
     if categorical := getattr(arguments, "categorical", []):
         options["covariates"] = [*options.get("covariates", ()), *categorical]
 
-    with transfer.read(options.get("layer")) as adata, _as_categories(adata, categorical):
+    with (
+        transfer.read(options.get("layer"), (NORMALISED, RECIPE)) as adata,
+        _as_categories(adata, categorical),
+    ):
         (pp.recipe_fdr if is_recipe else tl.fdr_pca)(adata, **options)
     with ExitStack() as drafts:
         # Both are written before either takes its place.
@@ -73,7 +78,7 @@ def run(arguments: Namespace) -> None:
 def _uses_recipe(arguments: Namespace) -> bool:
     given = vars(arguments).keys()
     if "modality" not in given and given & _RECIPE_OPTIONS:
-        raise ValueError("--n-top-genes and --target-sum belong to the recipe. Add --recipe rna.")
+        raise ValueError("--n-top-genes, --depth and --target-sum belong to the recipe. Add --recipe rna.")
     if "modality" in given and given & {"layer", "obsm", "mask_var"}:
         raise ValueError(
             "--recipe starts from the counts in X and chooses the genes itself. Leave out --layer, --obsm, "
@@ -96,10 +101,11 @@ def _as_categories(adata: AnnData, names: list[str]) -> Iterator[None]:
     """The columns get their own type back, so that the output has them as the input does."""
     for name in names:
         require_key(adata.obs, name, "--categorical", "obs")
-    obs = adata.obs
-    adata.obs = obs.astype(dict.fromkeys(names, "category"))
+    columns = {name: adata.obs[name] for name in names}
+    adata.obs = adata.obs.astype(dict.fromkeys(names, "category"))
     yield
-    adata.obs = obs
+    for name, column in columns.items():
+        adata.obs[name] = column.array
 
 
 def _check_plot(path: Path, *data: Path) -> None:

@@ -1,6 +1,6 @@
 """Read an AnnData, or the parts of it that a PCA needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,13 +26,15 @@ def read_whole(path: Path, kind: str) -> ad.AnnData:
 
 
 @contextmanager
-def read_needed(path: Path, kind: str, layer: str | None, *, backed: bool) -> Iterator[ad.AnnData]:
+def read_needed(
+    path: Path, kind: str, layer: str | None, uns_keys: Sequence[str], *, backed: bool
+) -> Iterator[ad.AnnData]:
     """The parts that the tool uses. Unless ``backed``, the chosen matrix is loaded."""
     with ExitStack() as stack:
         with explaining("read", path):
             root = stack.enter_context(opened(path))
             if not _is_legacy(root):
-                adata = _read_parts(root, layer, backed=backed)
+                adata = _read_parts(root, layer, uns_keys, backed=backed)
             elif backed:
                 raise Refusal(f"{path} predates anndata 0.8. Leave out --backed, or save it again.")
             else:
@@ -44,20 +46,22 @@ def _is_legacy(root: Any) -> bool:
     return "encoding-type" not in root.attrs
 
 
-def _read_parts(root: Any, layer: str | None, *, backed: bool) -> ad.AnnData:
+def _read_parts(root: Any, layer: str | None, uns_keys: Sequence[str], *, backed: bool) -> ad.AnnData:
     def matrix(element: Any, name: str | None) -> Any:
         if element.attrs.get("encoding-type") == "null" or (name == layer and not backed):
             return ad.io.read_elem(element)
         return element if hasattr(element, "shape") else ad.io.sparse_dataset(element)
 
     parts = {name: ad.io.read_elem(root[name]) for name in ("obs", "var", "obsm", "varm") if name in root}
-    layers = {name: matrix(element, name) for name, element in _layers(root).items()}
+    layers = {name: matrix(element, name) for name, element in _entries(root, "layers").items()}
+    stored_uns = _entries(root, "uns")
+    parts["uns"] = {key: ad.io.read_elem(stored_uns[key]) for key in uns_keys if key in stored_uns}
     return ad.AnnData(matrix(root["X"], None) if "X" in root else None, layers=layers, **parts)
 
 
-def _layers(root: Any) -> dict[str, Any]:
-    """The stored layers by name, not yet read."""
-    if (group := root.get("layers")) is None:
+def _entries(root: Any, slot: str) -> dict[str, Any]:
+    """The stored entries by name, not yet read."""
+    if (group := root.get(slot)) is None:
         return {}
     if not is_numbered(group):
         return {name: group[name] for name in group}

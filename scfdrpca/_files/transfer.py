@@ -1,6 +1,6 @@
 """The way from an input to an output, with all checks made before the work in between."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -57,11 +57,12 @@ class Transfer:
             raise Refusal(f"--key-added names a folder in zarr, so keep it within {_MAX_KEY_BYTES} bytes.")
 
     @contextmanager
-    def read(self, layer: str | None) -> Iterator[ad.AnnData]:
+    def read(self, layer: str | None, uns_keys: Sequence[str]) -> Iterator[ad.AnnData]:
+        """Of ``uns``, only these entries may be needed."""
         if not self._is_copy:
             yield reading.read_whole(self._source, self._kind)
             return
-        with reading.read_needed(self._source, self._kind, layer, backed=self._backed) as adata:
+        with reading.read_needed(self._source, self._kind, layer, uns_keys, backed=self._backed) as adata:
             before = _entries(adata)
             yield adata
             # The layers that stayed on disk can be listed only while it is open.
@@ -89,8 +90,8 @@ def _state(root: Path) -> dict[Path, tuple[int, int]]:
 
 def _entries(adata: ad.AnnData) -> dict[tuple[str, str], Any]:
     return {writing.X: adata.X} | {
-        (slot, key): value.copy() if slot == "var" else value
-        for slot in ("layers", "obsm", "varm", "var", "uns")
+        (slot, key): value.copy() if slot in writing.TABLES else value
+        for slot in ("layers", "obsm", "varm", "obs", "var", "uns")
         for key, value in getattr(adata, slot).items()
         if key is not None  # anndata 0.13 lists X among the layers.
     }

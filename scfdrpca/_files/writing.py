@@ -18,6 +18,7 @@ from .isolated import isolated
 Changes = Mapping[tuple[str, str], Any]
 #: The place of the main matrix among changes.
 X = ("X", "")
+TABLES = ("obs", "var")
 
 
 def write_new(adata: ad.AnnData, draft: Path, kind: str) -> None:
@@ -81,14 +82,14 @@ def _set(root: Any, slot: str, key: str, value: Any, adata: ad.AnnData) -> None:
     elif hasattr(root[slot], "dtype"):
         # Before anndata 0.7 a slot is one array of records, which cannot take another entry.
         del root[slot]
-        ad.io.write_elem(root, slot, adata.var if slot == "var" else dict(getattr(adata, slot)))
+        ad.io.write_elem(root, slot, getattr(adata, slot) if slot in TABLES else dict(getattr(adata, slot)))
     group = root[slot]
     if key in list(group):
         del group[key]
     if value is not None:
         ad.io.write_elem(group, key, value)
-    if slot == "var":
-        group.attrs["column-order"] = list(adata.var.columns)
+    if slot in TABLES:
+        group.attrs["column-order"] = list(getattr(adata, slot).columns)
 
 
 def _consolidate(draft: Path) -> None:

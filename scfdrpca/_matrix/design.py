@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -130,16 +130,16 @@ class Design:
         products = (self.matrix.T @ self.matrix).toarray()
         means = products[-1, :-1] / products[-1, -1]
         centred = products[:-1, :-1] - np.outer(means, products[-1, :-1])
-        lengths = np.sqrt(np.maximum(np.diag(products)[:-1], 1))
-        values, vectors = np.linalg.eigh(centred / lengths / lengths[:, None])
-        whitening = (vectors / lengths[:, None])[:, values > _COLLINEAR] / np.sqrt(
-            values[values > _COLLINEAR]
-        )
+        whitening = _whitening(centred, np.diag(products)[:-1])
         return np.vstack([whitening, -means @ whitening])
 
     @property
     def rank(self) -> int:
+        """How many degrees of freedom the covariates take, beside that of the mean."""
         return self.whitening.shape[1]
+
+    def of_rows(self, rows: Array) -> "Design":
+        return replace(self, matrix=self.matrix[rows])
 
     @property
     def digest(self) -> str:
@@ -151,3 +151,30 @@ class Design:
         entries = matrix.data.view(np.uint64)
         entries = (entries ^ (entries >> np.uint64(32))) * hash_keys(0, matrix.shape[1])[matrix.indices]
         return np.add.reduceat(entries, matrix.indptr[:-1])
+
+
+class WeightedDesign(Design):
+    """A design with each row times a factor. Removing it centres as well, under the factors' squares."""
+
+    @classmethod
+    def scaling(cls, design: Design | None, factors: Array) -> "WeightedDesign":
+        matrix = sparse.csr_array(np.ones((len(factors), 1))) if design is None else design.matrix
+        return cls(design.terms if design else (), sparse.csr_array(sparse.diags_array(factors) @ matrix), ())
+
+    @cached_property
+    def whitening(self) -> Array:
+        """``matrix @ whitening`` is an orthonormal basis of all its columns."""
+        products = (self.matrix.T @ self.matrix).toarray()
+        return _whitening(products, np.diag(products))
+
+    @property
+    def rank(self) -> int:
+        return self.whitening.shape[1] - 1
+
+
+def _whitening(products: Array, squares: Array) -> Array:
+    """From the products of some columns, a factor that makes them orthonormal and drops the repeats."""
+    lengths = np.sqrt(np.maximum(squares, 1))
+    values, vectors = np.linalg.eigh(products / lengths / lengths[:, None])
+    is_kept = values > _COLLINEAR
+    return (vectors / lengths[:, None])[:, is_kept] / np.sqrt(values[is_kept])

@@ -58,6 +58,7 @@ class Copies:
 class Prepared:
     survey: Survey
     preparation: Preparation
+    #: Whether the mean is subtracted. A weighted design centres by itself.
     centre: bool
     #: Which of the surveyed columns vary, and the copies among those and among the rows.
     varying: Array
@@ -105,7 +106,7 @@ class Prepared:
 
         A sparse one is centred afterwards, which cancels a large mean.
         """
-        offsets = (self.preparation.mean * self.preparation.scale) ** 2 * self.n_rows
+        offsets = (self.survey.summary.mean[self.kept] * self.preparation.scale) ** 2 * self.n_rows
         is_off_centre = self.source.is_sparse and offsets.sum() > MAX_OFFSET * self.energies.sum()
         return np.dtype(float) if is_off_centre else self.preparation.dtype
 
@@ -156,15 +157,18 @@ def working_type(source: Source, *, centre: bool) -> np.dtype:
 
 
 def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepared:
-    summary, n_rows = survey.summary, survey.summary.n_rows
-    require_size((n_rows, len(survey.columns)), survey.axes, min_size)
+    require_size((survey.summary.n_rows, len(survey.columns)), survey.axes, min_size)
     if survey.design is not None and not centre:
         raise ValueError(
             "Removing covariates centres the genes. Leave out zero_center=False, or the covariates."
         )
     _require_variation(survey)
-    totals = summary.spread if centre else summary.spread + n_rows * summary.mean**2
-    energies = totals - (survey.explained**2).sum(axis=0)
+    dtype = working_type(survey.source, centre=centre)
+    centre = centre and survey.weights is None
+    survey = survey.weighted
+    summary = survey.summary
+    n_rows = summary.n_rows
+    totals, energies = survey.energies(centre=centre)
     varying = np.flatnonzero(
         energies > np.maximum(_NEGLIGIBLE_ENERGY * totals.max(), _EXPLAINED_FULLY * totals)
     )
@@ -173,7 +177,7 @@ def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepar
     row_hashes = survey.row_hashes if survey.design is None else survey.row_hashes + survey.design.row_hashes
     columns, rows = Copies.of(summary.column_hashes[varying]), Copies.of(row_hashes)
     kept = varying[columns.firsts]
-    _require_freedom(len(rows.firsts), len(survey.explained))
+    _require_freedom(len(rows.firsts), survey.design.rank if survey.design else 0)
     require_size((len(rows.firsts), len(kept)), survey.axes, min_size, "distinct, varying ")
 
     unit = float(2 ** np.round(np.log2(energies.max() / n_rows) / 2))
@@ -183,7 +187,7 @@ def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepar
         columns=survey.columns,
         mean=summary.mean * centre,
         scale=np.full(len(energies), 1 / unit),
-        dtype=np.dtype(float) if needs_double else working_type(survey.source, centre=centre),
+        dtype=np.dtype(float) if needs_double else dtype,
         design=survey.design,
         effects=survey.effects,
     )

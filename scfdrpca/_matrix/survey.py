@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,8 @@ from .._backend import Block, Summary
 from .._backend.base import float_type
 from .._types import Array
 from .arrays import Source
-from .design import Design
+from .arrays.mapped import MappedSource
+from .design import Design, WeightedDesign
 
 #: The rank rule may call half of the values outliers, and the bulk needs five.
 MIN_SIZE = 10
@@ -40,6 +42,24 @@ def require_size(
 
 
 @dataclass(frozen=True, eq=False)
+class CellWeights:
+    #: What each cell's squares count for. A cell with 0 stays out of the fit, and is scored all the same.
+    values: Array
+    #: The scores are not weighted, so their ratio of noise to signal is up to this many times the fit's.
+    noise_inflation: float
+
+    @property
+    def rows(self) -> Array:
+        """The cells of the fit."""
+        return np.flatnonzero(self.values)
+
+    @property
+    def factors(self) -> Array:
+        """What those cells' rows are multiplied by."""
+        return np.sqrt(self.values[self.rows])
+
+
+@dataclass(frozen=True, eq=False)
 class Survey:
     source: Source
     columns: Array
@@ -51,6 +71,48 @@ class Survey:
     design: Design | None
     #: The design's transpose times the chosen columns.
     design_sums: Array
+    #: Only ``weighted`` and ``baseline`` heed them.
+    weights: CellWeights | None = None
+
+    @cached_property
+    def weighted(self) -> "Survey":
+        """Of the fitted cells, each times the root of its weight. That takes a pass, if there are weights."""
+        if self.weights is None:
+            return self
+        rows = self.weights.rows
+        scale_rows = partial(_scaled_rows, np.sqrt(self.weights.values))
+        source: Source = MappedSource(self.source, scale_rows, float_type(self.source.dtype))
+        if len(rows) < source.shape[0]:
+            source = source.take_rows(rows)
+        design = WeightedDesign.scaling(self.design and self.design.of_rows(rows), self.weights.factors)
+        return survey(source, self.columns, self.axes, design)
+
+    @property
+    def baseline(self) -> tuple[Array, Array | None]:
+        """The columns' means, and the covariates' effects around those."""
+        if self.weights is None:
+            return self.summary.mean, self.effects
+        mean = self.weighted.design_sums[-1] / self.weights.values.sum()
+        effects = self.weighted.effects
+        if self.design is None or effects is None:
+            return mean, None
+        effects[-1] -= mean
+        return mean, effects
+
+    def energies(self, *, centre: bool) -> tuple[Array, Array]:
+        """Each column's sum of squares, before and after the design is removed."""
+        summary = self.summary
+        before = summary.spread if centre else summary.spread + summary.n_rows * summary.mean**2
+        return before, before - (self.explained**2).sum(axis=0)
+
+    @property
+    def sampled_rows(self) -> Array:
+        return evenly_spaced(self.source.shape[0], len(self.sample))
+
+    @property
+    def sampled_columns(self) -> Array:
+        """Their places among the chosen columns."""
+        return evenly_spaced(len(self.columns), self.sample.shape[1])
 
     @cached_property
     def row_hashes(self) -> Array:
@@ -89,6 +151,13 @@ class Survey:
         # Values of only 0 and 1 have equal sums and sums of squares.
         mean, variance = self.summary.mean, self.summary.spread / self.summary.n_rows
         return self.summary.is_counts and not np.allclose(variance + mean**2, mean, rtol=1e-9, atol=0)
+
+
+def _scaled_rows(factors: Array, x: Any, rows: Array, columns: Array) -> Array:
+    factors = factors[rows].astype(x.dtype)
+    if sparse.issparse(x):
+        return x.data * factors.repeat(np.diff(x.indptr))
+    return x * factors[:, None]
 
 
 def evenly_spaced(length: int, count: int) -> Array:

@@ -14,8 +14,8 @@ from .traits import (
     MAX_LOGARITHM,
     ROUNDING,
     Traits,
+    is_plain_logarithm,
     is_proportional,
-    sampled_genes,
     smallest_values,
     unscaled,
 )
@@ -56,16 +56,23 @@ class Comparison:
     query: Survey
     #: None for the columns of an ``obsm`` entry, which need not come from counts.
     genes: pd.Index | None
+    #: Whether one normalisation is known to have made both. Then only the genes can be at fault.
+    is_alike: bool = False
 
     def notices(self) -> list[str]:
         """A warning, or an error where projecting is pointless."""
-        if self.query.looks_like_counts and "raw_counts" not in self.model.selection.doubts:
+        if (
+            not self.is_alike
+            and self.query.looks_like_counts
+            and "raw_counts" not in self.model.selection.doubts
+        ):
             raise ValueError(
                 "The query looks like raw counts (non-negative integers), and the reference was normalised. "
                 "Prepare the query in the same way, for example with sc.pp.normalize_total and sc.pp.log1p."
             )
         # One fault also trips the checks behind its own, so only the first is named.
-        for check in (_signs, _own_scaling, _logarithm, _other_genes, _padding, _target_sum, _distance):
+        checks = (_signs, _own_scaling, _logarithm, _other_genes, _padding, _target_sum, _distance)
+        for check in (_other_genes, _padding) if self.is_alike else checks:
             if notice := check(self):
                 return [notice]
         return []
@@ -95,7 +102,7 @@ class Comparison:
         """Some of the query's cells and genes, with their scaling undone."""
         if self.scaling is None:
             return None
-        x, genes = self.query.sample, sampled_genes(self.query)
+        x, genes = self.query.sample, self.query.sampled_columns
         # Scaling often clips, and a clipped value says nothing of its count.
         is_clipped = (x == x.max()) & self.query.is_signed
         return np.where(is_clipped, 0, unscaled(x, self.scaling[0][genes], self.scaling[1][genes]))
@@ -153,8 +160,7 @@ def _logarithm(pair: Comparison) -> str | None:
         return None
     if pair.traits.weights.any() and (is_proportional(pair.sample) or pair.sample.max() > 2 * MAX_LOGARITHM):
         return _NOT_LOGGED
-    is_logged = pair.sample.max() < MAX_LOGARITHM and is_proportional(np.expm1(pair.sample))
-    if pair.traits.is_linear and is_logged:
+    if pair.traits.is_linear and is_plain_logarithm(pair.sample):
         return f"The query is log-transformed, and the reference is not. {_CURE}"
     return None
 
@@ -245,7 +251,7 @@ def _target_sum(pair: Comparison) -> str | None:
 
 def _sampled_cells(query: Survey, genes: Array) -> Array:
     """The matrix is read once more only if the survey's sample lacks some of these genes."""
-    if np.isin(genes, sampled := sampled_genes(query)).all():
+    if np.isin(genes, sampled := query.sampled_columns).all():
         return query.sample[:, np.searchsorted(sampled, genes)]
     return survey(query.source, query.columns[genes]).sample
 

@@ -35,8 +35,12 @@ def fitted_genes(model: Model, scores: Array, rows: Array, design: Design | None
 
 def other_genes(model: Model, scores: Array, survey: Survey) -> Array:
     """These genes' noise had no part in the scores, so only their coefficients need shrinking."""
-    count, mean = scores.shape[1], survey.summary.mean * model.options.zero_center
-    products = survey.source.load(survey.columns).T @ scores - np.outer(mean, scores.sum(axis=0, dtype=float))
+    count = scores.shape[1]
+    mean, effects = survey.baseline
+    mean = mean * model.options.zero_center
+    weighted = scores if survey.weights is None else scores * survey.weights.values[:, None]
+    values = survey.source.load(survey.columns)
+    products = values.T @ weighted - np.outer(mean, weighted.sum(axis=0, dtype=float))
     coefficients = products / model.selection.estimate.spectrum.values[:count] ** 2
-    values = scores @ (coefficients * _overlaps(model, "genes", count)).T + mean
-    return values if survey.design is None else values + survey.design.matrix @ survey.effects
+    estimate = scores @ (coefficients * _overlaps(model, "genes", count)).T + mean
+    return estimate if survey.design is None else estimate + survey.design.matrix @ effects

@@ -43,20 +43,35 @@ def fit(
             products.standardise(noise_deviations(products))
     decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
     found = estimate(decomposition, options.rule, options.noise, noise_pass)
-    found = found.with_doubts(doubt_values(survey, is_smoothed="smoothed" in found.doubts))
+    if survey.weights is None:
+        found = found.with_doubts(doubt_values(survey, is_smoothed="smoothed" in found.doubts))
+    else:
+        # Only our own normalisation gives weights, so no step of the preparation can be missing.
+        found = found.with_noisier_scores(survey.weights.noise_inflation)
     selection = select(found, options.alpha, options.side, options.min_comps)
-    model = _model(decomposition, selection, options, _count_to_hold(selection, n_loadings))
-    doubts = doubt_copies(matrix, found.outliers, partial(model.scores, survey, np.dtype(float)))
+    model = _model(survey, decomposition, selection, options, _count_to_hold(selection, n_loadings))
+    doubts = doubt_copies(matrix, found.outliers, partial(_fitted_scores, model, survey))
     return replace(model, selection=model.selection.with_doubts(doubts))
 
 
 def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:
     scorer = Scorer(survey, options, dtype)
-    model = fit(survey, options, noise_pass=map_blocks if survey.source.in_memory else scorer.map_blocks)
+    # With weights, the noise pass sees other rows than those that are scored.
+    shares_pass = not survey.source.in_memory and survey.weights is None
+    model = fit(survey, options, noise_pass=scorer.map_blocks if shares_pass else map_blocks)
     return model, scorer.scores(model)
 
 
-def _model(decomposition: Decomposition, selection: Selection, options: Options, count: int) -> Model:
+def _fitted_scores(model: Model, survey: Survey, count: int) -> Array:
+    """The scores of the rows that were decomposed."""
+    scores = model.scores(survey, np.dtype(float), count)
+    weights = survey.weights
+    return scores if weights is None else scores[weights.rows] * weights.factors[:, None]
+
+
+def _model(
+    survey: Survey, decomposition: Decomposition, selection: Selection, options: Options, count: int
+) -> Model:
     matrix = decomposition.products.matrix
     # The truncated solver computes more values if the selection reaches into its estimated bulk.
     decomposition = decomposition.with_loadings(count, selection.n_comps)
@@ -70,11 +85,11 @@ def _model(decomposition: Decomposition, selection: Selection, options: Options,
         variance=variance,
         variance_ratio=variance / total,
         loadings=loadings,
-        mean=matrix.survey.summary.mean * options.zero_center,
+        mean=survey.baseline[0] * options.zero_center,
         scale=matrix.divisors if options.scale else None,
-        covariates=Covariates.of(matrix.survey),
-        is_signed=matrix.survey.is_signed,
-        notices=notices(matrix),
+        covariates=Covariates.of(survey),
+        is_signed=survey.is_signed,
+        notices=notices(survey, matrix),
     )
 
 
@@ -88,7 +103,7 @@ def _variances(matrix: Prepared, values: Array, loadings: Array) -> tuple[Array,
     """The variance of the scores for each singular value, and of the whole matrix, as scanpy has them."""
     summary, n_rows = matrix.survey.summary, matrix.n_rows
     squares, divisors = values**2, matrix.divisors
-    if matrix.centre:
+    if matrix.centre or matrix.survey.design is not None:
         return squares / (n_rows - 1), float(matrix.energies.sum()) * matrix.unit**2 / (n_rows - 1)
     # Past the given loadings the scores' means are unknown, and small.
     squares[: loadings.shape[1]] -= n_rows * (summary.mean / divisors @ loadings) ** 2

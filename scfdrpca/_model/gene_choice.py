@@ -2,21 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._backend import Block
 from .._backend.base import add_into
+from .._checks import check_count, check_seed
 from .._matrix.arrays import Source, as_source
 from .._matrix.preparation import Preparation
 from .._matrix.survey import MIN_SIZE, Survey, require_size, survey
 from .._stats.choice import informative, joint_q_values, signal_shares
 from .._stats.selection import Selection
-from .._types import Array
+from .._types import Array, Modality, Seed
 from .fit import fit
 from .genes import gene_tests
-from .options import INNER_FIT
+from .options import RECIPE_FIT
 
+#: By default, the first fit takes at most this many cells.
+MAX_CELLS = 10_000
 #: A gene is tested if this many cells have it. 20 does as well on the tuning data, but would drop the markers
 #: of small types.
 MIN_CELLS = 5
@@ -32,6 +36,23 @@ _MIN_CELLS_FOR_DISTANCE = 20
 _MIN_GENES, _MIN_GENES_PER_COMP = 60, 10
 #: These doubts concern only how many components the first fit keeps.
 _PASSING_DOUBTS = {"unstable", "rank_capped"}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The checked settings of a choice of genes."""
+
+    n_top_genes: int | None = None
+    max_cells: int | None = None
+    rng: int = 0
+
+    @classmethod
+    def of(cls, n_top_genes: Any, max_cells: Any, rng: Seed) -> "Choice":
+        return cls(
+            None if n_top_genes is None else check_count("n_top_genes", n_top_genes, MIN_SIZE),
+            None if max_cells is None else check_count("max_cells", max_cells, MIN_SIZE),
+            check_seed(rng),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +79,14 @@ class Evidence:
 
 def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
     require_size((whole.source.shape[0], len(whole.columns)), whole.axes)
-    source, design = whole.source, whole.design
+    source = whole.source
+    design = whole.design
+    weights = whole.weights
     if max_cells is not None and source.shape[0] > max_cells:
         rows = _sample(whole, max_cells, np.random.default_rng(seed))
-        source, design = source.take_rows(rows), design and replace(design, matrix=design.matrix[rows])
+        source = source.take_rows(rows)
+        design = design and design.of_rows(rows)
+        weights = weights and replace(weights, values=weights.values[rows])
         source.progress = whole.source.progress
     n_seen = count_seen(source)
     tested = np.flatnonzero(n_seen >= MIN_CELLS)
@@ -69,12 +94,13 @@ def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
     # The truncated solver, which suits so many genes, needs the matrix in memory.
     loaded = as_source(source.load(tested))
     loaded.progress = source.progress
-    surveyed = survey(loaded, design=design)
+    surveyed = replace(survey(loaded, design=design), weights=weights)
 
-    model = fit(surveyed, replace(INNER_FIT, rng=seed), n_loadings=0)
+    model = fit(surveyed, replace(RECIPE_FIT, rng=seed), n_loadings=0)
     estimate, k = model.selection.estimate, _count_to_trust(model.selection)
     model = replace(model, selection=replace(model.selection, n_comps=k))
-    energies = (surveyed.summary.spread - (surveyed.explained**2).sum(axis=0)) / model.divisors**2
+    _, energies = surveyed.weighted.energies(centre=weights is None)
+    energies = energies / model.divisors**2
     shares, q = np.zeros(len(n_seen)), np.ones(len(n_seen))
     shares[tested] = signal_shares(estimate.spectrum.values[:k], model.loadings[:, :k], energies)
     q[tested] = joint_q_values(gene_tests(model, surveyed, on_residuals=True)[0])
@@ -110,6 +136,16 @@ def choose(evidence: Evidence, n_top_genes: int | None, seed: int) -> Array:
     return is_chosen
 
 
+def choose_features(whole: Survey, modality: Modality, choice: Choice) -> tuple[Array, Evidence | None]:
+    """The recipe's mask. Only genes are weighed."""
+    if modality == "protein":
+        return np.ones(len(whole.columns), bool), None
+    if modality == "atac":
+        return count_seen(whole.source) >= MIN_CELLS, None
+    evidence = weigh_genes(whole, choice.max_cells, choice.rng)
+    return choose(evidence, choice.n_top_genes, choice.rng), evidence
+
+
 def count_seen(source: Source) -> Array:
     """In how many cells each column is not zero."""
     return source.reduce(_count_seen, add_into, np.arange(source.shape[1]), "counting").astype(int)
@@ -136,6 +172,9 @@ def _sample(whole: Survey, n_cells: int, rng: np.random.Generator) -> Array:
     )
     task = partial(centring.row_squares, weights=weights)
     distances = source.stack(task, whole.columns, "sampling", np.empty(source.shape[0]))
+    if whole.weights is not None:
+        # Else the shallowest cells would lie furthest out, by their noise alone.
+        distances *= whole.weights.values
     outlying, others = np.split(np.argsort(-distances, kind="stable"), [int(_OUTLYING_SHARE * n_cells)])
     drawn = rng.choice(np.sort(others), n_cells - len(outlying), replace=False)
     return np.sort(np.concatenate([outlying, drawn]))

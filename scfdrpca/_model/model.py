@@ -20,7 +20,7 @@ class Covariates:
 
     @classmethod
     def of(cls, survey: Survey) -> "Covariates | None":
-        effects = survey.effects
+        _, effects = survey.baseline
         return None if survey.design is None or effects is None else cls(survey.design.terms, effects)
 
 

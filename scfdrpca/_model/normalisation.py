@@ -1,9 +1,10 @@
 """From counts to the values that are decomposed, alike for a reference and for new cells.
 
-Every modality has the form ``log(1 + count * cell's factor * feature's factor)``, so zeros stay zeros.
+The value of a count is the mean logarithm that it would give at a common depth. At an infinite depth no cell
+is thinned, and each modality has its customary form, ``log(1 + count * cell's factor * feature's factor)``:
 
 - ``rna``: each cell is scaled to the same total.
-- ``atac``: the same, and each peak is divided by its mean count. This is TF-IDF, as Signac and muon have it.
+- ``atac``: the same, and each peak is divided by its mean count. This is Signac's TF-IDF.
 - ``protein``: each cell is divided by the geometric mean of one plus its counts. This is the centred log
   ratio (CLR) within a cell, as Seurat and muon have it.
 """
@@ -13,38 +14,44 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._backend import Block
 from .._matrix.arrays import Source
-from .._matrix.arrays.logged import LoggedSource, logged
+from .._matrix.arrays.mapped import MappedSource, mapped
+from .._matrix.survey import CellWeights, Survey, evenly_spaced
 from .._types import Array, Modality
+from .depth import cell_weights, common_depth, mean_logarithms, noise_inflation
 
 #: The customary total of a cell.
 _TARGET_SUM = 1e4
-#: RNA's target stays within these multiples of the median total. On the tuning data of docs/recipe.md, label
+#: The target stays within these multiples of the median total. On the tuning data of docs/recipe.md, label
 #: recovery rises from the first to the second, and hardly past it.
 _TARGET_RANGE = np.array([1, 4])
+#: So many entries show whether a matrix holds a normalisation's values, and they must agree so closely.
+_CHECKED_ENTRIES = 1000
+_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Sums of counts. For proteins, they are sums of ``log(1 + count)``."""
+    """Sums of counts. For a CLR, they are sums of ``log(1 + count)``."""
 
     cells: Array
     features: Array
 
     @classmethod
-    def of(cls, source: Source, columns: Array, modality: Modality) -> "Totals | None":
+    def of(cls, source: Source, columns: Array, *, for_clr: bool) -> "Totals | None":
         """Over these columns, or None if they hold anything but counts."""
-        return source.reduce(partial(_block_totals, modality), _join, columns, "counting")
+        return source.reduce(partial(_block_totals, for_clr), _join, columns, "counting")
 
 
-def _block_totals(modality: Modality, block: Block) -> Totals | None:
+def _block_totals(for_clr: bool, block: Block) -> Totals | None:
     x = block.as_array()
     values = x.data if block.is_sparse else x
     if values.min(initial=0) < 0 or values.max(initial=0) == np.inf or (np.floor(values) != values).any():
         return None
-    if modality == "protein":
+    if for_clr:
         x = x.log1p() if block.is_sparse else np.log1p(x)
     # Single precision adds whole numbers exactly up to 16 million, and a copy in doubles would be slow.
     return Totals(x.sum(axis=1).astype(float), x.sum(axis=0).astype(float))
@@ -56,47 +63,105 @@ def _join(above: Totals | None, below: Totals | None) -> Totals | None:
     return Totals(np.concatenate([above.cells, below.cells]), above.features + below.features)
 
 
+def is_clr(modality: Modality, depth: float | None) -> bool:
+    return modality == "protein" and depth == np.inf
+
+
 @dataclass(frozen=True, eq=False)
 class Normalisation:
     modality: Modality
-    #: What each cell's counts are scaled to. Proteins have none.
+    depth: float
+    #: What each cell's counts are scaled to. A CLR has none.
     target_sum: float | None
     #: Each feature's part of the totals, per cell of the reference.
     means: Array
 
     @classmethod
-    def of(cls, totals: Totals, modality: Modality, target_sum: float | None = None) -> "Normalisation":
-        if target_sum is None and modality == "atac":
+    def of(
+        cls, totals: Totals, modality: Modality, depth: float | None = None, target_sum: float | None = None
+    ) -> "Normalisation":
+        """The data choose what is not given."""
+        if depth is None:
+            depth = common_depth(totals.cells)
+        if target_sum is None and modality == "atac" and depth == np.inf:
             target_sum = _TARGET_SUM
-        if target_sum is None and modality == "rna":
+        if target_sum is None and not is_clr(modality, depth):
             median = np.median(totals.cells[totals.cells > 0])
             target_sum = float(np.clip(_TARGET_SUM, *(median * _TARGET_RANGE)))
-        return cls(modality, target_sum, totals.features / len(totals.cells))
+        return cls(modality, depth, target_sum, totals.features / len(totals.cells))
+
+    @property
+    def is_clr(self) -> bool:
+        return is_clr(self.modality, self.depth)
+
+    @property
+    def is_tf_idf(self) -> bool:
+        return self.modality == "atac" and self.depth == np.inf
 
     def share(self, features: Array) -> float:
         """The part of the reference's totals that these features hold."""
         return float(self.means[features].sum() / self.means.sum())
 
-    def cell_factors(self, totals: Array, is_present: Array) -> Array:
+    def completed(self, totals: Array, is_present: Array) -> Array:
         """``totals`` are over the features that are present. The others count as in the reference."""
-        if self.target_sum is None:
-            return np.exp(-(totals + self.means[~is_present].sum()) / len(self.means))
-        return self.target_sum * self.share(is_present) * _inverse(totals)
+        if self.is_clr:
+            return totals + self.means[~is_present].sum()
+        return totals * _inverse(np.array([self.share(is_present)]))
 
-    @property
-    def feature_factors(self) -> Array | None:
-        return _inverse(self.means) if self.modality == "atac" else None
+    def weights(self, totals: Array) -> CellWeights | None:
+        weights = cell_weights(totals, self.depth)
+        return None if weights is None else CellWeights(weights, noise_inflation(totals, weights))
 
-    def of_reference(self, counts: Any, totals: Array) -> Any:
+    def matrix(self, counts: Any, totals: Array) -> Any:
         """A new matrix, from counts that have all of the reference's features in its order."""
-        return logged(counts, self.cell_factors(totals, np.ones(len(self.means), bool)), self.feature_factors)
+        return mapped(counts, partial(self._of_rows, totals, np.arange(len(self.means))))
 
-    def of_query(self, counts: Source, totals: Array, is_present: Array, features: Array) -> Source:
+    def source(self, counts: Source, totals: Array, features: Array) -> Source:
         """Normalised block by block, with no copy. ``features`` holds the reference's for each column."""
-        factors = self.feature_factors
-        return LoggedSource(
-            counts, self.cell_factors(totals, is_present), None if factors is None else factors[features]
-        )
+        return MappedSource(counts, partial(self._of_rows, totals, features), np.dtype(np.float32))
+
+    def _of_rows(self, totals: Array, features: Array, x: Any, rows: Array, columns: Array) -> Array:
+        stored = x if sparse.issparse(x) else sparse.csr_array(x)
+        cells = np.repeat(np.arange(len(rows)), np.diff(stored.indptr))
+        values = self._of_counts(stored.data, cells, totals[rows], features[columns], stored.indices)
+        if sparse.issparse(x):
+            return values
+        return sparse.csr_array((values, stored.indices, stored.indptr), shape=x.shape).toarray()
+
+    def _of_counts(
+        self, counts: Array, cells: Array, totals: Array, features: Array, columns: Array
+    ) -> Array:
+        """``cells`` and ``columns`` hold each count's place among ``totals`` and among ``features``."""
+        if self.target_sum is None:
+            cell_factors = np.exp(-totals / len(self.means))
+        elif self.depth == np.inf:
+            cell_factors = self.target_sum * _inverse(totals)
+        else:
+            return mean_logarithms(counts, cells, totals, self.depth, self.target_sum)
+        scaled = counts.astype(np.float32) * cell_factors.astype(np.float32)[cells]
+        if self.is_tf_idf:
+            scaled *= _inverse(self.means[features]).astype(np.float32)[columns]
+        return np.log1p(scaled)
+
+    def gave(self, survey: Survey, totals: Array, features: Array) -> bool:
+        """Whether each sampled value is what some whole count gives in a cell of that total."""
+        totals = totals[survey.sampled_rows]
+        features = features[survey.columns[survey.sampled_columns]]
+        cells, columns = np.nonzero(survey.sample)
+        if survey.is_signed or not len(cells):
+            return False
+        checked = evenly_spaced(len(cells), _CHECKED_ENTRIES)
+        cells = cells[checked]
+        columns = columns[checked]
+        values = survey.sample[cells, columns]
+
+        # Values rise with the count, so its binary digits can be found from the highest down.
+        counts = np.zeros(len(values))
+        for digit in 2.0 ** np.arange(31, -1, -1):
+            tried = self._of_counts(counts + digit, cells, totals, features, columns)
+            counts += digit * (tried <= values * (1 + _ROUNDING))
+        nearest = self._of_counts(counts, cells, totals, features, columns)
+        return bool((nearest >= values * (1 - _ROUNDING)).all())
 
 
 def _inverse(values: Array) -> Array:

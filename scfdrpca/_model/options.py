@@ -47,8 +47,8 @@ class Options:
         return check_rule(self.rank, self.max_rank, self.gap_factor)
 
 
-#: For the fits that the package makes for itself, to choose genes or to judge a cut.
-INNER_FIT = Options(
+#: For the recipe, and for the fits that the package makes for itself, to choose genes or to judge a cut.
+RECIPE_FIT = Options(
     alpha=0.2,
     side="genes",
     scale="noise",

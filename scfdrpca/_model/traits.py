@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._matrix.survey import Survey, evenly_spaced
+from .._matrix.survey import Survey
 from .._types import Array
 
 #: The most often seen genes carry nearly all that can be known of a cell's total, and more would cost time.
@@ -43,7 +43,7 @@ class Traits:
         """
         if (found := _zero_and_unit(survey, scaling)) is None:
             return None
-        (zero, unit), genes = found, sampled_genes(survey)
+        (zero, unit), genes = found, survey.sampled_columns
         values = unscaled(survey.sample, zero[genes], unit[genes])
         is_linear, (weights, shares), scatter = is_proportional(values), np.zeros((2, len(zero))), 0.0
         n_seen = np.count_nonzero(values, axis=0) * (np.ptp(values, axis=0) > ROUNDING)
@@ -55,10 +55,6 @@ class Traits:
     def of_genes(self, genes: Array) -> "Traits":
         arrays = {name: each[genes] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
-
-
-def sampled_genes(survey: Survey) -> Array:
-    return evenly_spaced(len(survey.columns), survey.sample.shape[1])
 
 
 def unscaled(x: Array, zero: Array, unit: Array) -> Array:
@@ -76,6 +72,11 @@ def is_proportional(values: Array) -> bool:
     ratios = values / smallest_values(values)[:, None]
     ratios = ratios[ratios > 1 + ROUNDING]
     return len(ratios) >= _MIN_SEEN and bool(np.mean(np.abs(ratios - ratios.round()) < 10 * ROUNDING) > 0.5)
+
+
+def is_plain_logarithm(values: Array) -> bool:
+    """Whether they are ``log(1 + x)`` of counts that were scaled within each cell."""
+    return bool(values.max() < MAX_LOGARITHM) and is_proportional(np.expm1(values))
 
 
 def _zero_and_unit(survey: Survey, scaling: tuple[Array, Array] | None) -> tuple[Array, Array] | None:

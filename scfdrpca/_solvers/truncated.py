@@ -65,11 +65,10 @@ class Search(ABC):
     def null_space(self) -> Array:
         """The directions of the shorter side that centring and covariates have emptied."""
         n_rows = self.matrix.n_rows
-        if not (self.is_wide and self.matrix.centre):
+        if not self.is_wide:
             return np.empty((min(self.products.shape), 0))
-        return np.column_stack(
-            [self.matrix.preparation.basis(np.arange(n_rows)), np.full(n_rows, n_rows**-0.5)]
-        )
+        basis = self.matrix.preparation.basis(np.arange(n_rows))
+        return np.column_stack([basis, np.full(n_rows, n_rows**-0.5)]) if self.matrix.centre else basis
 
 
 def truncated(search: Search, rule: RankRule) -> Decomposition:

@@ -58,6 +58,17 @@ class Estimate:
     def with_doubts(self, doubts: Mapping[str, str]) -> "Estimate":
         return replace(self, doubts={**doubts, **self.doubts})
 
+    def with_noisier_scores(self, inflation: float) -> "Estimate":
+        """For scores whose ratio of noise to signal is so many times that of the decomposed matrix's."""
+
+        def lowered(outliers: Outliers) -> Outliers:
+            signal = outliers.overlaps["cells"]
+            overlaps = signal / (signal + inflation * (1 - signal))
+            return replace(outliers, overlaps={**outliers.overlaps, "cells": overlaps})
+
+        alternatives = tuple(map(lowered, self.alternatives))
+        return replace(self, outliers=lowered(self.outliers), alternatives=alternatives)
+
     def with_side_names(self, names: Mapping[str, str]) -> "Estimate":
         main, *others = (
             replace(each, overlaps={new: each.overlaps[old] for old, new in names.items()})

@@ -16,6 +16,7 @@ from . import slots
 from .current import is_replaced
 from .genes import has_same_genes
 from .inputs import open_matrix, read_design, require_key, resolve_mask
+from .rereading import open_values
 from .result import Keys, Place, Result
 
 #: Each test inverts a covariance matrix of the embedding.
@@ -116,6 +117,8 @@ def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) ->
     else:
         mask = resolve_mask(adata, ..., None)[1]
     source, columns = open_matrix(adata, Place("float32", layer), mask)
+    if fitted is not None and place.holds_counts and layer == place.layer:
+        source = open_values(adata, fitted)
     present = tuple(name for name in place.covariates or () if name in adata.obs.columns)
     design = read_design(adata, replace(place, covariates=present or None))
     covariates = sparse.csr_array((adata.n_obs, 0)) if design is None else design.matrix[:, :-1]

@@ -54,11 +54,13 @@ def is_replaced(adata: AnnData, result: Result) -> bool:
     )
 
 
-def fingerprint(adata: AnnData, place: Place, survey: Survey | None = None) -> dict[str, str]:
+def fingerprint(
+    adata: AnnData, place: Place, survey: Survey | None = None, totals: Array | None = None
+) -> dict[str, str]:
     """Digests of what a result depends on. Without the matrix, only those of the names."""
     axes = {"cells": adata.obs_names} | ({"genes": adata.var_names} if place.obsm is None else {})
     digests = {axis: _digest(names) for axis, names in axes.items()}
-    return digests | (value_digests(survey) if survey else {})
+    return digests | (value_digests(survey, totals) if survey else {})
 
 
 def read_traits(adata: AnnData, place: Place, survey: Survey) -> Traits | None:
@@ -72,13 +74,15 @@ def read_traits(adata: AnnData, place: Place, survey: Survey) -> Traits | None:
     return Traits.of(survey, (mean, deviation))
 
 
-def value_digests(survey: Survey) -> dict[str, str]:
+def value_digests(survey: Survey, totals: Array | None = None) -> dict[str, str]:
     """``rows`` and ``paired_rows`` ignore the order of the cells. Formats 1 and 2 did not store them."""
     digests = {"values": survey.digest, "rows": _unordered_digest(survey.row_hashes)}
     if survey.design is not None:
         digests["covariates"] = survey.design.digest
         # The sum ties each cell's covariates to its values.
         digests["paired_rows"] = _unordered_digest(survey.row_hashes + survey.design.row_hashes)
+    if totals is not None:
+        digests["totals"] = _unordered_digest(survey.row_hashes + totals.view(np.uint64))
     return digests
 
 

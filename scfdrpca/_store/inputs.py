@@ -77,7 +77,7 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
 
 def open_matrix(adata: AnnData, place: Place, mask: Array | None) -> tuple[Source, Array]:
     """The matrix, not yet read, and the chosen columns."""
-    source = as_source(_pick(adata, place))
+    source = as_source(pick_matrix(adata, place))
     return source, np.arange(source.shape[1]) if mask is None else np.flatnonzero(mask)
 
 
@@ -123,11 +123,15 @@ def names_of(adata: AnnData, place: Place, columns: Array) -> list[str] | None:
     return None if names is None else list(map(str, names[columns].tolist()))
 
 
+def show_progress(source: Source, n_columns: int, progress: Progress) -> None:
+    if source.shape[0] * n_columns >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
+        source.progress = progress
+
+
 def read_matrix(
     adata: AnnData, place: Place, source: Source, columns: Array, progress: Progress, design: Design | None
 ) -> Survey:
-    if source.shape[0] * len(columns) >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
-        source.progress = progress
+    show_progress(source, len(columns), progress)
     noun, names = "genes" if place.obsm is None else "columns", column_names(adata, place)
     try:
         return survey(source, columns, ("cells", noun), design)
@@ -141,7 +145,7 @@ def read_matrix(
         ) from None
 
 
-def _pick(adata: AnnData, place: Place) -> Any:
+def pick_matrix(adata: AnnData, place: Place) -> Any:
     if place.layer is not None and place.obsm is not None:
         raise ValueError("layer and obsm each choose the matrix. Pass only one of them.")
     if place.layer is not None:

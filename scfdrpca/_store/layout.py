@@ -15,13 +15,16 @@ import pandas as pd
 from .._checks import listed
 from .._matrix.design import Term
 from .._model.model import Covariates, Model
+from .._model.normalisation import Normalisation
 from .._model.options import Options
 from .._model.traits import Traits
 from .._stats.selection import Estimate, Outliers, Selection
 from .._stats.spectrum import Spectrum
-from .result import Place, Result
+from .result import Place, Recipe, Result
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+#: The entry of ``uns`` with the recipe's settings.
+RECIPE = "recipe_fdr"
 
 
 def as_entry(result: Result) -> dict[str, Any]:
@@ -72,8 +75,24 @@ def _basis_entry(result: Result) -> dict[str, Any]:
         "names": None if result.names is None else json.dumps(result.names),
         "fingerprint": result.fingerprint,
         "traits": result.traits and dict(vars(result.traits)),
+        "recipe": result.recipe and recipe_entry(result.recipe),
     }
     return without_none(entry)
+
+
+def recipe_entry(recipe: Recipe) -> dict[str, Any]:
+    names = json.dumps(list(map(str, recipe.names.tolist())))
+    return without_none(vars(recipe.normalisation) | {"names": names, "totals_key": recipe.totals_key})
+
+
+def recipe_from(stored: Any) -> Recipe | None:
+    entry = in_memory(stored)
+    if not isinstance(entry, Mapping) or not {"modality", "means", "names"} <= entry.keys():
+        return None
+    # Release 0.3 stored no depth, and thinned no cell.
+    depth = entry.get("depth", np.inf)
+    normalisation = Normalisation(entry["modality"], depth, entry.get("target_sum"), entry["means"])
+    return Recipe(normalisation, pd.Index(json.loads(entry["names"])), entry.get("totals_key"))
 
 
 def calibration_entry(table: pd.DataFrame | None) -> dict[str, Any]:
@@ -98,8 +117,8 @@ def without_none(entry: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in entry.items() if value is not None}
 
 
-def from_entry(stored: Mapping[str, Any]) -> Result:
-    entry = _migrated(in_memory(stored))
+def from_entry(stored: Mapping[str, Any], uns: Mapping[str, Any]) -> Result:
+    entry = _migrated(in_memory(stored), uns)
     (options, place), basis = _settings_from(entry["params"]), entry["basis"]
     shape = tuple(entry["effective_shape"].tolist())
     spectrum = Spectrum(entry["singular_values"], shape, entry["median_gap"], entry["n_computed"])
@@ -127,6 +146,7 @@ def from_entry(stored: Mapping[str, Any]) -> Result:
         fingerprint=basis["fingerprint"],
         adata_shape=tuple(entry["adata_shape"].tolist()),
         traits=Traits(**basis["traits"]) if "traits" in basis else None,
+        recipe=recipe_from(basis.get("recipe")),
         calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,
         version=entry.get("version"),
     )
@@ -138,12 +158,17 @@ def _covariates_from(basis: dict[str, Any]) -> Covariates | None:
     return Covariates(tuple(Term(**each) for each in json.loads(basis["terms"])), basis["effects"])
 
 
-def _migrated(entry: dict[str, Any]) -> dict[str, Any]:
+def _migrated(entry: dict[str, Any], uns: Mapping[str, Any]) -> dict[str, Any]:
     """Formats 2 and 3 added entries to ``basis`` that only the matrix can give, so readers do without."""
     if entry["format_version"] == 1:
         # Format 1 has the data's doubts only among those of the selection, which could add this one.
         doubts = {name: text for name, text in entry["verdict"]["doubts"].items() if name != "unstable"}
         entry["basis"]["doubts"] = doubts
+    if entry["format_version"] == 3 and isinstance(uns.get(RECIPE), Mapping):
+        # Format 3 has the recipe beside the result, with a digest of the values that it made.
+        recipe = in_memory(uns[RECIPE])
+        if recipe.get("fingerprint") == entry["basis"]["fingerprint"]["values"]:
+            entry["basis"]["recipe"] = recipe
     return entry
 
 

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._matrix.arrays import Source
 from .._matrix.survey import Survey
 from .._progress import Progress
 from .._types import Array
+from . import recipes
 from .current import fingerprint, read_traits, value_digests
 from .inputs import column_names, names_of, open_matrix, read_design, read_matrix
 from .result import Result
 
 _RUN_AGAIN = "Run scfdrpca.tl.fdr_pca again."
+_TOTALS = "The cells' totals in obs have changed or gone"
 
 
 class ChangedError(ValueError):
@@ -42,12 +45,39 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
             raise _changed("The covariates have changed")
     else:
         raise _refusal(adata, result)
+    totals = None
+    if result.recipe is not None and "totals" in result.fingerprint:
+        totals = recipes.cell_totals(adata, result.recipe)
+        if not _agree(result, value_digests(survey, totals), "totals"):
+            raise _changed(_TOTALS)
     if (np.diff(columns) < 0).any():
         order = np.argsort(columns)
         traits = result.traits and result.traits.of_genes(order)
         result = replace(result, model=result.model.of_genes(order), traits=traits)
         survey = read_matrix(adata, place, source, np.sort(columns), progress, design)
-    return _updated(adata, result, survey), survey
+    return _updated(adata, result, survey, totals), _as_fitted(adata, result, survey, totals, progress)
+
+
+def _as_fitted(
+    adata: AnnData, result: Result, stored: Survey, totals: Array | None, progress: Progress
+) -> Survey:
+    """The values as the fit saw them: normalised if the matrix holds counts, and with the cells' weights."""
+    values = stored
+    if result.place.holds_counts:
+        source = open_values(adata, result)
+        values = read_matrix(adata, result.place, source, stored.columns, progress, stored.design)
+    return recipes.with_weights(values, result.recipe, totals) if result.model.options.zero_center else values
+
+
+def open_values(adata: AnnData, result: Result) -> Source:
+    """The run's matrix, not yet read. Counts are normalised as they were then."""
+    source, _ = open_matrix(adata, result.place, None)
+    if result.recipe is None or not result.place.holds_counts:
+        return source
+    totals = recipes.cell_totals(adata, result.recipe)
+    if totals is None:
+        raise _changed(_TOTALS)
+    return recipes.normalised(source, adata.var_names, result.recipe.renamed(adata.var_names), totals)
 
 
 def _possible_columns(adata: AnnData, result: Result, n_columns: int) -> list[Array]:
@@ -84,7 +114,7 @@ def _refusal(adata: AnnData, result: Result) -> ChangedError:
     return _changed("The values in the matrix have changed", moved + _RUN_AGAIN)
 
 
-def _updated(adata: AnnData, result: Result, survey: Survey) -> Result:
+def _updated(adata: AnnData, result: Result, survey: Survey, totals: Array | None) -> Result:
     model, mask = result.model, np.isin(np.arange(survey.source.shape[1]), survey.columns)
     if model.mean is None:
         mean = survey.summary.mean * model.options.zero_center
@@ -94,7 +124,9 @@ def _updated(adata: AnnData, result: Result, survey: Survey) -> Result:
         model=model,
         mask=None if result.mask is None and mask.all() else mask,
         names=names_of(adata, result.place, survey.columns),
-        fingerprint=fingerprint(adata, result.place, survey),
+        fingerprint=fingerprint(adata, result.place, survey, totals),
         adata_shape=adata.shape,
-        traits=result.traits or read_traits(adata, result.place, survey),
+        traits=result.traits
+        or (None if result.place.holds_counts else read_traits(adata, result.place, survey)),
+        recipe=result.recipe and result.recipe.renamed(adata.var_names),
     )

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from types import EllipsisType
 
+import numpy as np
 import pandas as pd
 
 from .._model.model import Model
+from .._model.normalisation import Normalisation
 from .._model.traits import Traits
 from .._types import Array
 from .._version import __version__
@@ -23,6 +25,8 @@ class Place:
     key_added: str | None = None
     #: Columns of ``obs``.
     covariates: tuple[str, ...] | None = None
+    #: Whether the matrix holds counts, which the result's recipe normalises whenever they are read.
+    holds_counts: bool = False
 
     def __post_init__(self) -> None:
         key = self.key_added
@@ -54,6 +58,29 @@ class Keys:
 
 
 @dataclass(frozen=True, eq=False)
+class Recipe:
+    """A normalisation, with the names that tie it to an AnnData."""
+
+    normalisation: Normalisation
+    #: Of all features, since all count towards a cell's total.
+    names: pd.Index
+    #: The column of ``obs`` with those totals. Release 0.3 wrote none.
+    totals_key: str | None
+
+    def renamed(self, names: pd.Index) -> "Recipe":
+        """Under the names that the AnnData's features have now, if it has renamed them and dropped none."""
+        is_renamed = len(names) == len(self.names) and not names.isin(self.names).all()
+        return replace(self, names=names) if is_renamed else self
+
+    def features(self, names: pd.Index) -> Array:
+        """The recipe's feature for each name, or -1. Of a repeated name the first is taken."""
+        if names.equals(self.names):
+            return np.arange(len(names))
+        is_first = ~self.names.duplicated()
+        return np.append(np.flatnonzero(is_first), -1)[self.names[is_first].get_indexer(names)]
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     model: Model
     place: Place
@@ -65,6 +92,8 @@ class Result:
     adata_shape: tuple[int, int]
     #: How the matrix was prepared, if that can be told. Formats 1 and 2 did not store it.
     traits: Traits | None = None
+    #: How counts became the fitted values, if this package normalised them.
+    recipe: Recipe | None = None
     calibration: pd.DataFrame | None = None
     #: The release that fitted the model. Releases up to 0.2.8 did not store it.
     version: str | None = __version__

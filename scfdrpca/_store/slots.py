@@ -21,6 +21,7 @@ RIVAL_KEY = "pca"
 Changes = dict[tuple[str, str], Any]
 #: The place of the main matrix among changes.
 X = ("X", "")
+_TABLES = ("obs", "var")
 
 
 def read(adata: AnnData, key: str | None) -> Result:
@@ -37,14 +38,14 @@ def read(adata: AnnData, key: str | None) -> Result:
             f"{layout.FORMAT_VERSION}. Upgrade scfdrpca."
         )
     try:
-        return layout.from_entry(entry)
+        return layout.from_entry(entry, adata.uns)
     except KeyError as error:
         raise ValueError(
             f"adata.uns[{name!r}] lacks its entry {error}. Run scfdrpca.tl.fdr_pca again."
         ) from None
 
 
-def write(adata: AnnData, result: Result, scores: Array) -> None:
+def write(adata: AnnData, result: Result, scores: Array, others: Changes) -> None:
     place, keys, scale = result.place, result.keys, result.model.scale
     loadings = padded(result, result.model.components, 0)
     on_genes = loadings if place.obsm is None else None
@@ -52,10 +53,10 @@ def write(adata: AnnData, result: Result, scores: Array) -> None:
         ("varm", keys.varm): on_genes,
         ("var", keys.scale): None if scale is None or place.obsm else padded(result, scale, 1),
         **{("varm", name): None for name in keys.gene_tests},
-        ("uns", keys.uns): _scanpy_entry(adata, result, loadings),
+        ("uns", keys.uns): _scanpy_entry(adata, result, loadings, others),
         ("uns", keys.result): layout.as_entry(result),
     }
-    apply(adata, changes)
+    apply(adata, changes | others)
 
 
 def write_calibration(adata: AnnData, key: str | None, table: pd.DataFrame) -> None:
@@ -104,6 +105,9 @@ def displaced_key(adata: AnnData, place: Place) -> str | None:
 
 def apply(adata: AnnData, changes: Changes) -> None:
     """Make every change or, if interrupted, none."""
+    if adata.is_view and any(slot in {"X", "layers"} for slot, _ in changes):
+        # Any assignment gives a view its own data. Until then, a new matrix would be written into its parent.
+        adata.obs = adata.obs.copy()
     before = {(slot, key): _value(adata, slot, key) for slot, key in changes}
     try:
         _assign(adata, changes)
@@ -125,13 +129,14 @@ def _assign(adata: AnnData, values: Changes) -> None:
         elif value is not None:
             getattr(adata, slot)[key] = value
         elif key in _keys(adata, slot):
-            if slot == "var" and not isinstance(adata.var, pd.DataFrame):
-                adata.var = adata.var.to_memory()  # A lazily read table cannot drop a column.
+            if slot in _TABLES and not isinstance(getattr(adata, slot), pd.DataFrame):
+                # A lazily read table cannot drop a column.
+                setattr(adata, slot, getattr(adata, slot).to_memory())
             del getattr(adata, slot)[key]
 
 
 def _keys(adata: AnnData, slot: str) -> Any:
-    return adata.var.columns if slot == "var" else getattr(adata, slot)
+    return getattr(adata, slot).columns if slot in _TABLES else getattr(adata, slot)
 
 
 def padded(result: Result, per_gene: Array, fill: float) -> Array:
@@ -143,9 +148,9 @@ def padded(result: Result, per_gene: Array, fill: float) -> Array:
     return spread
 
 
-def _scanpy_entry(adata: AnnData, result: Result, loadings: Array) -> dict[str, Any]:
+def _scanpy_entry(adata: AnnData, result: Result, loadings: Array, others: Changes) -> dict[str, Any]:
     model, place, n_comps = result.model, result.place, result.model.selection.n_comps
-    mask = _mask_for_ingest(adata, result)
+    mask = place.mask_var if ("var", place.mask_var) in others else _mask_for_ingest(adata, result)
     params = {
         "zero_center": model.options.zero_center,
         "use_highly_variable": isinstance(mask, str) and mask == "highly_variable",

@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from .._matrix.prepared import Prepared
-from .._matrix.survey import evenly_spaced
 from .._stats.selection import Outliers, count_within, false_share
 from .._types import Array
 
@@ -67,6 +66,6 @@ def _has_true_copies(matrix: Prepared, sizes: Array) -> bool:
     """Whether the sample holds repeated cells with too many genes to be equal by chance."""
     survey = matrix.survey
     sample = survey.sample.astype(float)
-    repeated = sample[sizes[evenly_spaced(matrix.n_rows, len(sample))] > 1]
+    repeated = sample[sizes[survey.sampled_rows] > 1]
     is_raised = repeated > sample.mean(axis=0) + _RAISED * sample.std(axis=0)
     return bool((is_raised.mean(axis=1) * len(survey.columns) >= _CHANCE_GENES).any())

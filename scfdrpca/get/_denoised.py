@@ -1,6 +1,7 @@
 """The low-rank estimate of some genes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from types import EllipsisType
 
 import numpy as np
@@ -95,6 +96,7 @@ def _from_matrix(adata: AnnData, result: Result, columns: Array, progress: Progr
     if not is_fitted.all():
         others, order = np.unique(columns[~is_fitted], return_inverse=True)
         surveyed = read_matrix(adata, result.place, survey.source, others, progress, survey.design)
+        surveyed = replace(surveyed, weights=survey.weights)
         values[:, ~is_fitted] = denoising.other_genes(model, scores, surveyed)[:, order]
     return values
 

@@ -1,17 +1,17 @@
 """A methods paragraph. Each function gives one sentence, or "" if it has nothing to say."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from anndata import AnnData
 
 from .._model.clusters.pairs import DISTINCT, GRADIENT, NO_GAP, NOISE, TOO_FEW
-from .._model.normalisation import Normalisation
 from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
 from .._store import clusters
 from .._store.current import stored_result
-from .._store.preprocessing import has_choice, read_choice, read_recipe
+from .._store.preprocessing import choice_behind, read_choice
 from .._store.result import Result
 
 _CITATION = "Díaz and Chandrasekaran, 2024"
@@ -73,38 +73,35 @@ def report(adata: AnnData, *, key: str | None = None) -> str:
     return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
 
 
-def _recipe(adata: AnnData, result: Result) -> Normalisation | None:
-    """The recipe's normalisation, if this result was fitted to its values."""
-    recipe = read_recipe(adata)
-    return recipe.normalisation if recipe and recipe.digest == result.fingerprint["values"] else None
-
-
-def _feature(adata: AnnData, result: Result) -> str:
+def _feature(result: Result) -> str:
     if result.place.obsm is not None:
         return "column"
-    recipe = _recipe(adata, result)
-    return {"atac": "peak", "protein": "protein"}.get(recipe.modality if recipe else "", "gene")
+    modality = result.recipe.normalisation.modality if result.recipe else "rna"
+    return {"rna": "gene", "atac": "peak", "protein": "protein"}[modality]
 
 
 def _normalisation(adata: AnnData, result: Result) -> str:
-    if (recipe := _recipe(adata, result)) is None:
+    if result.recipe is None:
         return ""
-    if recipe.target_sum is None:
+    normalisation = result.recipe.normalisation
+    if normalisation.target_sum is None:
         return "Counts were transformed to centred log ratios within each cell."
-    weighted = ", divided by each peak's mean count (TF-IDF)" * (recipe.modality == "atac")
+    target = f"{normalisation.target_sum:,.6g}"
+    if normalisation.depth == math.inf:
+        weighted = ", divided by each peak's mean count (TF-IDF)" if normalisation.is_tf_idf else ""
+        return f"Counts were scaled to {target} per cell{weighted}, and transformed by log(1 + x)."
     return (
-        f"Counts were scaled to {recipe.target_sum:,.6g} per cell{weighted}, and transformed by log(1 + x)."
+        "Each count was replaced by the expected value of log(1 + x) after binomial downsampling of its cell "
+        f"to {normalisation.depth:,.6g} counts and scaling to {target}."
     )
 
 
 def _gene_choice(adata: AnnData, result: Result) -> str:
-    if not has_choice(adata) or result.names is None:
+    if (choice := choice_behind(adata, result)) is None:
         return ""
-    (evidence, mask), params = read_choice(adata), adata.uns["hvg"]["params"]
-    if list(map(str, adata.var_names[mask])) != result.names:
-        return ""
+    evidence, mask = read_choice(adata)
     estimated = f"as estimated by a first PCA of the detected genes in {evidence.n_cells:,} cells"
-    if "n_top_genes" in params:
+    if choice.n_top_genes is not None:
         return f"The {mask.sum():,} genes with the highest shares of signal were taken, {estimated}."
     if not evidence.n_comps or mask[evidence.is_tested].all():
         return ""  # No gene was preferred to another.
@@ -123,17 +120,19 @@ def _matrix(adata: AnnData, result: Result) -> str:
     if result.place.obsm is not None:
         columns = f"the {n_used:,} columns of the representation '{result.place.obsm}'"
     else:
-        columns = f"{n_used:,} of " * (n_used < n_genes) + f"{n_genes:,} {_feature(adata, result)}s"
+        columns = f"{n_used:,} of " * (n_used < n_genes) + f"{n_genes:,} {_feature(result)}s"
     uncentred = "" if result.model.options.zero_center else ", without centring"
     return f"Principal component analysis (PCA) was run on {n_cells:,} cells and {columns}{uncentred}."
 
 
 def _preparation(adata: AnnData, result: Result) -> str:
     steps = []
+    if result.recipe and result.recipe.normalisation.depth < math.inf and result.model.options.zero_center:
+        steps.append("cells with less than the median total were weighted down in proportion to their totals")
     if covariates := result.place.covariates:
         steps.append(f"the effects of {_joined(covariates)} were removed by linear regression")
     if result.model.options.scale == "noise":
-        feature = _feature(adata, result)
+        feature = _feature(result)
         steps.append(f"each {feature} was divided by the estimated standard deviation of its noise")
     return f"Before the PCA, {', and '.join(steps)}." if steps else ""
 

@@ -5,20 +5,18 @@ from typing import Never
 
 from anndata import AnnData
 
-from .._checks import check_count, check_seed
-from .._matrix.survey import MIN_SIZE
 from .._matrix.threads import thread_budget
-from .._model.gene_choice import Evidence, choose, weigh_genes
+from .._model.gene_choice import MAX_CELLS, Choice, Evidence, choose, weigh_genes
 from .._progress import Progress
 from .._scanpy import log_info
 from .._store import slots
 from .._store.inputs import covariate_names, open_matrix, read_design, read_matrix, require_writable
 from .._store.preprocessing import choice_changes
+from .._store.recipes import recognise, with_weights
 from .._store.result import Place
 from .._types import Array, Seed
 from .._warnings import warn
 
-MAX_CELLS = 10_000
 #: What to do in place of the arguments of ``sc.pp.highly_variable_genes``.
 _NOT_TAKEN = {
     "batch_key": "Pass the column as covariates.",
@@ -97,40 +95,20 @@ def informative_genes(
     for name in others:
         raise TypeError(f"informative_genes takes no {name}. {_NOT_TAKEN.get(name, '')}".strip())
     require_writable(adata, copy=copy)
-    evidence, mask, changes = plan_choice(adata, n_top_genes, covariates, layer, max_cells, check_seed(rng))
-    # Warnings come first: one that the user has made an error must leave the AnnData as it was.
-    warn(*evidence.doubts, *about_no_signal(evidence, mask))
-    target = adata.copy() if copy else adata
-    slots.apply(target, changes)
-    return target if copy else None
-
-
-def plan_choice(
-    adata: AnnData,
-    n_top_genes: int | None,
-    covariates: str | Sequence[str] | None,
-    layer: str | None,
-    max_cells: int | None,
-    seed: int,
-) -> tuple[Evidence, Array, slots.Changes]:
-    """The evidence, the mask, and what to write. The AnnData is not changed."""
-    n_top_genes = None if n_top_genes is None else check_count("n_top_genes", n_top_genes, MIN_SIZE)
-    max_cells = None if max_cells is None else check_count("max_cells", max_cells, MIN_SIZE)
+    choice = Choice.of(n_top_genes, max_cells, rng)
     place = Place("float32", layer, covariates=covariate_names(covariates))
     with thread_budget(), Progress("informative_genes") as progress:
         source, columns = open_matrix(adata, place, None)
         survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
-        evidence = weigh_genes(survey, max_cells, seed)
-    mask = choose(evidence, n_top_genes, seed)
+        recipe, totals = recognise(adata, place, survey)
+        evidence = weigh_genes(with_weights(survey, recipe, totals), choice.max_cells, choice.rng)
+    mask = choose(evidence, choice.n_top_genes, choice.rng)
     log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {evidence.n_comps} components")
-    params = {
-        "n_top_genes": n_top_genes,
-        "covariates": place.covariates and list(place.covariates),
-        "layer": layer,
-        "max_cells": max_cells,
-        "rng": seed,
-    }
-    return evidence, mask, choice_changes(evidence, mask, params)
+    # Warnings come first: one that the user has made an error must leave the AnnData as it was.
+    warn(*evidence.doubts, *about_no_signal(evidence, mask))
+    target = adata.copy() if copy else adata
+    slots.apply(target, choice_changes(evidence, mask, choice, place))
+    return target if copy else None
 
 
 def about_no_signal(evidence: Evidence, mask: Array) -> list[str]:

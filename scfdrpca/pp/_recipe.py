@@ -1,46 +1,47 @@
 """From counts to scores in one call."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import fields
-from numbers import Real
+from dataclasses import fields, replace
 from typing import Any, get_args
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from .. import tl
-from .._checks import check_alpha, check_choice, check_seed, listed
+from .._checks import check_choice, check_dtype, listed
 from .._matrix.arrays import Source, as_source
-from .._matrix.arrays.dask import DaskSource
 from .._matrix.survey import NonFiniteError, require_size, survey
 from .._matrix.threads import thread_budget
-from .._model.gene_choice import MIN_CELLS, count_seen
-from .._model.normalisation import Normalisation, Totals
-from .._model.options import Options
+from .._model.fit import require_room
+from .._model.gene_choice import MAX_CELLS, Choice, choose_features
+from .._model.normalisation import Totals
+from .._model.options import RECIPE_FIT, Options
 from .._progress import Progress
-from .._store import slots
-from .._store.inputs import covariate_names, read_design, require_anndata
-from .._store.preprocessing import COUNTS, RECIPE, Recipe, mask_changes, recipe_entry
+from .._store import recipes, slots
+from .._store.inputs import (
+    covariate_names,
+    open_matrix,
+    pick_matrix,
+    read_design,
+    read_matrix,
+    require_writable,
+    show_progress,
+)
+from .._store.layout import RECIPE, without_none
+from .._store.preprocessing import MASK, choice_changes, mask_changes
+from .._store.recipes import COUNTS
 from .._store.result import Place
 from .._types import Modality, Seed
 from .._warnings import warn
-from ._informative_genes import MAX_CELLS, about_no_signal, plan_choice
+from ..tl._run import fit_result, store
+from . import _counts
+from ._informative_genes import about_no_signal
 
-#: With far more peaks than cells, the loadings are blurred while the scores are sound. Weights gain nothing.
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "rna": {"scale": "noise"},
-    "atac": {"side": "cells"},
-    "protein": {"scale": "noise"},
-}
 #: The options of ``fdr_pca`` that choose neither its matrix nor its genes.
 _PASSED_ON = (
     *(field.name for field in fields(Options) if field.name not in {"alpha", "rng"}),
     "dtype",
     "key_added",
 )
-_WRITTEN_SLOTS = ("obsm", "varm", "uns")
 
 
 def recipe_fdr(
@@ -48,43 +49,50 @@ def recipe_fdr(
     alpha: float = 0.2,
     *,
     modality: Modality = "rna",
+    layer: str | None = None,
     covariates: str | Sequence[str] | None = None,
     n_top_genes: int | None = None,
+    depth: float | None = None,
     target_sum: float | None = None,
     max_cells: int | None = MAX_CELLS,
     rng: Seed = 0,
     copy: bool = False,
     **options: Any,
 ) -> AnnData | None:
-    """From raw counts to scores: normalise, take the logarithm, choose genes, and run the PCA.
+    """From raw counts to scores: normalise to a common depth, choose features, and run the PCA.
 
-    ============= ============================ ========================= =================
-    ``modality``  Normalisation                Features                  ``fdr_pca`` gets
-    ============= ============================ ========================= =================
-    ``"rna"``     One total for all cells      :func:`informative_genes` ``scale="noise"``
-    ``"atac"``    TF-IDF                       Those that 5 cells have   ``side="cells"``
-    ``"protein"`` CLR within each cell         All                       ``scale="noise"``
-    ============= ============================ ========================= =================
+    Every modality gets :func:`normalize_depth`, and :func:`~scfdrpca.tl.fdr_pca` with ``scale="noise"``.
+
+    ============= ========================= =================
+    ``modality``  Features                  FDR of
+    ============= ========================= =================
+    ``"rna"``     :func:`informative_genes` The loadings
+    ``"atac"``    Those that 5 cells have   The scores
+    ``"protein"`` All                       The loadings
+    ============= ========================= =================
 
     No cell or gene is dropped, so filter poor cells first. On any failure the AnnData stays as it was.
-    :func:`~scfdrpca.tl.project` then takes a query of raw counts. See :doc:`/recipe`.
+    A result, or a subset of one, can be run again as it is. :func:`~scfdrpca.tl.project` takes a query of
+    raw counts. See :doc:`/recipe`.
 
     Parameters
     ----------
     adata
-        Counts in ``X``, cells by features: dense or sparse, in memory or in a Dask array, which stays lazy.
+        Counts, cells by features: dense or sparse, in memory, backed or in a Dask array, which stays lazy.
         For a MuData, pass one modality, such as ``mdata["rna"]``.
     alpha
         The highest share of the kept subspace that may be noise.
     modality
         What was counted.
+    layer
+        Read the counts from this layer. Then, as with a backed file, no matrix is changed.
     covariates
         Columns of ``obs`` to regress out, both in the choice of genes and in the PCA.
     n_top_genes
         For RNA, take this many genes. By default the data decide.
-    target_sum
-        The total that each cell is scaled to, for RNA and ATAC. By default 10,000; for RNA, that is kept
-        between one and four times the median total.
+    depth, target_sum
+        As in :func:`normalize_depth`. ``depth=np.inf`` gives the customary values, in which depth passes for
+        signal: the plain logarithm for RNA, TF-IDF for ATAC, and the CLR within each cell for proteins.
     max_cells
         The most cells on which genes are chosen, as in :func:`informative_genes`. The PCA uses all.
     rng
@@ -98,14 +106,15 @@ def recipe_fdr(
     -------
     ``None``, or the copy if ``copy`` is true. These slots are set, and those of ``fdr_pca``:
 
-    ``layers["counts"]``
-        The counts. If that layer exists and differs from ``X``, it is an error.
-    ``X``
-        The normalised values, in single precision. Sparse data come back as CSR.
+    ``layers["counts"]``, ``X``
+        From counts in ``X``: the counts, and the normalised values with all that :func:`normalize_depth`
+        writes. If that layer exists and differs from ``X``, it is an error.
+    ``obs["fdr_total_counts"]``
+        Each cell's total. For a layer, its name stands in place of ``counts``.
     ``var["highly_variable"]``
         The features of the PCA. For RNA, all that :func:`informative_genes` writes.
-    ``uns["recipe_fdr"]``, ``uns["log1p"]``
-        The normalisation, and scanpy's mark of the logarithm.
+    ``uns["recipe_fdr"]``
+        ``modality``, ``depth`` and ``target_sum``.
 
     Examples
     --------
@@ -117,94 +126,95 @@ def recipe_fdr(
     >>> adata.obsm["X_pca"].shape
     (400, 4)
     """
-    require_anndata(adata)
-    _check_arguments(modality, n_top_genes, target_sum, options)
-    alpha, seed = check_alpha(alpha), check_seed(rng)
-    place = Place("float32", key_added=options.get("key_added"), covariates=covariate_names(covariates))
-    read_design(adata, place)  # A misspelt covariate should fail before the counts are read.
-    with thread_budget(), Progress("recipe_fdr") as progress:
-        counts = _open_counts(adata)
-        counts.progress = progress
-        totals = _count(adata, counts, modality)
-        _require_free_layer(adata, counts)
-        normalisation = Normalisation.of(totals, modality, None if target_sum is None else float(target_sum))
-        # All work is done on a draft, so that a failure or an interrupt leaves the user's AnnData alone.
-        draft = _draft(adata, normalisation.of_reference(adata.X, totals.cells))
-        if modality == "atac":
-            changes = mask_changes(count_seen(counts) >= MIN_CELLS)
-        elif modality == "protein":
-            changes = mask_changes(np.ones(adata.n_vars, bool))
-    if modality == "rna":
-        # The first fit's doubts are left out, since the second raises them again.
-        evidence, mask, changes = plan_choice(draft, n_top_genes, covariates, None, max_cells, seed)
-        warn(*about_no_signal(evidence, mask))
-    slots.apply(draft, changes)
-    before = _entries(draft)
-    tl.fdr_pca(draft, alpha, covariates=covariates, rng=seed, **_SETTINGS[modality] | options)
+    require_writable(adata, copy=copy)
+    _check_arguments(modality, n_top_genes, options)
+    depth, target_sum = _counts.check_settings(modality, depth, target_sum)
+    choice = Choice.of(n_top_genes, max_cells, rng)
+    place = Place(
+        dtype=check_dtype(options.pop("dtype", "float32")),
+        layer=layer,
+        mask_var=MASK,
+        key_added=options.pop("key_added", None),
+        covariates=covariate_names(covariates),
+    )
+    # With far more peaks than cells, the loadings are blurred while the scores are sound.
+    options.setdefault("side", "cells" if modality == "atac" else "genes")
+    settings = replace(RECIPE_FIT, alpha=alpha, rng=choice.rng, **options)
+    design = read_design(adata, place)
+    warn(*(design.notices if design else ()))
 
-    result, after = slots.read(draft, place.key_added), _entries(draft)
-    changes |= {key: after.get(key) for key in before | after if after.get(key) is not before.get(key)}
-    scale = draft.var.get(result.keys.scale)
-    changes["var", result.keys.scale] = None if scale is None else scale.to_numpy()
-    recipe = Recipe(normalisation, adata.var_names, result.fingerprint["values"])
-    # scanpy writes a base of None, which anndata before 0.12 cannot read. It takes a missing one alike.
-    changes |= {("uns", "log1p"): {}, ("uns", RECIPE): recipe_entry(recipe)}
+    with thread_budget(), Progress("recipe_fdr") as progress:
+        counts, columns = open_matrix(adata, place, None)
+        require_size(counts.shape, ("cells", "genes"))
+        place = replace(place, holds_counts=layer is not None or _counts.is_on_disk(counts))
+        show_progress(counts, len(columns), progress)
+        counts_layer, found = _find_counts(adata, place, counts, modality, depth)
+        recipe, totals = _counts.new_recipe(adata, counts_layer, found, modality, depth, target_sum)
+        if place.holds_counts and not counts.in_memory:
+            values = recipes.normalised(counts, adata.var_names, recipe, totals)
+        else:
+            x = pick_matrix(adata, replace(place, layer=counts_layer))
+            values = as_source(recipe.normalisation.matrix(_loaded(x), totals))
+
+        whole = read_matrix(adata, place, values, columns, progress, design)
+        mask, evidence = choose_features(recipes.with_weights(whole, recipe, totals), modality, choice)
+        columns = np.flatnonzero(mask)
+        require_room(values, len(columns), settings)
+        chosen = whole if mask.all() else read_matrix(adata, place, values, columns, progress, design)
+        stored = (
+            read_matrix(adata, place, counts, columns, progress, design) if place.holds_counts else chosen
+        )
+        result, scores = fit_result(
+            adata, place, mask, settings, chosen, stored=stored, recipe=recipe, totals=totals
+        )
+
+    changes = recipes.recipe_changes(recipe, totals, writes_values=not place.holds_counts)
+    normalisation = recipe.normalisation
+    summary = {"modality": modality, "depth": normalisation.depth, "target_sum": normalisation.target_sum}
+    changes["uns", RECIPE] = without_none(summary)
+    if evidence is None:
+        changes |= mask_changes(mask)
+    else:
+        # The first fit's doubts are left out, since the second raises them again.
+        warn(*about_no_signal(evidence, mask))
+        changes |= choice_changes(evidence, mask, choice, place)
     target = adata.copy() if copy else adata
-    _write(target, changes, draft.X)
+    if not place.holds_counts:
+        if COUNTS not in adata.layers:
+            changes["layers", COUNTS] = target.X.copy() if target.is_view else target.X
+        changes[slots.X] = values.x
+    store(target, result, scores, copy=False, others=changes)
     return target if copy else None
 
 
-def _check_arguments(modality: Any, n_top_genes: Any, target_sum: Any, options: dict[str, Any]) -> None:
+def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -> None:
     check_choice("modality", modality, get_args(Modality))
     if unknown := [name for name in options if name not in _PASSED_ON]:
         raise TypeError(
-            f"recipe_fdr takes no {listed(unknown)}. It starts from the counts in X, and chooses the genes "
-            f"and the number of components itself. It passes on to fdr_pca: {', '.join(_PASSED_ON)}."
+            f"recipe_fdr takes no {listed(unknown)}. It starts from counts, and chooses the genes and the "
+            f"number of components itself. It passes on to fdr_pca: {', '.join(_PASSED_ON)}."
         )
     if n_top_genes is not None and modality != "rna":
         raise ValueError(f"Genes are chosen only for RNA, so modality={modality!r} takes no n_top_genes.")
-    if target_sum is not None and modality == "protein":
-        raise ValueError("A CLR has no target, so modality='protein' takes no target_sum.")
-    if target_sum is not None and not (isinstance(target_sum, Real) and 0 < float(target_sum) < np.inf):
-        raise ValueError(f"target_sum must be a positive number, such as 1e4, but is {target_sum!r}.")
 
 
-def _open_counts(adata: AnnData) -> Source:
-    if not adata.isbacked and adata.X is None:
-        raise ValueError(f"adata.X is empty. Put the counts there. The layers are: {listed(adata.layers)}.")
-    counts = None if adata.isbacked else as_source(adata.X)
-    if (
-        counts is None
-        or not (counts.in_memory or isinstance(counts, DaskSource))
-        or hasattr(adata.X, "group")
-    ):
-        path = str(adata.filename or "counts.h5ad")
-        raise ValueError(
-            "The recipe replaces X, which it cannot do in a backed file. Read the file lazily, with "
-            f"anndata.experimental.read_lazy({path!r}), or load it with .to_memory()."
-        )
-    require_size(counts.shape, ("cells", "genes"))
-    return counts
-
-
-def _count(adata: AnnData, counts: Source, modality: Modality) -> Totals:
-    totals = Totals.of(counts, np.arange(counts.shape[1]), modality)
-    if totals is not None and totals.cells.any():
-        return totals
+def _find_counts(
+    adata: AnnData, place: Place, matrix: Source, modality: Modality, depth: float | None
+) -> tuple[str | None, Totals]:
+    """The layer to start from, and its totals. In a result of ours, the counts lie beside ``X``."""
+    totals = _counts.count(matrix, modality, depth)
     if totals is not None:
-        raise ValueError("adata.X holds only zeros. Check that it is the matrix you meant.")
-    if COUNTS in adata.layers:
-        cure = f"To start from the counts, set adata.X = adata.layers[{COUNTS!r}].copy()."
-    else:
-        places = [f"layers[{name!r}]" for name in adata.layers if name is not None]
-        places += ["raw.X"] * (adata.raw is not None)
-        cure = f"If {' or '.join(places)} holds the counts, put them in X." if places else "Load the counts."
-    cause = "recipe_fdr has normalised it already" if RECIPE in adata.uns else "as after normalising"
-    raise ValueError(
-        f"adata.X does not hold counts: some values are fractional, negative or not finite ({cause}). {cure} "
-        "For log-normalised data, run scfdrpca.pp.informative_genes and then scfdrpca.tl.fdr_pca with "
-        "alpha=0.2 and scale='noise'."
-    )
+        if not place.holds_counts:
+            _require_free_layer(adata, matrix)
+        return place.layer, totals
+    if not place.holds_counts and recipes.is_x_from_counts(adata):
+        totals = _counts.count(as_source(adata.layers[COUNTS]), modality, depth)
+    if totals is None:
+        raise ValueError(
+            f"{_counts.not_counts(adata, place.layer)} For log-normalised data, run "
+            "scfdrpca.pp.informative_genes and then scfdrpca.tl.fdr_pca with alpha=0.2 and scale='noise'."
+        )
+    return COUNTS, totals
 
 
 def _require_free_layer(adata: AnnData, counts: Source) -> None:
@@ -217,26 +227,10 @@ def _require_free_layer(adata: AnnData, counts: Source) -> None:
     if not is_equal:
         raise ValueError(
             f"adata.layers[{COUNTS!r}] differs from adata.X, and the recipe would keep X there. Rename or "
-            f"delete that layer, or start from it with adata.X = adata.layers[{COUNTS!r}].copy()."
+            f"delete that layer, or start from it with layer={COUNTS!r}."
         )
 
 
-def _draft(adata: AnnData, x: Any) -> AnnData:
-    """With the slots that ``fdr_pca`` reads or changes. Their entries are shared, and only ever replaced."""
-    shared = {slot: dict(getattr(adata, slot)) for slot in _WRITTEN_SLOTS}
-    with warnings.catch_warnings():
-        # anndata told the user about duplicate names when it made the original.
-        warnings.filterwarnings("ignore", ".* names are not unique")
-        return AnnData(x, obs=adata.obs.copy(), var=pd.DataFrame(index=adata.var_names), **shared)
-
-
-def _entries(draft: AnnData) -> slots.Changes:
-    return {(slot, key): value for slot in _WRITTEN_SLOTS for key, value in getattr(draft, slot).items()}
-
-
-def _write(adata: AnnData, changes: slots.Changes, x: Any) -> None:
-    if adata.is_view:
-        # Any assignment gives a view its own data. Until then, a new X would be written into its parent.
-        adata.obs = adata.obs.copy()
-    kept = {} if COUNTS in adata.layers else {("layers", COUNTS): adata.X}
-    slots.apply(adata, kept | changes | {slots.X: x})
+def _loaded(x: Any) -> Any:
+    """A backed CSC matrix cannot be read by rows, so it counts as being in memory."""
+    return x.to_memory() if hasattr(x, "to_memory") else x

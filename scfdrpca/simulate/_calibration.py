@@ -7,29 +7,67 @@ import pandas as pd
 
 from .._matrix.arrays import as_source
 from .._matrix.design import Design
-from .._matrix.survey import survey
+from .._matrix.survey import CellWeights, survey
 from .._model.fit import fit
+from .._model.gene_choice import Choice, choose_features
+from .._model.normalisation import Normalisation
 from .._model.options import Options
 from .._stats.selection import count_within
 from .._types import Array
+from ._counts import PlantedCounts
 from ._planted import PlantedDraw
 
 
+def draw_from_counts(
+    truth: PlantedCounts,
+    normalisation: Normalisation,
+    genes: Array | Choice,
+    design: Design | None,
+    centre: bool,
+    rng: np.random.Generator,
+) -> PlantedDraw:
+    """Draw counts, and take them through the recipe. ``genes`` are fixed, or say how to choose them anew."""
+    totals = truth.totals.cells
+    values = normalisation.matrix(truth.draw(rng), totals)
+    if isinstance(genes, Choice):
+        whole = replace(survey(as_source(values), design=design), weights=normalisation.weights(totals))
+        mask, _ = choose_features(whole, "rna", genes)
+        genes = np.flatnonzero(mask)
+    # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
+    means = normalisation.matrix(truth.pooled, truth.pooled.sum(axis=1)).astype(float)
+    return PlantedDraw.of(values[:, genes], truth.types, means[:, genes], centre=centre, design=design)
+
+
 def measure(
-    draw: PlantedDraw, options: Options, design: Design | None, levels: list[float]
+    draw: PlantedDraw,
+    options: Options,
+    design: Design | None,
+    weights: CellWeights | None,
+    levels: list[float],
 ) -> list[list[float]]:
     """Per level: the realised and the estimated FDR, the number selected and the best number."""
-    surveyed = survey(as_source(draw.x), design=design)
+    surveyed = replace(survey(as_source(draw.x), design=design), weights=weights)
     # The true curve passes no level beyond this.
     reach = int(draw.rank / (1 - levels[-1])) + 1
     model = fit(surveyed, replace(options, alpha=levels[-1], min_comps=0), n_loadings=reach)
     scores = model.scores(surveyed, np.dtype(float), model.loadings.shape[1])
+    if weights is not None:
+        scores = _orthonormal(scores, design)
     stated, true = (
         model.selection.fdr,
         draw.scaled(model.divisors).true_fdr(model.loadings, scores, options.side),
     )
     counts = [(count_within(stated, level), count_within(true, level)) for level in levels]
     return [[true[k - 1] if k else 0, stated[k - 1] if k else 0, k, best] for k, best in counts]
+
+
+def _orthonormal(scores: Array, design: Design | None) -> Array:
+    """A weighted fit's scores are centred and orthogonal only under its weights, which the truth lacks."""
+    scores = scores - scores.mean(axis=0)
+    if design is not None:
+        basis = design.matrix @ design.whitening
+        scores -= basis @ (basis.T @ scores)
+    return np.linalg.qr(scores)[0]
 
 
 def tabulate(outcomes: Array, levels: list[float], side: str) -> pd.DataFrame:

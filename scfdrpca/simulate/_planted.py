@@ -14,7 +14,7 @@ from .._matrix.design import Design
 from .._stats.selection import false_share
 from .._types import Array, Seed
 
-_SLAB_ENTRIES = 2**20
+SLAB_ENTRIES = 2**20
 #: Per cell, the error of a sum of squares that should be 0.
 _ROUNDING = 1e-10
 
@@ -51,6 +51,12 @@ class PlantedDraw:
     #: Groups by genes: the signal.
     means: Array
 
+    @classmethod
+    def of(cls, x: Any, groups: Array, means: Array, *, centre: bool, design: Design | None) -> "PlantedDraw":
+        whitening = _cell_whitening(groups, centre, design)
+        spanning = means.T @ whitening
+        return cls(x, groups, orth(spanning) if spanning.size else spanning, whitening, means)
+
     @property
     def rank(self) -> int:
         return self.gene_basis.shape[1]
@@ -67,7 +73,7 @@ class PlantedDraw:
             return np.maximum(*(self.true_fdr(loadings, scores, each) for each in ("genes", "cells")))
         if side == "genes":
             return false_share(((self.gene_basis.T @ loadings) ** 2).sum(axis=0))
-        sums = np.bincount(self.groups)[:, None] * _group_means(scores, self.groups)
+        sums = group_sums(scores, self.groups)
         between = ((self.cell_whitening.T @ sums) ** 2).sum(axis=0)
         return false_share(between / (scores**2).sum(axis=0))
 
@@ -79,18 +85,6 @@ class PlantedTruth:
         self._x, self._groups = x.tocsc() if sparse.issparse(x) else x, groups
         self._members, self._sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
         self._centre, self._design, self._means = centre, design, _group_means(x, groups)
-        spanning = self._means.T @ self._whitening(groups)
-        self._gene_basis = orth(spanning) if spanning.size else spanning
-
-    def _whitening(self, groups: Array) -> Array:
-        sizes = np.bincount(groups)
-        products = np.diag(sizes) - self._centre * np.outer(sizes, sizes) / len(groups)
-        if self._design is not None:
-            along = (sizes[:, None] * _group_means(self._design.matrix, groups)) @ self._design.whitening
-            products -= along @ along.T
-        values, vectors = np.linalg.eigh(products)
-        kept = values > _ROUNDING * len(groups)
-        return vectors[:, kept] / np.sqrt(values[kept])
 
     def draw(self, rng: np.random.Generator, n_cells: int | None = None) -> PlantedDraw:
         """With ``n_cells``, at least the real number, each group keeps its share."""
@@ -103,24 +97,34 @@ class PlantedTruth:
             donors = firsts + (rng.random((len(groups), slab.shape[1])) * sizes).astype(int)
             return np.take_along_axis(slab[self._members], donors, axis=0)
 
-        return PlantedDraw(
-            _by_slabs(self._x, len(groups), resample),
-            groups,
-            self._gene_basis,
-            self._whitening(groups),
-            self._means,
-        )
+        x = _by_slabs(self._x, len(groups), resample)
+        return PlantedDraw.of(x, groups, self._means, centre=self._centre, design=self._design)
+
+
+def _cell_whitening(groups: Array, centre: bool, design: Design | None) -> Array:
+    sizes = np.bincount(groups)
+    products = np.diag(sizes) - centre * np.outer(sizes, sizes) / len(groups)
+    if design is not None:
+        along = group_sums(design.matrix, groups) @ design.whitening
+        products -= along @ along.T
+    values, vectors = np.linalg.eigh(products)
+    kept = values > _ROUNDING * len(groups)
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def group_sums(x: Any, groups: Array) -> Array:
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    sums = members @ x
+    return sums.toarray() if sparse.issparse(sums) else np.asarray(sums)
 
 
 def _group_means(x: Any, groups: Array) -> Array:
-    weights = sparse.csr_array((1 / np.bincount(groups)[groups], (groups, np.arange(len(groups)))))
-    means = weights @ x
-    return means.toarray() if sparse.issparse(means) else np.asarray(means)
+    return group_sums(x, groups) / np.bincount(groups)[:, None]
 
 
 def _by_slabs(x: Any, n_rows: int, rebuild: Callable[[Array], Array]) -> Any:
     """Rebuild a few columns at a time, so that a sparse matrix is never dense as a whole."""
-    width = max(min(_SLAB_ENTRIES // n_rows, x.shape[1] // 2), 1)
+    width = max(min(SLAB_ENTRIES // n_rows, x.shape[1] // 2), 1)
     slabs = [slice(start, start + width) for start in range(0, x.shape[1], width)]
     if not sparse.issparse(x):
         return np.hstack([rebuild(np.asarray(x[:, slab])) for slab in slabs])

@@ -1,19 +1,28 @@
 """The planted-truth test on the user's own data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from types import EllipsisType
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._checks import check_alpha, check_count, check_seed
+from .._matrix.arrays import Source, as_source
 from .._matrix.memory import require_memory
+from .._matrix.survey import CellWeights, Survey
+from .._matrix.survey import survey as survey_of
 from .._matrix.threads import thread_budget
+from .._model.normalisation import Normalisation
 from .._progress import Progress
 from .._store import slots
-from .._store.inputs import require_key, require_writable
+from .._store.inputs import open_matrix, require_key, require_writable
+from .._store.preprocessing import choice_behind
+from .._store.recipes import COUNTS
 from .._store.rereading import reread
+from .._store.result import Recipe, Result
 from .._types import Array, Seed
 from .._warnings import warn
 
@@ -25,6 +34,9 @@ _MIN_CELLS_PER_GROUP = 10
 #: Of the matrix: the original, a draw and its pieces, each by rows and by columns.
 _COPIES = 6
 
+#: A function that draws a data set, and the weights of its cells.
+_Draws = tuple[Callable[[np.random.Generator], Any], CellWeights | None]
+
 
 def calibrate(
     adata: AnnData,
@@ -32,6 +44,7 @@ def calibrate(
     *,
     alphas: Sequence[float] = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3),
     n_draws: int = 10,
+    from_counts: bool | None = None,
     depth: str | None = None,
     layer: str | EllipsisType | None = ...,
     key: str | None = None,
@@ -39,14 +52,17 @@ def calibrate(
 ) -> pd.DataFrame:
     """Test the stated FDR on data that have your noise and a known signal.
 
-    Cells are grouped by cluster and depth tercile. Each draw rebuilds every cell by taking each gene from
-    a random cell of its group. The noise keeps its sparsity and tails, and the signal is exactly the group
-    means, so the false share of a selection can be measured. The settings are those of the stored result,
-    without ``min_comps``. The chosen genes are loaded into memory.
+    Each draw is a new data set whose signal is exactly the clusters' means, so the false share of a
+    selection can be measured. The settings are those of the stored result, without ``min_comps``. The
+    matrix is loaded into memory. There are two kinds of draw:
 
-    This tests the estimate against your genes' sparsity, tails and unequal noise. It cannot see noise that
-    cells or genes share, as after smoothing, since the draws make every entry independent. The verdict looks
-    for that.
+    - **Counts**, after :func:`~scfdrpca.pp.recipe_fdr`. Each cell draws its real total from its cluster's
+      pooled counts. The draw is normalised and its genes are chosen anew, so the whole recipe is tested.
+    - **Values.** Cells are grouped by cluster and depth tercile, and each takes every gene from a random
+      cell of its group. The genes are fixed, and the noise keeps its real sparsity and tails.
+
+    Neither can see noise that cells or genes share, as after smoothing, since the draws make every entry
+    independent. The verdict looks for that.
 
     Parameters
     ----------
@@ -57,10 +73,12 @@ def calibrate(
     alphas
         The levels to test. The stored result's is added.
     n_draws
-        How many data sets to draw. Each costs about one run of :func:`fdr_pca`.
+        How many data sets to draw. Each costs about one run of the recipe, or of :func:`fdr_pca`.
+    from_counts
+        Whether to draw counts or values. By default counts, if the recipe made the result and they are there.
     depth
-        The column of ``obs`` with the sequencing depth. By default ``total_counts`` or ``n_counts``, and
-        without either the sum of each cell's values.
+        For draws of values, the column of ``obs`` with the sequencing depth. By default ``total_counts`` or
+        ``n_counts``, and without either the sum of each cell's values.
     layer
         Where the run's matrix is now, if it has moved: a layer, or ``None`` for ``X``.
     key
@@ -84,7 +102,6 @@ def calibrate(
     [0.1, 0.2]
     """
     from ..simulate._calibration import measure, tabulate
-    from ..simulate._planted import PlantedTruth, depth_groups
 
     require_writable(adata, copy=False)
     stored = slots.read(adata, key).in_layer(layer)
@@ -92,19 +109,23 @@ def calibrate(
     levels = sorted({options.alpha, *map(check_alpha, np.atleast_1d(alphas).tolist())})
     generator = np.random.default_rng(check_seed(rng))
     clusters, depths = _clusters(adata, groupby), _depths(adata, depth)
+    counts = _counts(adata, stored) if from_counts is not False else None
+    if from_counts and counts is None:
+        raise ValueError(
+            "from_counts=True needs a result of scfdrpca.pp.recipe_fdr at a finite depth, with its counts "
+            "still in place. Run the recipe, or leave out from_counts."
+        )
 
     with thread_budget(), Progress("calibrate") as progress:
-        _, survey = reread(adata, stored, progress)
-        require_memory(
-            _COPIES * survey.n_bytes, "calibrate", "Run fdr_pca and calibrate on a subset of cells."
-        )
-        x = survey.source.load(survey.columns)
-        groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
-        truth = PlantedTruth(x, groups, centre=options.zero_center, design=survey.design)
+        stored, survey = reread(adata, stored, progress)
+        if counts is None:
+            draw, weights = _value_draws(survey, clusters, depths, options.zero_center)
+        else:
+            draw, weights = _count_draws(adata, stored, survey, counts, clusters)
         progress.stage("draws", n_draws)
         outcomes = []
         for _ in range(n_draws):
-            outcomes.append(measure(truth.draw(generator), options, survey.design, levels))
+            outcomes.append(measure(draw(generator), options, survey.design, weights, levels))
             progress.advance()
 
     table = tabulate(np.array(outcomes), levels, options.side)
@@ -116,6 +137,43 @@ def calibrate(
         )
     slots.write_calibration(adata, key, table)
     return table
+
+
+def _counts(adata: AnnData, result: Result) -> Source | None:
+    """At an infinite depth a type has no single mean, so there would be no truth to plant."""
+    if result.recipe is None or np.isinf(result.recipe.normalisation.depth):
+        return None
+    if result.place.holds_counts:
+        return open_matrix(adata, result.place, None)[0]
+    return as_source(adata.layers[COUNTS]) if COUNTS in adata.layers else None
+
+
+def _loaded(survey: Survey) -> Any:
+    require_memory(_COPIES * survey.n_bytes, "calibrate", "Run fdr_pca and calibrate on a subset of cells.")
+    return survey.source.load(survey.columns)
+
+
+def _value_draws(survey: Survey, clusters: Array, depths: Array | None, centre: bool) -> _Draws:
+    from ..simulate._planted import PlantedTruth, depth_groups
+
+    x = _loaded(survey)
+    groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
+    return PlantedTruth(x, groups, centre=centre, design=survey.design).draw, survey.weights
+
+
+def _count_draws(adata: AnnData, result: Result, fitted: Survey, counts: Source, clusters: Array) -> _Draws:
+    from ..simulate._calibration import draw_from_counts
+    from ..simulate._counts import PlantedCounts
+
+    truth = PlantedCounts(_loaded(survey_of(counts)), clusters)
+    normalisation = cast(Recipe, result.recipe).normalisation
+    if adata.n_vars != len(normalisation.means):
+        # Dropping genes has lowered the totals, which may no longer reach the stored depth.
+        normalisation = Normalisation.of(truth.totals, normalisation.modality)
+    genes = choice_behind(adata, result) or fitted.columns
+    centre = result.model.options.zero_center
+    draw = partial(draw_from_counts, truth, normalisation, genes, fitted.design, centre)
+    return draw, normalisation.weights(truth.totals.cells) if centre else None
 
 
 def _clusters(adata: AnnData, groupby: str) -> Array:

@@ -10,14 +10,12 @@ from numpy.typing import DTypeLike
 
 from .._checks import check_dtype, check_seed, seed_from
 from .._matrix.threads import thread_budget
-from .._model.fit import fit_and_score, require_room
+from .._model.fit import require_room
 from .._model.options import Options
 from .._progress import Progress
 from .._store import slots
-from .._store.current import fingerprint, read_traits
 from .._store.inputs import (
     covariate_names,
-    names_of,
     open_matrix,
     read_design,
     read_matrix,
@@ -25,7 +23,8 @@ from .._store.inputs import (
     require_writable,
     resolve_mask,
 )
-from .._store.result import Place, Result
+from .._store.recipes import recognise
+from .._store.result import Place
 from .._types import Array, Noise, Scale, Seed, Side, Solver
 from .._warnings import warn
 from . import _accessors, _habits, _notices, _run
@@ -65,6 +64,9 @@ def fdr_pca(
     signal subspace, and the number kept is the largest k with::
 
         FDR(k) = 1 - (overlap_1 + ... + overlap_k) / k <= alpha
+
+    In values from :func:`~scfdrpca.pp.normalize_depth` or the recipe, shallow cells get less weight; see
+    :doc:`/depth`.
 
     Parameters
     ----------
@@ -184,10 +186,11 @@ def fdr_pca(
         design = read_design(adata, place)
         warn(*(design.notices if design else ()))
         survey = read_matrix(adata, place, source, columns, progress, design)
-        model, scores = fit_and_score(survey, options, np.dtype(place.dtype))
-    names, traits = names_of(adata, place, columns), read_traits(adata, place, survey)
-    result = Result(model, place, mask, names, fingerprint(adata, place, survey), adata.shape, traits)
+        recipe, totals = recognise(adata, place, survey)
+        result, scores = _run.fit_result(
+            adata, place, mask, options, survey, stored=survey, recipe=recipe, totals=totals
+        )
     if out is True:
         warn(*_notices.about_result(adata, result))
-        return _accessors.PcaResult(scores, slots.padded(result, model.components, 0))
+        return _accessors.PcaResult(scores, slots.padded(result, result.model.components, 0))
     return _run.store(adata, result, scores, copy=copy)

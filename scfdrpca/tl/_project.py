@@ -15,12 +15,19 @@ from .._progress import Progress
 from .._store import slots
 from .._store.current import REPLACED, is_replaced, value_digests
 from .._store.genes import fitted_names, has_same_genes, positions
-from .._store.inputs import column_names, open_matrix, read_design, read_matrix, require_writable
+from .._store.inputs import (
+    column_names,
+    open_matrix,
+    read_design,
+    read_matrix,
+    require_writable,
+    show_progress,
+)
 from .._store.rereading import reread
 from .._store.result import Result
 from .._types import Array
 from .._warnings import warn
-from . import _counts, _notices
+from . import _notices, _query
 
 #: Scores shrink by about the share of the loadings that is lost. Past this, cell types change places.
 _MAX_LOST_SHARE = 0.3
@@ -39,8 +46,8 @@ def project(
     Genes are matched by name, in any order. One that the query lacks takes the reference's mean, with a
     warning; if the missing genes hold over 30% of the squared loadings, it is an error.
 
-    After :func:`~scfdrpca.pp.recipe_fdr`, pass raw counts. They are normalised as the reference's were, and
-    the query keeps them as they are.
+    After :func:`~scfdrpca.pp.recipe_fdr` or :func:`~scfdrpca.pp.normalize_depth`, pass raw counts. They are
+    brought to the reference's common depth, and the query keeps them as they are.
 
     A query that seems prepared otherwise than the reference gets a warning; see :doc:`/projection`.
 
@@ -77,6 +84,12 @@ def project(
     """
     require_writable(query, copy=copy)
     result = slots.read(reference, key)
+    if (
+        isinstance(layer, EllipsisType)
+        and result.place.holds_counts
+        and result.place.layer not in query.layers
+    ):
+        layer = None
     place = result.in_layer(layer).place
     with thread_budget(), Progress("project") as progress:
         if result.model.mean is None:
@@ -87,12 +100,17 @@ def project(
         columns = _match(names, source.shape[1], reference, result)
         is_found = columns >= 0
         model = result.model.of_genes(is_found)
-        source = _counts.as_prepared(source, names, reference, result)
-        survey = read_matrix(query, place, source, columns[is_found], progress, design)
+        show_progress(source, source.shape[1], progress)
+        recipe = _query.reference_recipe(reference, result)
+        values = recipe and _query.normalised(source, query.var_names, recipe)
+        survey = read_matrix(query, place, values or source, columns[is_found], progress, design)
         if not _is_reference(survey, result):
             genes = query.var_names[survey.columns] if place.obsm is None else None
             traits = result.traits and result.traits.of_genes(is_found)
-            warn(*Comparison(model, traits, result.adata_shape[0], survey, genes).notices())
+            is_alike = recipe is not None and (
+                values is not None or _query.has_values_of(recipe, query, place, survey)
+            )
+            warn(*Comparison(model, traits, result.adata_shape[0], survey, genes, is_alike).notices())
         warn(*(design.notices if design else ()))
         scores = model.scores(survey, np.dtype(place.dtype))
     warn(*_about_slots(query, reference, result), *_notices.about_rival(query, place))

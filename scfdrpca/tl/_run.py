@@ -1,21 +1,62 @@
-"""The last step of ``fdr_pca`` and ``reselect``."""
+"""The fit that ``fdr_pca`` and the recipe share, and the storing of a result."""
 
+from dataclasses import replace
+
+import numpy as np
 from anndata import AnnData
 
+from .._matrix.survey import Survey
+from .._model.fit import fit_and_score
+from .._model.options import Options
 from .._scanpy import log_info
 from .._store import slots
-from .._store.result import Result
+from .._store.current import fingerprint, read_traits
+from .._store.inputs import names_of
+from .._store.recipes import with_weights
+from .._store.result import Place, Recipe, Result
 from .._types import Array
 from .._warnings import warn
 from . import _notices
 
 
-def store(adata: AnnData, result: Result, scores: Array, *, copy: bool) -> AnnData | None:
+def fit_result(
+    adata: AnnData,
+    place: Place,
+    mask: Array | None,
+    options: Options,
+    values: Survey,
+    *,
+    stored: Survey,
+    recipe: Recipe | None,
+    totals: Array | None,
+) -> tuple[Result, Array]:
+    """The result and its scores. ``stored`` is of the matrix at ``place``: the values, or their counts."""
+    values = with_weights(values, recipe, totals)
+    if not options.zero_center:
+        values = replace(values, weights=None)
+    model, scores = fit_and_score(values, options, np.dtype(place.dtype))
+    result = Result(
+        model=model,
+        place=place,
+        mask=mask,
+        names=names_of(adata, place, values.columns),
+        fingerprint=fingerprint(adata, place, stored, totals),
+        adata_shape=adata.shape,
+        traits=read_traits(adata, place, values),
+        recipe=recipe,
+    )
+    return result, scores
+
+
+def store(
+    adata: AnnData, result: Result, scores: Array, *, copy: bool, others: slots.Changes | None = None
+) -> AnnData | None:
+    """Write the result together with the other changes, or nothing."""
     selection = result.model.selection
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
     warn(*_notices.about_result(adata, result))
     target = adata.copy() if copy else adata
-    slots.write(target, result, scores)
+    slots.write(target, result, scores, others or {})
     log_info(
         f"fdr_pca kept {selection.n_comps} components at alpha={selection.alpha:g} "
         f"(side={selection.side}, rank={selection.estimate.outliers.rank})"

@@ -3,11 +3,12 @@ import json
 import anndata as ad
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import scfdrpca
 from tests.cli.support import refused, run
-from tests.pp.support import dense, marked
+from tests.pp.support import dense, marked, unequal
 from tests.support import assert_close, assert_same_pca, loaded, saved
 
 
@@ -31,8 +32,20 @@ def test_the_output_is_that_of_the_function(source, target, modality, tmp_path, 
     assert_close(dense(found.X), dense(expected.X))
     np.testing.assert_array_equal(dense(found.layers["counts"]), dense(counts.X))
     np.testing.assert_array_equal(dense(found.layers["mine"]), 2 * dense(counts.X))
+    pd.testing.assert_frame_equal(found.obs, expected.obs, check_index_type=False)
     assert (set(found.var), set(found.uns)) == (set(expected.var), set(expected.uns))
     assert json.loads(capsys.readouterr().out)["n_genes"] == expected.var["highly_variable"].sum()
+
+
+def test_a_later_run_on_the_output_recognises_its_values(tmp_path):
+    path = saved(unequal(), tmp_path / "a.h5ad")
+    assert run(path, "-o", path, "--recipe", "rna", "--depth", 100) == 0
+    first = loaded(path)
+    assert first.uns["recipe_fdr"]["depth"] == 100
+    assert run(path, "-o", path, "--alpha", 0.2, "--scale", "noise") == 0
+    assert_same_pca(loaded(path), first)
+    assert run(path, "-o", path, "--recipe", "rna") == 0
+    assert_same_pca(loaded(path), scfdrpca.pp.recipe_fdr(unequal(), copy=True))
 
 
 def test_a_stored_layer_of_counts_is_compared(tmp_path, capsys):

@@ -115,10 +115,16 @@ def from_counts(**options):
     ],
 )
 def test_the_recipes_steps_come_first(options, start, features, tmp_path):
-    text = get.report(adata := from_counts(**options))
+    text = get.report(adata := from_counts(depth=np.inf, **options))
     assert text.startswith(f"Counts were {start}")
     assert f"800 {features}." in text
     assert get.report(loaded(saved(adata, tmp_path / "a.h5ad"))) == text
+
+
+def test_the_common_depth_and_the_weights_are_named():
+    text = get.report(from_counts(depth=700, target_sum=2500))
+    assert "binomial downsampling of its cell to 700 counts and scaling to 2,500. Genes were chosen" in text
+    assert "cells with less than the median total were weighted down" in text
 
 
 def test_genes_that_only_fill_up_are_counted():

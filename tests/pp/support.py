@@ -4,11 +4,13 @@ import copy
 from contextlib import contextmanager
 
 import anndata as ad
+import dask.array as da
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from scipy import sparse
 
+from benchmarks.data import thinned
 from tests.support import leaves
 
 N_MARKERS = 30
@@ -26,6 +28,28 @@ def marked(sizes=(150, 150, 150, 150), n_genes=700, fold=8.0, seed=0):
         obs=pd.DataFrame({"type": types}, index=[f"c{i}" for i in range(len(types))]),
         var=pd.DataFrame({"marks": marks}, index=[f"g{j}" for j in range(n_genes)]),
     )
+
+
+def unequal(**options):
+    """The same, in cells whose depths span a factor of six."""
+    adata, rng = marked(**options), np.random.default_rng(1)
+    return thinned(adata, 6 ** -rng.random(adata.n_obs), rng)
+
+
+def _in_two_parts(x):
+    """Each count is stored as two entries."""
+    parts = np.column_stack([x.data // 2, x.data - x.data // 2]).ravel()
+    return sparse.csr_matrix((parts, x.indices.repeat(2), 2 * x.indptr), shape=x.shape)
+
+
+FORMS = {
+    "integers": lambda x: x.astype(np.uint8),
+    "csc": lambda x: sparse.csc_array(x).astype(np.int64),
+    "dense": lambda x: x.toarray().astype(float),
+    "repeated entries": _in_two_parts,
+    "dask": lambda x: da.from_array(x.toarray().astype(int), (170, 300)),
+    "sparse dask": lambda x: da.from_array(x, (170, -1), asarray=False),
+}
 
 
 def logged(adata, target_sum=None):

@@ -1,21 +1,28 @@
+from pathlib import Path
+
 import anndata as ad
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 
 import scfdrpca
+from benchmarks.data import thinned
 from scfdrpca import FDRWarning
-from scfdrpca.pp import recipe_fdr
-from tests.pp.support import dense, marked
-from tests.support import assert_close, loaded, no_doubts, saved
+from scfdrpca.pp import normalize_depth, recipe_fdr
+from tests.pp.support import dense, logged, marked, unequal
+from tests.support import assert_close, assert_same_pca, loaded, no_doubts, saved
 
 MODALITIES = ("rna", "atac", "protein")
 
 
-@pytest.fixture(scope="module")
-def references():
-    return {modality: recipe_fdr(marked(), modality=modality, copy=True) for modality in MODALITIES}
+@pytest.fixture(scope="module", params=[None, np.inf])
+def references(request):
+    return {
+        modality: recipe_fdr(marked(), modality=modality, depth=request.param, copy=True)
+        for modality in MODALITIES
+    }
 
 
 def scores(query, reference):
@@ -98,7 +105,81 @@ def test_missing_proteins_that_never_vary_change_no_score():
     counts.X[:, 250:] = 20
     query = counts[:, :250].copy()
     with no_doubts():
-        reference = recipe_fdr(counts, modality="protein", copy=True)
+        reference = recipe_fdr(counts, modality="protein", depth=np.inf, copy=True)
         # Their values follow the cell's factor, so they are left out of the fit.
         scfdrpca.tl.fdr_pca(reference, 0.2, mask_var=np.arange(300) < 250)
         assert_close(scores(query, reference), reference.obsm["X_pca"])
+
+
+@pytest.mark.parametrize("has_counts", [True, False])
+def test_a_refit_after_dropping_cells_and_genes_keeps_the_recipe(has_counts):
+    counts = unequal()
+    reference = recipe_fdr(counts, copy=True)[100:, np.arange(700) % 7 > 0].copy()
+    if not has_counts:
+        del reference.layers["counts"]
+    scfdrpca.tl.fdr_pca(reference, 0.2, scale="noise")
+    assert_close(scores(counts, reference)[100:], reference.obsm["X_pca"])
+    assert "binomial downsampling" in scfdrpca.get.report(reference)
+
+
+@pytest.mark.parametrize(("of_reference", "of_query"), [(0.25, 1), (np.linspace(0.2, 1, 600), 0.25)])
+def test_a_deeper_or_shallower_query_has_the_means_of_its_types(of_reference, of_query):
+    rng = np.random.default_rng(0)
+    counts = marked((600,) * 4)
+    offsets = {}
+    for depth in (None, np.inf):
+        query = thinned(counts[600:].copy(), of_query, rng)
+        reference = recipe_fdr(thinned(counts[:600].copy(), of_reference, rng), depth=depth, copy=True)
+        alike = thinned(counts[600:].copy(), np.resize(of_reference, 1800), rng)
+        with no_doubts():
+            scfdrpca.tl.project(query, reference)
+            scfdrpca.tl.project(alike, reference)
+        means = [
+            pd.DataFrame(each.obsm["X_pca"][:, :3]).groupby(each.obs["type"].to_numpy()).mean()
+            for each in (query, alike)
+        ]
+        offsets[depth] = np.linalg.norm(means[0] - means[1]) / np.linalg.norm(means[1])
+    assert offsets[None] < 0.05 < offsets[np.inf]
+
+
+def test_a_far_shallower_query_is_told_the_cure():
+    reference = recipe_fdr(marked(), copy=True)
+    query = thinned(marked(), 0.1, np.random.default_rng(0))
+    with pytest.warns(FDRWarning, match=r"far below.*depth=\d+"):
+        scores(query, reference)
+
+
+@pytest.mark.parametrize(
+    ("prepare", "message"),
+    [
+        (logged, "plain logarithms"),
+        (lambda counts: normalize_depth(counts, depth=90, copy=True), "depth of 90"),
+    ],
+)
+def test_a_query_that_was_normalised_otherwise_is_refused(prepare, message):
+    with pytest.raises(ValueError, match=message):
+        scores(prepare(one_type()), recipe_fdr(marked(), copy=True))
+
+
+@pytest.mark.parametrize(("modality", "key"), [*((each, None) for each in MODALITIES), ("rna", "refit")])
+@pytest.mark.parametrize("is_rewritten", [False, True])
+def test_a_reference_of_release_0_3_gives_counts_the_same_scores(modality, key, is_rewritten):
+    """That release ran the recipe on ``marked((40, 40, 40), n_genes=120)``, and a later fit with a mask."""
+    reference = loaded(Path(__file__).parents[1] / "tl" / "saved" / f"recipe_0.3_{modality}.h5ad")
+    stored = reference.obsm[key or "X_pca"]
+    query = ad.AnnData(reference.to_df("counts")[:50])
+    with no_doubts():
+        if is_rewritten:
+            scfdrpca.tl.reselect(reference, key=key)
+        scfdrpca.tl.project(query, reference, key=key)
+    assert_close(query.obsm[key or "X_pca"], stored[:50], 1e-5)
+
+
+@pytest.mark.parametrize("modality", MODALITIES)
+def test_an_infinite_depth_repeats_release_0_3(modality):
+    saved_then = loaded(Path(__file__).parents[1] / "tl" / "saved" / f"recipe_0.3_{modality}.h5ad")
+    adata = saved_then.copy()
+    with no_doubts():
+        recipe_fdr(adata, modality=modality, depth=np.inf, scale=None if modality == "atac" else "noise")
+    assert_close(dense(adata.X), dense(saved_then.X), 1e-6)
+    assert_same_pca(adata, saved_then)

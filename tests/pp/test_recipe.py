@@ -12,7 +12,7 @@ import scfdrpca
 from benchmarks.embedding import recovery
 from scfdrpca import FDRWarning
 from scfdrpca.pp import recipe_fdr
-from tests.pp.support import dense, logged, marked, unchanged
+from tests.pp.support import FORMS, dense, logged, marked, unchanged, unequal
 from tests.support import assert_close, assert_same_pca, loaded, no_doubts, saved
 
 
@@ -23,7 +23,7 @@ def done():
 
 def test_it_equals_its_steps(done):
     counts = marked()
-    steps = logged(counts, 4 * np.median(dense(counts.X).sum(axis=1)))
+    steps = scfdrpca.pp.normalize_depth(counts, copy=True)
     scfdrpca.pp.informative_genes(steps)
     scfdrpca.tl.fdr_pca(steps, 0.2, scale="noise")
     assert_close(dense(done.X), dense(steps.X), 1e-6)
@@ -38,45 +38,29 @@ def test_the_target(times, given, expected):
     adata = marked(n_genes=700)
     adata.X *= times
     expected = expected or np.median(dense(adata.X).sum(axis=1))
-    recipe_fdr(adata, target_sum=given)
+    recipe_fdr(adata, depth=np.inf, target_sum=given)
     np.testing.assert_allclose(np.expm1(dense(adata.X)).sum(axis=1), expected, rtol=1e-4)
 
 
-def test_atac_is_tf_idf_on_the_side_of_the_cells():
+def test_atac_at_an_infinite_depth_is_tf_idf_on_the_side_of_the_cells():
     adata = marked()
     x = np.minimum(dense(adata.X), 1)
     x[:, -1], x[3:, -2] = 0, 0
     adata.X = sparse.csr_matrix(x)
-    recipe_fdr(adata, modality="atac")
+    recipe_fdr(adata, modality="atac", depth=np.inf)
     idf = len(x) / np.maximum(x.sum(axis=0), 1)
     assert_close(dense(adata.X), np.log1p(x / x.sum(axis=1, keepdims=True) * idf * 1e4), 1e-6)
     np.testing.assert_array_equal(adata.var["highly_variable"], np.arange(700) < 698)
     assert adata.uns["fdr_pca"]["params"]["side"] == "cells"
 
 
-def test_proteins_get_a_clr_within_each_cell():
+def test_proteins_at_an_infinite_depth_get_a_clr_within_each_cell():
     adata = marked(n_genes=200)
     x, adata.var["highly_variable"] = dense(adata.X), False
-    recipe_fdr(adata, modality="protein")
+    recipe_fdr(adata, modality="protein", depth=np.inf)
     geometric_means = np.prod((1.0 + x.astype(float)) ** (1 / 200), axis=1, keepdims=True)
     assert_close(dense(adata.X), np.log1p(x / geometric_means), 1e-5)
     assert adata.var["highly_variable"].all()
-
-
-def _in_two_parts(x):
-    """Each count is stored as two entries."""
-    parts = np.column_stack([x.data // 2, x.data - x.data // 2]).ravel()
-    return sparse.csr_matrix((parts, x.indices.repeat(2), 2 * x.indptr), shape=x.shape)
-
-
-FORMS = {
-    "integers": lambda x: x.astype(np.uint8),
-    "csc": lambda x: sparse.csc_array(x).astype(np.int64),
-    "dense": lambda x: x.toarray().astype(float),
-    "repeated entries": _in_two_parts,
-    "dask": lambda x: da.from_array(x.toarray().astype(int), (170, 300)),
-    "sparse dask": lambda x: da.from_array(x, (170, -1), asarray=False),
-}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -91,12 +75,10 @@ def test_every_form_of_counts_gives_the_same_and_is_kept(form, done):
     assert_same_pca(adata, done)
 
 
-def test_a_backed_file_is_told_to_be_read_lazily_which_works(done, tmp_path):
+def test_a_lazily_read_file_stays_lazy(tmp_path):
     counts = marked()
     counts.obs["batch"] = pd.Categorical(np.arange(600) % 2)
     path = saved(counts, tmp_path / "a.h5ad")
-    with pytest.raises(ValueError, match=r"read_lazy\(.*a\.h5ad"):
-        recipe_fdr(ad.read_h5ad(path, backed="r"))
     lazy = ad.experimental.read_lazy(path)
     recipe_fdr(lazy, covariates="batch")
     assert isinstance(lazy.X, da.Array)
@@ -135,16 +117,72 @@ def test_a_layer_that_differs_is_not_overwritten():
         recipe_fdr(adata)
 
 
-def test_a_second_call_is_refused_with_a_cure_that_works(done):
+@pytest.mark.parametrize("layer", [None, "counts"])
+@pytest.mark.parametrize("depth", [None, np.inf])
+def test_a_subset_of_a_result_is_run_again_as_it_is(depth, layer):
+    counts = unequal(sizes=(120,) * 5)
+    subset = np.ix_(counts.obs["type"] > 0, np.arange(700) % 9 > 0)
+    adata = recipe_fdr(counts, depth=depth, copy=True)[subset[0].ravel()][:, subset[1].ravel()].copy()
+    before = adata.X
+    recipe_fdr(adata, layer=layer)
+    fresh = recipe_fdr(counts[subset[0].ravel()][:, subset[1].ravel()], copy=True)
+    assert_same_pca(adata, fresh)
+    np.testing.assert_array_equal(dense(adata.X), dense(before if layer else fresh.X))
+    np.testing.assert_array_equal(dense(adata.layers["counts"]), dense(counts.X)[subset])
+
+
+def test_another_modality_drops_what_described_the_earlier_run(done):
     adata = done.copy()
-    with unchanged(adata), pytest.raises(ValueError, match=r"already.*adata.X = adata.layers\['counts'\]"):
-        recipe_fdr(adata)
-    adata.X = adata.layers["counts"].copy()
-    recipe_fdr(adata)
-    assert_same_pca(adata, done)
-    adata.X = adata.layers["counts"].copy()
-    recipe_fdr(adata, modality="atac")
+    recipe_fdr(adata, modality="atac", scale=None)
     assert not {"fdr_pca_scale", "signal_share"} & set(adata.var)
+
+
+def test_values_that_the_user_has_changed_are_not_overwritten(done):
+    adata = done.copy()
+    adata.X.data[12345] += 0.5
+    with unchanged(adata), pytest.raises(ValueError, match=r"does not hold counts.*'counts'.*as layer"):
+        recipe_fdr(adata)
+
+
+@pytest.mark.parametrize("place", ["layer", "lazy layer", "backed", "backed dense", "backed csc"])
+def test_from_a_layer_or_a_file_no_matrix_changes_and_all_tools_go_on(place, tmp_path):
+    counts = unequal()
+    expected = recipe_fdr(counts, copy=True)
+    if "layer" in place:
+        adata = ad.AnnData(np.ones(counts.shape), obs=counts.obs, var=counts.var)
+        adata.layers["umis"] = FORMS["sparse dask"](counts.X) if "lazy" in place else counts.X
+        matrices = adata.X, adata.layers["umis"]
+        recipe_fdr(adata, layer="umis")
+        assert adata.X is matrices[0]
+        assert adata.layers["umis"] is matrices[1]
+    else:
+        counts.X = FORMS.get(place.split()[-1], sparse.csr_matrix)(counts.X)
+        adata = ad.read_h5ad(saved(counts, tmp_path / "a.h5ad"), backed="r")
+        recipe_fdr(adata)
+    assert "counts" not in adata.layers
+    assert "log1p" not in adata.uns
+    assert_same_pca(adata, expected)
+    for each in (adata, expected):
+        scfdrpca.tl.reselect(each, 0.5)
+        scfdrpca.tl.significant_genes(each)
+        scfdrpca.tl.calibrate(each, "type", n_draws=1)
+    assert_same_pca(adata, expected)
+    assert_close(*(np.nan_to_num(each.varm["fdr_pca_zscores"][:, :3]) for each in (adata, expected)))
+    assert_close(*(scfdrpca.get.denoised(each, ["g0", "g699"]).to_numpy() for each in (adata, expected)))
+    assert scfdrpca.get.report(adata) == scfdrpca.get.report(expected)
+    assert_close(scfdrpca.tl.project(unequal(), adata, copy=True).obsm["X_pca"], expected.obsm["X_pca"])
+
+
+def test_counts_are_read_with_their_first_totals_after_genes_are_dropped():
+    counts = unequal()
+    counts.layers["counts"] = counts.X
+    recipe_fdr(counts, layer="counts")
+    adata = counts[::-1, counts.var["highly_variable"]].copy()
+    scfdrpca.tl.reselect(adata)
+    assert_close(adata.obsm["X_pca"], counts.obsm["X_pca"][::-1])
+    adata.obs["fdr_total_counts"] *= 2
+    with pytest.raises(ValueError, match="totals in obs have changed"):
+        scfdrpca.tl.reselect(adata)
 
 
 @pytest.mark.parametrize("value", [0.5, -1, np.nan, np.inf])
@@ -160,7 +198,9 @@ def test_one_value_that_is_no_count_is_refused(value):
     [
         ({"alpha": 30}, "alpha"),
         ({"modality": "adt"}, "'protein'"),
-        ({"layer": "counts"}, "takes no 'layer'"),
+        ({"layer": "counts"}, "not in adata.layers"),
+        ({"mask_var": None}, "takes no 'mask_var'"),
+        ({"depth": -1}, "depth must be"),
         ({"modality": "atac", "n_top_genes": 100}, "only for RNA"),
         ({"target_sum": -1}, "positive"),
         ({"covariates": "donor"}, "not in adata.obs"),

@@ -145,6 +145,8 @@ class _ChosenRows(Source):
         super().__init__(whole.x)
         self._whole, self._rows, self.shape = whole, rows, (len(rows), whole.shape[1])
         self.is_sparse, self.in_memory, self.n_pending = whole.is_sparse, whole.in_memory, whole.n_pending
+        self.dtype = whole.dtype
+        self.progress = whole.progress
 
     def map(
         self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0

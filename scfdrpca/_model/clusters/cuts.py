@@ -11,7 +11,7 @@ from ..._matrix.survey import survey
 from ..._stats.gaps import explained_share
 from ..._types import Array
 from ..fit import fit
-from ..options import INNER_FIT
+from ..options import RECIPE_FIT
 from .pairs import GRADIENT, NO_GAP, NOISE, TOO_FEW
 from .partition import Group
 from .sample import Sample
@@ -25,7 +25,7 @@ _FEW_CELLS, _FEW_DETECTED = 100, 200_000
 _MIN_SHARE, _MAX_P = 0.1, 0.01
 #: A fit takes at most so many genes, of those that this share of its cells have, and at least 5.
 _MAX_GENES, _MIN_DETECTED = 600, 0.05
-_FIT = replace(INNER_FIT, side="cells", svd_solver="covariance_eigh")
+_FIT = replace(RECIPE_FIT, side="cells", svd_solver="covariance_eigh")
 
 
 def judge_cut(sample: Sample, first: Group, second: Group) -> tuple[str, float]:

@@ -1,0 +1,84 @@
+"""Find the normalisation that made a matrix, and read counts through it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix.arrays import Source, as_source
+from .._matrix.survey import Survey, survey
+from .._model.normalisation import Totals
+from .._types import Array
+from . import layout
+from .result import Place, Recipe
+from .slots import Changes
+
+COUNTS = "counts"
+#: The entry of ``uns`` that describes the values which were written last.
+NORMALISED = "normalize_depth"
+
+
+def totals_key(layer: str | None) -> str:
+    return f"fdr_total_{layer or COUNTS}".replace("/", "_")
+
+
+def recipe_changes(recipe: Recipe, totals: Array, *, writes_values: bool) -> Changes:
+    changes: Changes = {("obs", str(recipe.totals_key)): totals}
+    if writes_values:
+        changes["uns", NORMALISED] = layout.recipe_entry(recipe)
+        # scanpy writes a base of None, which anndata before 0.12 cannot read. It takes a missing one alike.
+        changes["uns", "log1p"] = {}
+    return changes
+
+
+def last_recipe(adata: AnnData) -> Recipe | None:
+    """The one that wrote values last. They may have been replaced since."""
+    return layout.recipe_from(adata.uns.get(NORMALISED)) or layout.recipe_from(adata.uns.get(layout.RECIPE))
+
+
+def cell_totals(adata: AnnData, recipe: Recipe) -> Array | None:
+    """From ``obs``, where they outlast the dropping of genes; else from the counts, if those are whole."""
+    if recipe.totals_key in adata.obs.columns:
+        totals = pd.to_numeric(np.asarray(adata.obs[recipe.totals_key]), errors="coerce").astype(float)
+        return totals if np.isfinite(totals).all() and totals.min(initial=0) >= 0 else None
+    if COUNTS not in adata.layers or adata.n_vars != len(recipe.names):
+        return None
+    counts = as_source(adata.layers[COUNTS])
+    found = Totals.of(counts, np.arange(adata.n_vars), for_clr=recipe.normalisation.is_clr)
+    return None if found is None else found.cells
+
+
+def recognise(adata: AnnData, place: Place, values: Survey) -> tuple[Recipe, Array] | tuple[None, None]:
+    """The recipe and the cells' totals, if these values are the recipe's, for any subset of its data."""
+    recipe = last_recipe(adata) if place.obsm is None else None
+    totals = None if recipe is None else cell_totals(adata, recipe)
+    if recipe is None or totals is None:
+        return None, None
+    recipe = recipe.renamed(adata.var_names)
+    if not recipe.normalisation.gave(values, totals, recipe.features(adata.var_names)):
+        return None, None
+    return recipe, totals
+
+
+def normalised(counts: Source, names: pd.Index, recipe: Recipe, totals: Array) -> Source:
+    return recipe.normalisation.source(counts, totals, recipe.features(names))
+
+
+def with_weights(values: Survey, recipe: Recipe | None, totals: Array | None) -> Survey:
+    if recipe is None or totals is None:
+        return values
+    return replace(values, weights=recipe.normalisation.weights(totals))
+
+
+def is_x_from_counts(adata: AnnData) -> bool:
+    """Whether all of ``X`` is what this package made of ``layers["counts"]``, and so is no loss."""
+    recipe = last_recipe(adata)
+    if recipe is None or COUNTS not in adata.layers or (totals := cell_totals(adata, recipe)) is None:
+        return False
+    counts = as_source(adata.layers[COUNTS])
+    expected = survey(normalised(counts, adata.var_names, recipe.renamed(adata.var_names), totals))
+    found = survey(as_source(adata.X))
+    # Another machine may round a few values differently, so the digests are not compared.
+    has_same_sums = np.allclose(found.summary.mean, expected.summary.mean, rtol=1e-7, atol=1e-3 / adata.n_obs)
+    return has_same_sums and np.allclose(found.sample, expected.sample)

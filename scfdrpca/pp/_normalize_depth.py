@@ -1,0 +1,91 @@
+"""Counts to values whose mean does not follow the sequencing depth."""
+
+from anndata import AnnData
+
+from .._matrix.survey import require_size
+from .._matrix.threads import thread_budget
+from .._progress import Progress
+from .._scanpy import log_info
+from .._store import slots
+from .._store.inputs import open_matrix, pick_matrix, require_writable, show_progress
+from .._store.recipes import recipe_changes
+from .._store.result import Place
+from . import _counts
+
+
+def normalize_depth(
+    adata: AnnData,
+    *,
+    depth: float | None = None,
+    target_sum: float | None = None,
+    layer: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Replace each count by the mean logarithm that it would give at a depth common to all cells.
+
+    It stands in for ``scanpy.pp.normalize_total`` and ``scanpy.pp.log1p``, after which shallow cells have
+    lower means than deep ones. For a count x in a cell of total s::
+
+        value = mean of log(1 + Y * target_sum / depth)     where Y ~ Binomial(x, depth / s)
+
+    Nothing is drawn at random and no count is thrown away. Zeros stay zeros. A cell whose total is below
+    ``depth`` gets scanpy's values. :func:`informative_genes` and :func:`~scfdrpca.tl.fdr_pca` recognise the
+    result, and give shallow cells less weight. See :doc:`/depth`.
+
+    Parameters
+    ----------
+    adata
+        Counts, cells by genes: dense or sparse, in memory or in a Dask array, which stays lazy.
+    depth
+        The common depth. By default the lowest total, leaving out nearly empty cells. ``np.inf`` gives
+        scanpy's values for all cells.
+    target_sum
+        The total that each cell is scaled to. By default 10,000, kept between one and four times the median.
+    layer
+        Read and replace this layer in place of ``X``.
+    copy
+        Return a copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    ``None``, or the copy if ``copy`` is true. These slots are set:
+
+    ``X``, or the layer
+        The values, in single precision. Sparse data come back as CSR. Keep the counts in a layer first.
+    ``obs["fdr_total_counts"]``
+        Each cell's total. For a layer, its name stands in place of ``counts``.
+    ``uns["normalize_depth"]``, ``uns["log1p"]``
+        ``depth`` and ``target_sum``, and scanpy's mark of the logarithm.
+
+    Examples
+    --------
+    >>> import numpy as np, scanpy as sc, scfdrpca
+    >>> adata = sc.AnnData(np.array([[1, 0, 99], [1, 0, 399]]))
+    >>> scfdrpca.pp.normalize_depth(adata, target_sum=100)
+    >>> (adata.X[:, 0] / np.log(2)).round(2).tolist()
+    [1.0, 0.25]
+    """
+    require_writable(adata, copy=copy)
+    depth, target_sum = _counts.check_settings("rna", depth, target_sum)
+    place = Place("float32", layer)
+    with thread_budget(), Progress("normalize_depth") as progress:
+        counts, _ = open_matrix(adata, place, None)
+        if _counts.is_on_disk(counts):
+            raise ValueError(
+                f"{_counts.name_of(layer)} is in a backed file, where it cannot be replaced. Use "
+                "scfdrpca.pp.recipe_fdr, which normalises as it reads; or open the file with "
+                "anndata.experimental.read_lazy."
+            )
+        require_size(counts.shape, ("cells", "genes"), min_size=1)
+        show_progress(counts, adata.n_vars, progress)
+        found = _counts.count(counts, "rna", depth)
+        if found is None:
+            raise ValueError(_counts.not_counts(adata, layer))
+        recipe, totals = _counts.new_recipe(adata, layer, found, "rna", depth, target_sum)
+        values = recipe.normalisation.matrix(pick_matrix(adata, place), totals)
+    changes = recipe_changes(recipe, totals, writes_values=True)
+    changes[slots.X if layer is None else ("layers", layer)] = values
+    target = adata.copy() if copy else adata
+    slots.apply(target, changes)
+    log_info(f"normalize_depth used a common depth of {recipe.normalisation.depth:g} counts")
+    return target if copy else None
