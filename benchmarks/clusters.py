@@ -1,12 +1,11 @@
 """How well ``tl.distinct_clusters`` merges, for docs/clusters.md.
 
-Usage: python -m benchmarks.clusters [labels] [lines] [shuffled] [clouds] [speed]
+Usage: python -m benchmarks.clusters [labels] [readme] [planted] [lines] [clouds] [speed]
 """
 
 import sys
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable
 
 import anndata as ad
@@ -15,41 +14,25 @@ import pandas as pd
 import scanpy as sc
 from scipy import sparse
 from sklearn.cluster import KMeans
-from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import scfdrpca
+from scfdrpca.simulate._counts import PlantedCounts
 
 from . import data
 from .report import print_machine, print_table
+from .runs import in_parallel
 
-#: The test's constants were chosen on the first sets.
-TUNING = ("pbmc3k", "paul", "tian", "packer", "zheng_sorted")
-HELD_OUT = ("baron", "kang_donors", "han", "tian_5_lines", "haber")
-STARTS = (1, 3)
-HINDSIGHT = (0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3)
-_MAX_CELLS = 4000
+#: The rule for markers was chosen on the first sets.
+TUNING = ("pbmc3k", "zheng_sorted", "packer", "haber", "baron")
+HELD_OUT = ("han", "kang_donors", "chen", "marques", "young")
+N_CELLS, N_SEEDS = 3000, 3
+#: Labels with fewer cells do not count.
+_MIN_TYPE = 15
 
 
 def counts(name: str) -> ad.AnnData:
-    adata = data.counts(name)
-    if adata.n_obs > _MAX_CELLS:
-        adata = adata[np.sort(np.random.default_rng(0).choice(adata.n_obs, _MAX_CELLS, replace=False))].copy()
-    adata.X = sparse.csr_matrix(adata.X)
-    return adata
-
-
-def shuffled(adata: ad.AnnData, *, vary_depth: bool) -> ad.AnnData:
-    """Each gene's counts are permuted within each type. Then cells can keep from a fifth to all of theirs."""
-    rng, types = np.random.default_rng(0), pd.factorize(adata.obs["cell_type"])[0]
-    members = [np.flatnonzero(types == each) for each in np.unique(types)]
-    blocks = [sparse.csr_matrix(rng.permuted(adata.X[cells].toarray(), axis=0)) for cells in members]
-    x = sparse.vstack(blocks, format="csr")[np.argsort(np.concatenate(members))]
-    if vary_depth:
-        shares = np.exp(rng.uniform(np.log(0.2), 0, adata.n_obs))
-        x.data = rng.binomial(x.data.astype(int), shares.repeat(np.diff(x.indptr))).astype(np.float32)
-        x.eliminate_zeros()
-    return ad.AnnData(x, obs=adata.obs.copy())
+    return data.sampled(data.counts(name), N_CELLS, np.random.default_rng(0))
 
 
 def add_graph(adata: ad.AnnData) -> ad.AnnData:
@@ -66,80 +49,103 @@ def embedded(adata: ad.AnnData) -> ad.AnnData:
     return add_graph(adata)
 
 
-def leiden(adata: ad.AnnData, resolution: float) -> pd.Series:
-    sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, directed=False)
+def leiden(adata: ad.AnnData, resolution: float, seed: int = 0) -> pd.Series:
+    sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, directed=False, random_state=seed)
     return adata.obs["leiden"]
 
 
-def merged(adata: ad.AnnData, merge: str = "all") -> pd.Series:
+def merged(adata: ad.AnnData, merge: str = "unmarked") -> pd.Series:
     scfdrpca.tl.distinct_clusters(adata, "leiden", merge=merge)
     return adata.obs["leiden_distinct"]
 
 
-def main_types(adata: ad.AnnData, column: str) -> pd.Series:
-    return pd.crosstab(adata.obs[column], adata.obs["cell_type"]).idxmax(axis=1)
+def main_types(clusters: pd.Series, types: pd.Series) -> pd.Series:
+    return pd.crosstab(clusters, types).idxmax(axis=1)
 
 
-def verdicts(adata: ad.AnnData, *, same_type: bool) -> Counter:
-    """Of the merged pairs whose sides have the same commonest type, or different ones."""
-    cells, found = pd.crosstab(adata.obs["leiden"], adata.obs["cell_type"]), Counter()
-    entry, pairs = adata.uns["leiden_distinct"], scfdrpca.get.cluster_pairs(adata, "leiden")
-    cells = cells.loc[entry["clusters"]["names"]].to_numpy()
-    for sides, pair in zip(entry["pairs"]["sides"], pairs.itertuples(), strict=True):
-        is_same = cells[sides == 1].sum(axis=0).argmax() == cells[sides == 2].sum(axis=0).argmax()
-        found[pair.verdict] += pair.merged and is_same == same_type
-    return found
+def types_kept(clusters: pd.Series, types: pd.Series) -> tuple[float, int]:
+    """The percentage of each type's cells whose cluster is named after it, on average; and the clusters."""
+    is_right = clusters.astype(object).map(main_types(clusters, types)) == types.astype(object)
+    by_type = is_right.groupby(types, observed=True).agg(["mean", "size"])
+    return 100 * by_type.loc[by_type["size"] >= _MIN_TYPE, "mean"].mean(), clusters.nunique()
+
+
+def _as_many(adata: ad.AnnData, n_clusters: int, seed: int) -> pd.Series:
+    """Leiden at the resolution that comes closest to so many clusters."""
+    low, high, tried = 0.05, 6.0, []
+    for _ in range(7):
+        resolution = np.sqrt(low * high)
+        tried.append(leiden(adata, resolution, seed))
+        low, high = (resolution, high) if tried[-1].nunique() < n_clusters else (low, resolution)
+    return min(tried, key=lambda each: abs(each.nunique() - n_clusters))
+
+
+def _labelled(name: str) -> list[dict]:
+    adata, rows = embedded(counts(name)), []
+    for seed in range(N_SEEDS):
+        found = {f"Leiden at {each}": leiden(adata, each, seed) for each in (0.5, 1, 3)}
+        found["merged"] = merged(adata)
+        found["merge='all'"] = merged(adata, "all")
+        found["Leiden, as many"] = _as_many(adata, found["merged"].nunique(), seed)
+        for method, clusters in found.items():
+            kept, count = types_kept(clusters, adata.obs["cell_type"])
+            rows.append({"data": name, "method": method, "kept": kept, "clusters": count})
+    return rows
 
 
 def labels() -> None:
-    rows = {}
-    for name in (*TUNING, *HELD_OUT):
-        adata, row, found = embedded(counts(name)), {}, Counter()
-        types = adata.obs["cell_type"]
-        for resolution in STARTS:
-            row[f"Leiden at {resolution}"] = adjusted_rand_score(types, leiden(adata, resolution))
-            row[f"merged from {resolution}"] = adjusted_rand_score(types, merged(adata))
-            found += verdicts(adata, same_type=False)
-        row["only noise merged from 3"] = adjusted_rand_score(types, merged(adata, "noise"))
-        row["best resolution"] = max(adjusted_rand_score(types, leiden(adata, each)) for each in HINDSIGHT)
-        rows[name] = row | {"unlike pairs called gradients": f"{found['gradient']} of {found.total()}"}
-    table = pd.DataFrame.from_dict(rows, orient="index")
+    rows = pd.DataFrame(in_parallel(_labelled, [(name,) for name in (*TUNING, *HELD_OUT)]))
+    table = rows.pivot_table(["kept", "clusters"], "data", "method", sort=False)
     for title, names in {"tuning": TUNING, "held out": HELD_OUT, "all": (*TUNING, *HELD_OUT)}.items():
-        table.loc[f"mean, {title}"] = table.loc[list(names)].mean(numeric_only=True)
-    print_table("Adjusted Rand index with the labels", table.reset_index(names="data"), digits=3)
+        table.loc[f"mean, {title}"] = table.loc[list(names)].mean()
+    shown = table["kept"].map("{:.1f}".format) + table["clusters"].map(" ({:.1f})".format)
+    print_table("Types kept, and clusters", shown.reset_index())
+
+
+def readme() -> None:
+    adata = data.counts("pbmc3k", labelled=False)
+    types, rows = data.counts("pbmc3k").obs["cell_type"].reindex(adata.obs_names), []
+    scfdrpca.pp.recipe_fdr(adata)
+    sc.pp.neighbors(adata)
+    for seed in range(10):
+        before = set(main_types(leiden(adata, 3, seed), types))
+        after = merged(adata)
+        lost = before - set(main_types(after, types))
+        rows.append((seed, len(before), ", ".join(lost) or "none", after.nunique()))
+    print_table(
+        "The README's example", pd.DataFrame(rows, columns=["seed", "types found", "lost", "clusters"])
+    )
+
+
+def _planted(name: str, n_cells: int, has_types: bool) -> list[dict]:
+    real, rng = data.counts(name), np.random.default_rng(0)
+    types = pd.factorize(real.obs["cell_type"])[0] * has_types
+    cells = rng.integers(real.n_obs, size=n_cells)
+    adata = embedded(ad.AnnData(PlantedCounts(real.X, types).draw(rng, cells)))
+    types = pd.Series(types[cells], adata.obs_names)
+    before = main_types(leiden(adata, 3), types)
+    after = main_types(merged(adata), types)
+    counted = {"Leiden": len(before), "final": len(after), "second pieces": after.duplicated().sum()}
+    counted |= {"types found": before.nunique(), "types kept": len(set(before) & set(after))}
+    return [{"cells": n_cells, "types": "planted" if has_types else "none", "sets": 1} | counted]
+
+
+def planted() -> None:
+    jobs = [(name, 50_000, True) for name in ("pbmc3k", "packer", "chen", "kang_donors")]
+    jobs += [("kang_donors", 50_000, False)]
+    jobs += [(name, N_CELLS, has_types) for has_types in (True, False) for name in (*TUNING, *HELD_OUT)]
+    table = pd.DataFrame(in_parallel(_planted, jobs)).groupby(["types", "cells"]).sum()
+    print_table("Counts drawn from each type's profile", table.reset_index())
 
 
 def lines() -> None:
     five, rows = counts("tian_5_lines"), []
     a549 = five[five.obs["cell_type"] == "A549"].copy()
     for name, adata in {"293T": embedded(counts("zheng_293t")), "A549": embedded(a549)}.items():
-        for resolution in STARTS:
-            rows.append((name, resolution, leiden(adata, resolution).nunique(), merged(adata).nunique()))
-    print_table("One cell line", pd.DataFrame(rows, columns=["line", "resolution", "Leiden", "distinct"]))
-
-
-def shuffled_types() -> None:
-    rows = []
-    for vary_depth in (False, True):
-        for title, names in {"tuning": TUNING, "held out": HELD_OUT}.items():
-            sums, found = Counter(), Counter()
-            for name in names:
-                adata = embedded(shuffled(counts(name), vary_depth=vary_depth))
-                for resolution in STARTS:
-                    leiden(adata, resolution)
-                    merged(adata)
-                    before, after = main_types(adata, "leiden"), main_types(adata, "leiden_distinct")
-                    sums.update(clusters=len(after), pieces=int(after.duplicated().sum()))
-                    sums.update(types=before.nunique(), kept=len(set(before) & set(after)))
-                    found += verdicts(adata, same_type=True)
-            row = {
-                "depth": "varies" if vary_depth else "even",
-                "data": title,
-                "second pieces of a type": f"{sums['pieces']} of {sums['clusters']}",
-                "Leiden's types kept": f"{sums['kept']} of {sums['types']}",
-            }
-            rows.append(row | {verdict: found[verdict] for verdict in ("noise", "too few cells", "gradient")})
-    print_table("Genes shuffled within types, with the verdicts on cuts in a type", pd.DataFrame(rows))
+        rows.append(
+            (name, leiden(adata, 3).nunique(), merged(adata).nunique(), merged(adata, "all").nunique())
+        )
+    print_table("One cell line", pd.DataFrame(rows, columns=["line", "Leiden", "merged", "merge='all'"]))
 
 
 def clouds(n_runs: int = 20) -> None:
@@ -204,6 +210,13 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", scfdrpca.FDRWarning)
-    parts = {"labels": labels, "lines": lines, "shuffled": shuffled_types, "clouds": clouds, "speed": speed}
+    parts = {
+        "labels": labels,
+        "readme": readme,
+        "planted": planted,
+        "lines": lines,
+        "clouds": clouds,
+        "speed": speed,
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

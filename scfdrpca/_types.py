@@ -12,3 +12,4 @@ Scale: TypeAlias = Literal["noise"] | None
 Modality: TypeAlias = Literal["rna", "atac", "protein"]
 Solver: TypeAlias = Literal["auto", "covariance_eigh", "block_lanczos", "arpack"]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+Merge: TypeAlias = Literal["unmarked", "all", "noise"]

@@ -52,6 +52,10 @@ class CsrBlock(Block):
             values = values if by_column.nnz == values.nnz else by_column.tocsr()
         return cls(values, positions)
 
+    def as_array(self) -> Any:
+        """With sorted indices. SciPy would sort them in place, which the user's read-only arrays refuse."""
+        return self.values if self.values.has_sorted_indices else self.values.sorted_indices()
+
     def _view(self, rows: slice) -> Any:
         return csr_rows(self.values.indptr, self.values.indices, self.values.data, self.shape[1], rows)
 

@@ -1,5 +1,6 @@
 """Pick out of an AnnData what the tests of clusters read: the graph, the embedding and the matrix."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,17 +12,27 @@ from scipy import sparse
 from .._checks import listed
 from .._matrix.arrays import Source
 from .._matrix.survey import MIN_SIZE
+from .._model.fit import fit_and_score
+from .._model.options import RECIPE_FIT
+from .._progress import Progress
 from .._types import Array
 from . import slots
 from .current import is_replaced
 from .genes import has_same_genes
-from .inputs import open_matrix, read_design, require_key, resolve_mask
+from .inputs import open_matrix, read_design, read_matrix, require_key, resolve_mask
+from .layout import in_memory
 from .rereading import open_values
 from .result import Keys, Place, Result
 
 #: Each test inverts a covariance matrix of the embedding.
 _MAX_DIMENSIONS = 1000
 _NEIGHBORS = "neighbors"
+#: With this many genes or fewer, scanpy's neighbors ignores the PCA.
+FEW_GENES = 50
+#: A graph that was built on more genes than this is tested on their top components.
+_MATRIX_COMPS = 100
+_PLAIN_PCA = replace(RECIPE_FIT, scale=None, noise="equal", rank=0, min_comps=30)
+_LAYOUT = re.compile("umap|tsne|draw_graph", re.IGNORECASE)
 
 
 def stored_fit(adata: AnnData, key: str | None) -> Result | None:
@@ -56,39 +67,72 @@ def read_graph(adata: AnnData, neighbors_key: str | None) -> Any:
     return graph
 
 
-def read_embedding(
-    adata: AnnData, use_rep: str | None, key: str | None, neighbors_key: str | None
-) -> tuple[str, Array]:
-    """Its name and values. By default those that the graph was built on."""
-    n_pcs = None
-    if use_rep is None and key is not None:
-        use_rep = Keys.of(key).obsm
-    elif use_rep is None:
-        params = _graph_entry(adata, neighbors_key).get("params", {})
-        has_only_rival = slots.RIVAL_KEY in adata.obsm and "X_pca" not in adata.obsm
-        use_rep = params.get("use_rep") or (slots.RIVAL_KEY if has_only_rival else "X_pca")
-        n_pcs = params.get("n_pcs")
-    is_matrix = use_rep == "X" and use_rep not in adata.obsm
-    if not is_matrix and (not isinstance(use_rep, str) or use_rep not in adata.obsm):
+def _graph_input(adata: AnnData, neighbors_key: str | None) -> tuple[Place, int | None]:
+    """What ``sc.pp.neighbors`` built the graph on, by its own rule, and how many columns of that."""
+    params = in_memory(_graph_entry(adata, neighbors_key).get("params", {}))
+    use_rep = params.get("use_rep")
+    n_pcs = params.get("n_pcs")
+    if not isinstance(use_rep, str | None):
+        raise ValueError(
+            "The graph joins several embeddings, as muon's weighted nearest neighbours do, and a gap can be "
+            "sought in only one. Pass one that holds all modalities as use_rep, or test each modality."
+        )
+    if params.get("layer") is not None:
+        return Place("float32", layer=params["layer"]), None
+    if use_rep is not None:
+        place = _named(adata, use_rep)
+        return place, n_pcs if place.obsm else None
+    # A graph that scanpy did not build has no settings.
+    if n_pcs == 0 or (params and adata.n_vars <= FEW_GENES and _has_matrix(adata)):
+        return Place("float32"), None
+    has_only_rival = slots.RIVAL_KEY in adata.obsm and "X_pca" not in adata.obsm
+    return _named(adata, slots.RIVAL_KEY if has_only_rival else "X_pca"), n_pcs
+
+
+def _named(adata: AnnData, use_rep: Any) -> Place:
+    if use_rep == "X" and use_rep not in adata.obsm:
+        return Place("float32")
+    if not isinstance(use_rep, str) or use_rep not in adata.obsm:
         raise ValueError(
             f"There is no embedding in adata.obsm[{use_rep!r}]. Run scfdrpca.tl.fdr_pca first, or pass as "
             f"use_rep one that is there: {listed(adata.obsm)}."
         )
-    source, columns = open_matrix(adata, Place("float32", obsm=None if is_matrix else use_rep), None)
+    if _LAYOUT.search(use_rep):
+        raise ValueError(
+            f"The embedding {use_rep!r} is a layout for plots, such as UMAP's or t-SNE's. Those open gaps "
+            "that the data do not have. Cluster on the components, or pass use_rep='X_pca'."
+        )
+    return Place("float32", obsm=use_rep)
+
+
+def read_embedding(
+    adata: AnnData, use_rep: str | None, key: str | None, neighbors_key: str | None
+) -> tuple[str, Array]:
+    """Its name and values. By default those that the graph was built on."""
+    if use_rep is None and key is None:
+        place, n_pcs = _graph_input(adata, neighbors_key)
+    else:
+        place, n_pcs = _named(adata, Keys.of(key).obsm if use_rep is None else use_rep), None
+    name = place.obsm or ("X" if place.layer is None else f"layers.{place.layer}")
+    source, columns = open_matrix(adata, place, None)
     columns = columns[: n_pcs or None]
     if not len(columns):
         raise ValueError(
-            f"adata.obsm[{use_rep!r}] has no components, so these data show no structure that could set "
+            f"adata.obsm[{name!r}] has no components, so these data show no structure that could set "
             "clusters apart. Treat the cells as one cluster, or bring more of them. To test the clusters "
             "all the same, run scfdrpca.tl.fdr_pca with min_comps=3."
         )
+    if place.obsm is None and min(source.shape) > _MATRIX_COMPS:
+        # Distances between clusters lie in the top components, and the other directions only add noise.
+        surveyed = read_matrix(adata, place, source, columns, Progress(enabled=False), None)
+        return name, fit_and_score(surveyed, _PLAIN_PCA, np.dtype(np.float32))[1]
     if len(columns) > _MAX_DIMENSIONS:
         raise ValueError(
-            f"{use_rep!r} has {len(columns)} columns, and the test takes up to {_MAX_DIMENSIONS}. Pass an "
+            f"{name!r} has {len(columns)} columns, and the test takes up to {_MAX_DIMENSIONS}. Pass an "
             "embedding as use_rep, such as 'X_pca'."
         )
     scores = source.load(columns)
-    return use_rep, scores.toarray() if sparse.issparse(scores) else scores
+    return name, scores.toarray() if sparse.issparse(scores) else scores
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from anndata import AnnData
 from .._types import Array
 from .inputs import require_key
 
-#: The name of a larger group lists only its first members, so that a legend can hold it.
-_MAX_LISTED = 6
+#: A merged name lists its members up to this many characters, so that a legend can hold it.
+_MAX_CHARACTERS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,23 +46,32 @@ class Labels:
         return sums[:-1]
 
 
+def in_order(group: Sequence[int], names: Sequence[str], ranks: Array) -> list[str]:
+    return [names[cluster] for cluster in sorted(group, key=ranks.__getitem__)]
+
+
 def group_name(group: Sequence[int], names: Sequence[str], ranks: Array) -> str:
-    """Such as ``"0+4+7"``."""
-    members = [names[cluster] for cluster in sorted(group, key=ranks.__getitem__)]
-    if len(members) <= _MAX_LISTED:
-        return "+".join(members)
-    return f"{'+'.join(members[:3])} and {len(members) - 3} more"
+    """Such as ``"0+4+7"``, or ``"0+"`` for a longer list."""
+    members = in_order(group, names, ranks)
+    joined = "+".join(members)
+    return joined if len(members) == 1 or len(joined) <= _MAX_CHARACTERS else f"{members[0]}+"
 
 
-def merged_column(labels: Labels, groups: Sequence[Sequence[int]]) -> pd.Categorical:
-    """A cluster that stands alone keeps its name, and a cell with no label stays without."""
-    ordered = sorted(groups, key=lambda group: labels.ranks[list(group)].min())
-    # The last place serves the code -1.
-    places, names = np.full(len(labels.names) + 1, -1), list[str]()
-    for place, group in enumerate(ordered):
-        places[list(group)] = place
-        name = group_name(group, labels.names, labels.ranks)
-        while name in names or (len(group) > 1 and name in labels.names):
+def merged_names(groups: Sequence[Sequence[int]], names: Sequence[str], ranks: Array) -> list[str]:
+    """A cluster that stands alone keeps its name, and no other takes that."""
+    merged: list[str] = []
+    for group in groups:
+        name = group_name(group, names, ranks)
+        while name in merged or (len(group) > 1 and name in names):
             name += "'"
-        names.append(name)
+        merged.append(name)
+    return merged
+
+
+def merged_column(labels: Labels, groups: Sequence[Sequence[int]], names: list[str]) -> pd.Categorical:
+    """A cell with no label stays without."""
+    # The last place serves the code -1.
+    places = np.full(len(labels.names) + 1, -1)
+    for place, group in enumerate(groups):
+        places[list(group)] = place
     return pd.Categorical.from_codes(places[labels.codes], pd.Index(names, dtype=object))

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import check_count
-from .._model.clusters.pairs import N_GENES, VERDICTS
+from .._model.clusters.pairs import VERDICTS
 from .._store import clusters as stored
 
 
@@ -31,18 +30,24 @@ def cluster_pairs(
 
     ``first``, ``second``, ``n_first``, ``n_second``
         The two sides and their numbers of cells, the larger first. A side can be an earlier merge.
+    ``holds_first``, ``holds_second``
+        The tested clusters on each side.
     ``verdict``, ``merged``
-        ``"distinct"``, ``"gradient"``, ``"noise"`` or ``"too few cells"``, or ``"no gap"`` if there were no
-        genes to tell the last three apart; and whether the sides were merged.
+        ``"distinct"`` for a gap, and ``"markers"`` for markers on both sides. Else ``"gradient"``,
+        ``"noise"`` or ``"too few cells"``, or ``"no gap"`` if there were no genes to tell those apart. And
+        whether the sides were merged.
     ``p``, ``q``
         The gap's p-value, and its q-value when the pair was decided. A pair is distinct if that is at most
         the run's ``q``.
+    ``marker_strength``, ``variance_share``
+        How far the weaker side's three best markers are raised, in standard deviations; and what the split
+        holds of the variance between all clusters.
     ``gradient_share``
-        For a pair that is not distinct: the share of the cut that real components explain.
+        For a pair with neither a gap nor markers: the share of the cut that real components explain.
     ``batch_share``, ``follows_batch``
         With ``batch_key``: the share of the cut that the batches explain, and whether it is half or more.
     ``genes_first``, ``genes_second``
-        The genes that are highest on each side against the other, joined by commas. They describe the cut,
+        The genes that best mark each side against the other, joined by commas. They describe the cut,
         and are no evidence for it: a cut through noise has such genes too.
 
     Examples
@@ -54,11 +59,7 @@ def cluster_pairs(
     >>> bool(pairs.query("verdict == 'distinct'")["q"].max() <= 0.05)
     True
     """
-    if check_count("n_genes", n_genes, minimum=1) > N_GENES:
-        raise ValueError(
-            f"Only {N_GENES} genes are stored for each side, but n_genes is {n_genes}. For more, use "
-            "sc.tl.rank_genes_groups."
-        )
+    stored.check_n_genes(n_genes)
     clusters = stored.read(adata, groupby, gene_symbols)
 
     def column(field: str) -> list:
@@ -71,11 +72,15 @@ def cluster_pairs(
         "verdict": pd.Categorical(column("verdict"), VERDICTS),
         "merged": np.array(column("merged"), bool),
     }
-    table |= {field: np.array(column(field), float) for field in ("p", "q", "gradient_share")}
+    table |= {
+        field: np.array(column(field), float)
+        for field in ("p", "q", "marker_strength", "variance_share", "gradient_share")
+    }
     if "batch_key" in clusters.params:
         table["batch_share"] = np.array(column("batch_share"), float)
         table["follows_batch"] = np.array(column("follows_batch"), bool)
     for field in ("genes_first", "genes_second"):
         genes = [", ".join(clusters.gene_names[places[:n_genes]]) for places in column(field)]
         table[field] = pd.Series(genes, dtype=object)
+    table |= {f"holds_{side}": pd.Series(map(clusters.members, column(side)), dtype=object) for side in sides}
     return pd.DataFrame(table).rename_axis("pair")

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from anndata import AnnData
 
@@ -10,6 +11,7 @@ from .._model.clusters.pairs import DISTINCT, GRADIENT, NO_GAP, NOISE, TOO_FEW
 from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
 from .._store import clusters
+from .._store.cluster_layout import Clusters
 from .._store.current import stored_result
 from .._store.preprocessing import choice_behind, read_choice
 from .._store.result import Result
@@ -27,7 +29,7 @@ _VERDICTS = {
 }
 
 
-def report(adata: AnnData, *, key: str | None = None) -> str:
+def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None) -> str:
     """A methods paragraph for a paper, from what is stored.
 
     It gives the recipe's steps, the cells and genes, the settings, the components kept, their estimated FDR,
@@ -40,6 +42,9 @@ def report(adata: AnnData, *, key: str | None = None) -> str:
         Holds a result of :func:`scfdrpca.tl.fdr_pca`.
     key
         The ``key_added`` of the run.
+    groupby
+        Describe only this result of :func:`scfdrpca.tl.distinct_clusters`, by its tested or its merged
+        column. By default all that rest on this run.
 
     Returns
     -------
@@ -67,7 +72,7 @@ def report(adata: AnnData, *, key: str | None = None) -> str:
         _doubts,
         _calibration,
         _gene_tests,
-        _clusters,
+        partial(_clusters, groupby=groupby),
         _reference,
     )
     return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
@@ -207,29 +212,36 @@ def _gene_tests(adata: AnnData, result: Result) -> str:
     )
 
 
-def _clusters(adata: AnnData, result: Result) -> str:
-    tested = (clusters.read(adata, groupby, None) for groupby in clusters.tested_columns(adata))
-    return " ".join(
-        _merges(adata, each, result) + _batch_check(each)
-        for each in tested
-        if each.params["use_rep"] == result.keys.obsm or each.params.get("key") == result.place.key_added
-    )
+def _clusters(adata: AnnData, result: Result, groupby: str | None) -> str:
+    if groupby is not None:
+        described = [clusters.read(adata, groupby, None)]
+    else:
+        stored = [clusters.read_column(adata, column, None) for column in clusters.merged_columns(adata)]
+        described = [each for each in stored if _rests_on(each, result)]
+    return " ".join(_merges(adata, each, result) + _batch_check(each) for each in described)
 
 
-def _merges(adata: AnnData, tested: clusters.Clusters, result: Result) -> str:
-    params, verdicts = tested.params, Counter(pair.verdict for pair in tested.pairs if pair.merged)
-    scores = (
-        "these components"
-        if params["use_rep"] == result.keys.obsm
-        else f"the embedding '{params['use_rep']}'"
-    )
-    rule = "none was found" + " and the cut followed only noise" * (params["merge"] == "noise")
+def _rests_on(tested: Clusters, result: Result) -> bool:
+    return tested.params["use_rep"] == result.keys.obsm or tested.params.get("key") == result.place.key_added
+
+
+def _merges(adata: AnnData, tested: Clusters, result: Result) -> str:
+    params = tested.params
+    is_own = params["use_rep"] == result.keys.obsm
+    scores = "these components" if is_own else f"the embedding '{params['use_rep']}'"
+    rule = "none was found"
+    if params["merge"] == "noise":
+        rule += " and the cut followed only noise"
+    if params["merge"] == "unmarked" and tested.markers is not None:
+        within = f" within the batches in '{params['batch_key']}'" if "batch_key" in params else ""
+        rule += f", unless each side had marker genes of its own{within} and the two differed substantially"
+    verdicts = Counter(pair.verdict for pair in tested.pairs if pair.merged)
     kinds = [f"{count} {_VERDICTS[verdict]}" for verdict, count in sorted(verdicts.items())]
     details = f"; of the merged pairs, {_joined(kinds)}" if kinds else ""
     return (
         f"Of {counted(len(tested.names), 'cluster')} {_origin(adata, params['groupby'])}, neighbouring pairs "
         f"were tested on {scores} for a gap in the cells' density, at an FDR of splits of {params['q']:g}, "
-        f"and merged where {rule}. This left {len(tested.names) - verdicts.total()}{details}."
+        f"and merged where {rule}. This left {len(tested.groups)}{details}."
     )
 
 
@@ -242,7 +254,7 @@ def _origin(adata: AnnData, groupby: str) -> str:
     return f"in '{groupby}'"
 
 
-def _batch_check(tested: clusters.Clusters) -> str:
+def _batch_check(tested: Clusters) -> str:
     if (batch_key := tested.params.get("batch_key")) is None:
         return ""
     follows = [pair.follows_batch for pair in tested.pairs if pair.verdict == DISTINCT]

@@ -11,6 +11,7 @@ scanpy, ``save=True``, ``".png"`` and ``"_donors.png"`` write to ``sc.settings.f
 
 from ._associations import associations
 from ._calibration import calibration
+from ._cluster_markers import cluster_markers
 from ._clusters import clusters
 from ._curve import fdr_curve
 from ._elbow import elbow
@@ -22,6 +23,7 @@ from ._summary import summary
 __all__ = [
     "associations",
     "calibration",
+    "cluster_markers",
     "clusters",
     "elbow",
     "fdr_curve",

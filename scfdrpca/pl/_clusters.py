@@ -11,13 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .._checks import listed
-from .._model.clusters.pairs import DISTINCT, GRADIENT, NO_GAP, NOISE, TOO_FEW, Pair
+from .._model.clusters.pairs import DISTINCT, GRADIENT, MARKERS, NO_GAP, NOISE, TOO_FEW, Pair
 from .._store import clusters as stored
+from .._store.cluster_layout import Clusters
 from .._types import Array
 from . import _saving, _style
 
 _COLOURS = {
     DISTINCT: _style.KEPT,
+    MARKERS: _style.OTHERS[0],
     GRADIENT: _style.BLURRED,
     NOISE: _style.NOISE,
     TOO_FEW: _style.OTHERS[1],
@@ -39,9 +41,8 @@ def clusters(
     """Which clusters were merged and why, or the cells along the axis between one pair.
 
     In the tree, a band holds the clusters that ended as one. On the right is its present name in the merged
-    column, so copy your cell types there to see them. Solid lines are merges, and dashed ones join
-    neighbours that stay apart. Each fork has the number of its row in :func:`scfdrpca.get.cluster_pairs`.
-    The forks follow the links in the graph, and are no lineage.
+    column, so rename its categories to see your types. Solid lines are merges, and dashed ones join
+    neighbours that stay apart. The forks show the order of the merges, and are no lineage.
 
     Parameters
     ----------
@@ -50,8 +51,8 @@ def clusters(
     groupby
         The column of ``obs`` that was tested, or the merged one.
     pair
-        Draw this pair in place of the tree: the number of its row, or the names of two clusters, one from
-        each side.
+        Draw this pair in place of the tree: the names of two clusters, one from each side, or the number of
+        its row in :func:`scfdrpca.get.cluster_pairs`.
     gene_symbols
         A column of ``var`` whose names are shown in place of ``var_names``, in the legend of a pair.
     ax
@@ -76,7 +77,7 @@ def clusters(
     return _style.finish(ax, show, ax_given=ax_given, path=path)
 
 
-def _find(result: stored.Clusters, wanted: Any) -> Pair:
+def _find(result: Clusters, wanted: Any) -> Pair:
     if isinstance(wanted, Integral) and int(wanted) in range(len(result.pairs)):
         return result.pairs[int(wanted)]
     if np.ndim(wanted) != 1 or len(wanted) != 2:
@@ -95,7 +96,7 @@ def _find(result: stored.Clusters, wanted: Any) -> Pair:
     )
 
 
-def _forks(result: stored.Clusters) -> tuple[list[int], list[tuple[int, list[int], list[int]]]]:
+def _forks(result: Clusters) -> tuple[list[int], list[tuple[int, list[int], list[int]]]]:
     """The leaves from the top, and each fork's row and leaves. A pair that closes a loop is no fork."""
     leaves, forks = {cluster: [cluster] for cluster in range(len(result.names))}, []
     for row, pair in enumerate(result.pairs):
@@ -107,7 +108,7 @@ def _forks(result: stored.Clusters) -> tuple[list[int], list[tuple[int, list[int
     return leaves[0], forks
 
 
-def _draw_tree(result: stored.Clusters, given: dict[str, str], ax: Axes) -> None:
+def _draw_tree(result: Clusters, given: dict[str, str], ax: Axes) -> None:
     order, forks = _forks(result)
     # Each leaf's subtree so far ends at a depth and a height, and a band runs between its outer leaves.
     tips = np.column_stack([np.zeros(len(order)), np.argsort(order)])
@@ -116,11 +117,9 @@ def _draw_tree(result: stored.Clusters, given: dict[str, str], ax: Axes) -> None
     for row, upper, lower in forks:
         pair, ((x0, y0), (x1, y1)) = result.pairs[row], tips[[upper[0], lower[0]]]
         x = max(x0, x1, 0 if pair.merged else edge) + 1
-        colour = _COLOURS[pair.verdict]
         ax.plot([x0, x, x, x1], [y0, y0, y1, y1], **_line_style(pair.verdict, merged=pair.merged))
-        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": colour, "linewidth": 0.8}
-        mark = "*" * pair.follows_batch
-        ax.text(x, (y0 + y1) / 2, f"{row}{mark}", ha="center", va="center", fontsize="x-small", bbox=box)
+        if pair.follows_batch:
+            ax.scatter(x, (y0 + y1) / 2, marker=(5, 2, 0), color="black", linewidths=0.7, zorder=3)
         tips[upper + lower] = x, (y0 + y1) / 2
         if pair.merged:
             edge = max(edge, x)
@@ -133,13 +132,11 @@ def _draw_tree(result: stored.Clusters, given: dict[str, str], ax: Axes) -> None
     ax.set_yticks(range(len(order)), labels, fontsize="small", **_style.LITERAL)
     ax.set(xticks=[], xlim=(-0.3, tips[:, 0].max() + 0.6), ylim=(len(order) - 0.4, -0.6))
     ax.set_ylabel(f"{_style.shortened([result.params['groupby']])[0]} (cells)", **_style.LITERAL)
-    ax.set_xlabel("Forks are numbered as in the table of pairs.\nThey show no lineage.", fontsize="small")
+    ax.set_xlabel("Forks show the order of merging, and no lineage.", fontsize="small")
     _name_bands([given.get(result.names[cluster], "") for cluster in order], ax)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    ax.set_title(
-        f"{len(bands)} of {len(order)} clusters remain at q = {result.params['q']:g}", fontsize="medium"
-    )
+    ax.set_title(f"{len(bands)} of {len(order)} clusters remain", fontsize="medium")
     _tree_legend([result.pairs[row] for row, *_ in forks], ax)
 
 
@@ -176,9 +173,11 @@ def _tree_legend(pairs: list[Pair], ax: Axes) -> None:
         _style.legend(ax, handles, labels)
 
 
-def _draw_pair(result: stored.Clusters, pair: Pair, ax: Axes) -> None:
-    follows = ", follows batches" * pair.follows_batch
-    ax.set_title(f"{pair.verdict} (q = {pair.q:.2g}){follows}", fontsize="medium")
+def _draw_pair(result: Clusters, pair: Pair, ax: Axes) -> None:
+    outcome = "merged" if pair.merged else "kept apart"
+    follows = ", follows batches" if pair.follows_batch else ""
+    gap = f"there is a gap (q = {pair.q:.2g})" if pair.verdict == DISTINCT else "no gap was found"
+    ax.set_title(f"{pair.verdict}: {outcome}{follows}\n{gap}", fontsize="medium")
     if not pair.counts.any():
         _style.say(ax, "No axis can be drawn: a side has under\nthree cells, or both have one mean.")
         return
@@ -198,7 +197,7 @@ def _draw_pair(result: stored.Clusters, pair: Pair, ax: Axes) -> None:
     _style.legend(ax, handles, labels[:n_shown])
 
 
-def _side_label(result: stored.Clusters, group: tuple[int, ...], size: int, genes: Array) -> str:
+def _side_label(result: Clusters, group: tuple[int, ...], size: int, genes: Array) -> str:
     lines = [result.name(group), ", ".join(result.gene_names[genes[:_N_GENES]])]
     if len(lines[1]) > 30:
         lines[1:] = result.gene_names[genes[:_N_GENES]]

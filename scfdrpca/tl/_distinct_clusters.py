@@ -1,7 +1,7 @@
 """The merging of clusters that are not distinct."""
 
 from numbers import Real
-from typing import Literal
+from typing import get_args
 
 import numpy as np
 from anndata import AnnData
@@ -11,17 +11,19 @@ from .._checks import check_choice, listed
 from .._matrix.survey import NonFiniteError
 from .._matrix.threads import thread_budget
 from .._model.clusters.cuts import MIN_SIDE
+from .._model.clusters.markers import group_markers
 from .._model.clusters.merging import Merger
-from .._model.clusters.pairs import DISTINCT
+from .._model.clusters.pairs import DISTINCT, N_GENES
 from .._model.clusters.partition import Partition
 from .._model.clusters.sample import Sample
 from .._progress import Progress
 from .._scanpy import log_info
 from .._store import clusters as stored
 from .._store.cluster_inputs import Expression, open_expression, read_embedding, read_graph, stored_fit
+from .._store.cluster_layout import Clusters
 from .._store.inputs import require_writable
-from .._store.labels import Labels, merged_column
-from .._types import Array
+from .._store.labels import Labels, merged_column, merged_names
+from .._types import Array, Merge
 from .._warnings import warn
 
 #: Each merge looks at all pairs again, so the time grows faster than the number of clusters.
@@ -33,44 +35,52 @@ def distinct_clusters(
     groupby: str,
     *,
     q: float = 0.05,
-    merge: Literal["all", "noise"] = "all",
+    merge: Merge = "unmarked",
     use_rep: str | None = None,
     neighbors_key: str | None = None,
     batch_key: str | None = None,
     layer: str | None = None,
     key: str | None = None,
+    key_added: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Merge neighbouring clusters unless the cells thin out between them.
+    """Merge neighbouring clusters, unless there is a gap between them or each has markers of its own.
 
-    Cluster too finely, and let this take back the cuts that the data do not support. A fresh fit on the cells
-    of each merged pair then tells whether its cut followed a *gradient* or *noise*, or had *too few cells* to
-    tell. Nothing is random, and nothing depends on the clusters' names. See :doc:`/clusters`.
+    Cluster too finely, and let this take back the cuts that the data do not support. The least different
+    pair merges first. A fresh fit on the cells of each merged pair then tells whether its cut followed a
+    *gradient* or *noise*, or had *too few cells* to tell. Nothing is random, and nothing depends on the
+    clusters' names. See :doc:`/clusters`.
 
     Parameters
     ----------
     adata
         Holds an embedding and scanpy's neighbour graph. The matrix, which may be backed or a Dask array, is
-        read once, for the fresh fits and the genes. Without one, a merged pair's verdict is ``"no gap"``.
+        read once, for the markers and the fresh fits. Without one, only gaps keep clusters apart.
     groupby
         The column of ``obs`` with the clusters, from any method. Cells with no label are left out.
     q
-        The highest share of the remaining splits that may be false, and so cut through one cloud of cells.
+        The highest share of the splits at gaps that may be false, and so cut through one cloud of cells.
     merge
-        ``"all"`` merges every pair that is not distinct. ``"noise"`` keeps the stages of a gradient apart,
-        and the clusters that have too few cells to tell.
+        ``"unmarked"`` merges the pairs that have neither a gap nor markers. ``"all"`` gives the coarse level
+        of gaps alone. ``"noise"`` gives the finest, which also keeps the stages of a gradient apart, and the
+        clusters that have too few cells to tell. A few cells with clear markers stay apart at every level.
     use_rep
         The entry of ``obsm`` in which to look for gaps, such as Harmony's. By default the scores of ``key``
         if that is given, else what the graph was built on.
     neighbors_key
         The ``key_added`` of ``sc.pp.neighbors``.
     batch_key
-        A column of ``obs``. Splits that mostly follow it are reported, and it does not count as a gradient.
+        A column of ``obs``. Markers must hold within its batches. Gaps that mostly follow it are reported,
+        and it does not count as a gradient.
     layer
-        The normalised values, for the fresh fits. By default what ``fdr_pca`` ran on, or ``X``. The fits take
-        its genes and covariates too, or else ``var["highly_variable"]``. Counts are log-normalised first.
+        The normalised values, for the markers and the fresh fits.
+        By default what ``fdr_pca`` ran on, or ``X``. Both take its
+        genes and covariates too, or else ``var["highly_variable"]``. Counts are log-normalised first.
     key
         The ``key_added`` of ``fdr_pca``.
+    key_added
+        The name of the merged column and of its entry in ``uns``. By default ``f"{groupby}_distinct"``. An
+        earlier result is replaced, unless you have edited its column.
     copy
         Return a copy, and leave ``adata`` as it is.
 
@@ -79,15 +89,15 @@ def distinct_clusters(
     ``None``, or the copy if ``copy`` is true. For ``groupby="leiden"``, which stays, these slots are set:
 
     ``obs["leiden_distinct"]``
-        The merged labels, such as ``"0+4+7"``.
+        The merged labels, such as ``"0+4+7"``, or ``"0+"`` for a longer list.
     ``uns["leiden_distinct"]``
-        The pairs, for :func:`scfdrpca.get.cluster_pairs` and :func:`scfdrpca.pl.clusters`.
+        The pairs and the markers, for :func:`scfdrpca.get.cluster_pairs`,
+        :func:`scfdrpca.get.cluster_markers` and their plots.
 
     Warns
     -----
     FDRWarning
-        If a split mostly follows the batches, a cluster of under 10 cells was merged, or the embedding is
-        UMAP's or t-SNE's.
+        If a split mostly follows the batches, or a cluster of under 10 cells was merged.
 
     Examples
     --------
@@ -98,20 +108,23 @@ def distinct_clusters(
     True
     """
     require_writable(adata, copy=copy)
-    check_choice("merge", merge, ("all", "noise"))
+    check_choice("merge", merge, get_args(Merge))
     if not isinstance(q, Real) or not 0 < float(q) < 1:
         raise ValueError(
             f"q must lie strictly between 0 and 1, but is {q!r}. It is the share of the splits that may be "
             "false, such as 0.05."
         )
     labels = _read_clusters(adata, groupby)
-    stored.require_free(adata, groupby)
+    column = stored.default_column(groupby) if key_added is None else key_added
+    if not isinstance(column, str) or column in {"", groupby}:
+        raise ValueError(f"key_added must be a name other than groupby, but is {key_added!r}.")
+    stored.require_free(adata, column)
     batches = None if batch_key is None else _read_batches(adata, batch_key)
     expression = open_expression(adata, stored_fit(adata, key), layer)
     if expression is None and merge == "noise":
         raise ValueError(
             "merge='noise' needs the genes, to tell noise from gradients, but adata.X is empty or has too "
-            "few. Pass a layer that holds them, or merge='all'."
+            "few. Pass a layer that holds them, or leave out merge."
         )
     use_rep, scores = read_embedding(adata, use_rep, key, neighbors_key)
     if n_bad := int((~np.isfinite(scores).all(axis=1) & (labels.codes >= 0)).sum()):
@@ -123,10 +136,13 @@ def distinct_clusters(
     with thread_budget(), Progress("distinct_clusters") as progress:
         partition = Partition.of(labels.codes, scores, graph)
         sample = expression and _read_sample(adata, expression, partition, batches, progress)
-        counts = None if batches is None else np.array([batches[c].sum(axis=0) for c in partition.cells])
+        counts = None if batches is None else _count_by_batch(partition, batches)
         merger = Merger(partition, float(q), sample, counts, progress)
-        groups, pairs = merger.run(only_noise=merge == "noise")
-    clusters = stored.Clusters(
+        groups, pairs = merger.run(merge)
+        groups.sort(key=lambda group: labels.ranks[list(group)].min())
+        apart = [(pair.first, pair.second) for pair in pairs if {pair.first, pair.second} <= set(groups)]
+        markers = sample and group_markers(sample, groups, apart, N_GENES)
+    clusters = Clusters(
         params={
             "groupby": groupby,
             "q": float(q),
@@ -137,18 +153,22 @@ def distinct_clusters(
             "layer": expression and expression.layer,
             "key": key,
         },
+        column=column,
         names=labels.names,
         ranks=labels.ranks,
         sizes=np.array([len(cells) for cells in partition.cells]),
         digests=labels.digests(adata.obs_names),
         pairs=pairs,
+        groups=groups,
+        written_names=merged_names(groups, labels.names, labels.ranks),
+        markers=markers,
         gene_names=adata.var_names[expression.columns if expression else []],
         n_tests=merger.n_tests,
     )
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
     warn(*_doubts(clusters))
     target = adata.copy() if copy else adata
-    stored.write(target, clusters, merged_column(labels, groups))
+    stored.write(target, clusters, merged_column(labels, groups, clusters.written_names))
     log_info(f"distinct_clusters left {len(groups)} of {len(labels.names)} clusters at q={q:g}")
     return target if copy else None
 
@@ -165,26 +185,33 @@ def _read_clusters(adata: AnnData, groupby: str) -> Labels:
     return labels
 
 
-def _read_batches(adata: AnnData, batch_key: str) -> sparse.csr_array:
-    """Cells by batches. The cells with no batch count as one more."""
+def _read_batches(adata: AnnData, batch_key: str) -> Array:
+    """Each cell's batch. The cells with no batch count as one more."""
     batches, n = Labels.of(adata, batch_key, "batch_key"), adata.n_obs
     if 2 * len(batches.names) > n:
         raise ValueError(
             f"adata.obs[{batch_key!r}] has {len(batches.names)} different values for {n} cells. Pass as "
             "batch_key a column of batches or donors."
         )
-    return sparse.csr_array((np.ones(n), (np.arange(n), batches.codes + 1)))
+    return batches.codes + 1
+
+
+def _count_by_batch(partition: Partition, batches: Array) -> Array:
+    return np.array([np.bincount(batches[cells], minlength=batches.max() + 1) for cells in partition.cells])
 
 
 def _read_sample(
     adata: AnnData, expression: Expression, partition: Partition, batches: Array | None, progress: Progress
 ) -> Sample:
     covariates = expression.covariates
-    if batches is not None:
-        covariates = sparse.csr_array(sparse.hstack([covariates, batches]))
+    if batches is None:
+        batches = np.zeros(adata.n_obs, int)
+    else:
+        indicators = sparse.eye_array(batches.max() + 1, format="csr")[batches]
+        covariates = sparse.csr_array(sparse.hstack([covariates, indicators]))
     expression.source.progress = progress
     try:
-        return Sample.of(partition, expression.source, expression.columns, covariates)
+        return Sample.of(partition, expression.source, expression.columns, covariates, batches)
     except NonFiniteError as error:
         raise ValueError(
             f"The matrix holds NaN or infinity in {len(error.columns)} of its genes: "
@@ -192,13 +219,8 @@ def _read_sample(
         ) from None
 
 
-def _doubts(clusters: stored.Clusters) -> list[str]:
+def _doubts(clusters: Clusters) -> list[str]:
     pairs, params, doubts = clusters.pairs, clusters.params, []
-    if any(word in params["use_rep"].lower() for word in ("umap", "tsne")):
-        doubts.append(
-            f"The embedding {params['use_rep']!r} seems to be UMAP's or t-SNE's. They open gaps that the "
-            "data do not have, so q does not hold. Pass use_rep='X_pca'."
-        )
     if by_batch := [pair for pair in pairs if pair.verdict == DISTINCT and pair.follows_batch]:
         splits = [f"{clusters.name(pair.first)} | {clusters.name(pair.second)}" for pair in by_batch]
         doubts.append(

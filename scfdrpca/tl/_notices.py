@@ -6,14 +6,13 @@ from anndata import AnnData
 
 from .._stats.selection import Selection
 from .._store import slots
+from .._store.cluster_inputs import FEW_GENES
 from .._store.result import Place, Result
 from .._verdict import preparation
 from . import _layers
 
 #: scanpy's plots and t-SNE need up to this many components.
 _FEW_COMPS = 3
-#: With this many genes or fewer, scanpy's neighbors ignores the PCA.
-_FEW_GENES = 50
 
 
 def about_result(adata: AnnData, result: Result) -> list[str]:
@@ -30,9 +29,9 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
         notices.append(_few_components(selection, is_weighted=result.model.scale is not None))
     if place.key_added is not None:
         return notices
-    if adata.n_vars <= _FEW_GENES:
+    if adata.n_vars <= FEW_GENES:
         notices.append(
-            f"With {_FEW_GENES} genes or fewer, sc.pp.neighbors uses adata.X and ignores the PCA. "
+            f"With {FEW_GENES} genes or fewer, sc.pp.neighbors uses adata.X and ignores the PCA. "
             "Pass it use_rep='X_pca'."
         )
     return [*notices, *about_rival(adata, place)]

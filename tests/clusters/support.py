@@ -54,8 +54,9 @@ def tissue(*, vary_depth=False):
     return with_graph(adata)
 
 
-def run(adata, **options):
-    scfdrpca.tl.distinct_clusters(adata, "leiden", **options)
+def run(adata, merge="all", **options):
+    """By gaps alone, unless ``merge`` says otherwise."""
+    scfdrpca.tl.distinct_clusters(adata, "leiden", merge=merge, **options)
     return scfdrpca.get.cluster_pairs(adata, "leiden")
 
 

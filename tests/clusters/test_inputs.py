@@ -3,6 +3,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 
 import scfdrpca
 from tests.clusters.support import found, points, run, tissue, verdicts
@@ -58,6 +59,30 @@ def test_the_embedding_is_the_graphs_unless_named(adata):
     assert len(found(adata)) == 1
 
 
+GRAPHS = {
+    "n_pcs=0": {"n_pcs": 0},
+    "X with n_pcs": {"use_rep": "X", "n_pcs": 2},
+    "few genes": {},
+    "layer": None,
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_a_graph_on_a_matrix_is_tested_on_that_matrix(adata, graph):
+    adata = adata[:, :50].copy() if graph == "few genes" else adata[:, ::-1].copy()
+    adata.obsm["X_pca"] = np.random.default_rng(0).normal(size=(600, 5))
+    if graph == "layer":
+        # This is how scanpy 1.13 notes it.
+        adata.uns["neighbors"] = {"params": {"layer": "logged"}}
+        adata.layers["logged"], adata.X = adata.X, adata.X * 0
+    else:
+        sc.pp.neighbors(adata, method="gauss", transformer="sklearn", **GRAPHS[graph])
+    run(adata)
+    assert found(adata) == MERGED
+    assert adata.uns["leiden_distinct"]["params"]["use_rep"] == ("layers.logged" if graph == "layer" else "X")
+
+
 def test_key_brings_the_fits_scores_layer_genes_and_covariates(adata):
     adata.layers["logged"], adata.X = adata.X, None
     adata.obs["stage"] = adata.uns["stage"]
@@ -73,7 +98,7 @@ def test_key_brings_the_fits_scores_layer_genes_and_covariates(adata):
 
 def test_a_copy_leaves_the_original_alone(adata):
     with untouched(adata):
-        result = scfdrpca.tl.distinct_clusters(adata, "leiden", copy=True)
+        result = scfdrpca.tl.distinct_clusters(adata, "leiden", merge="all", copy=True)
     assert list(adata.obs) == ["leiden"]
     assert found(result) == MERGED
 
@@ -121,10 +146,10 @@ def test_copies_of_a_few_points_are_distinct():
 
 
 def test_a_warning_that_is_an_error_changes_nothing(adata):
-    adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]
-    with untouched(adata), pytest.raises(scfdrpca.FDRWarning, match="UMAP"):
-        run(adata, use_rep="X_umap")
-    assert list(adata.obs) == ["leiden"]
+    adata.obs["batch"] = adata.obs["leiden"] == "c"
+    with untouched(adata), pytest.raises(scfdrpca.FDRWarning, match="mostly follow"):
+        run(adata, batch_key="batch")
+    assert list(adata.obs) == ["leiden", "batch"]
 
 
 def put(slot, key, value):
@@ -147,6 +172,9 @@ def put(slot, key, value):
         (len, {"batch_key": "donor"}, "batch_key='donor' is not in"),
         (len, {"neighbors_key": "n"}, "neighbors_key='n' is not in"),
         (len, {"key": "k"}, "holds no result"),
+        (put("obsm", "X_umap", np.ones((600, 2))), {"use_rep": "X_umap"}, "layout for plots"),
+        (put("uns", "neighbors", {"params": {"use_rep": {"rna": "X_pca"}}}), {}, "several embeddings"),
+        (len, {"key_added": "leiden"}, "other than groupby"),
         (len, {"q": 5}, "q must lie"),
         (len, {"merge": "gradient"}, "merge must be"),
     ],

@@ -5,6 +5,7 @@ import pytest
 from sklearn.cluster import KMeans
 
 import scfdrpca
+from scfdrpca._stats.gaps import gap_p_value, place_cells
 from tests.clusters.support import (
     found,
     halves,
@@ -82,10 +83,10 @@ def test_the_q_value_counts_every_test_against_the_splits():
     labels = [*halves(places[:300], "ab"), *"c" * 300, *"d" * 300]
     adata = points(places[:, None], labels)
     pairs = run(adata)
-    # a|b, b|c, a+b|c and c|d are tested, and two splits stand.
+    # a|b, a+b|c and c|d are tested, and two splits stand.
     assert found(adata) == ["a+b", "c", "d"]
-    assert adata.uns["leiden_distinct"]["n_tests"] == 4
-    np.testing.assert_allclose(pairs["q"][1:], pairs["p"][1:] * 4 / 2)
+    assert adata.uns["leiden_distinct"]["n_tests"] == 3
+    np.testing.assert_allclose(pairs["q"][1:], pairs["p"][1:] * 3 / 2)
     run(adata, q=pairs["q"][1:].max() * 0.9)
     assert len(found(adata)) < 3
 
@@ -101,14 +102,14 @@ def test_one_cloud_ends_as_one_cluster(shape):
 def test_the_waist_between_two_pieces_of_a_plane_is_no_gap():
     scores = np.random.default_rng(0).uniform(-1, 1, (600, 2))
     x, y = scores.T
-    # The two halves of a bow tie, and the wedges that part them. The graph has the halves tested first.
+    # The two halves of a bow tie, and the wedges that part them.
     labels = np.where(np.abs(y) < 0.1 + 4 * np.maximum(np.abs(x) - 0.15, 0), x > 0, 2)
     adata = points(scores, labels)
-    adata.obsp["connectivities"] = np.array([[1, 1, 0.8], [1, 1, 0.8], [0.8, 0.8, 1]])[np.ix_(labels, labels)]
     run(adata)
     assert found(adata) == ["0+1+2"]
     # The wedges fill most of the waist. Without their cells, it is a gap at any level.
-    assert next(iter(verdicts(run(adata, q=1e-6)).items())) == ("0|1", "no gap")
+    first, second, wedges = (scores[labels == each] for each in range(3))
+    assert gap_p_value(place_cells(first, second, wedges)) > 1e-6
     adata.obs["leiden"] = np.where(labels < 2, labels, np.nan)
     assert verdicts(run(adata, q=1e-6)) == {"0|1": "distinct"}
 

@@ -1,10 +1,11 @@
 import numpy as np
+import pytest
 
 from scfdrpca._model.clusters.partition import Partition
 
 # Clusters 0 and 1 are each linked more closely to 2 than to each other.
 EDGES = np.array([[10, 1, 2], [1, 10, 3], [2, 3, 10.0]])
-PARTITION = Partition(np.zeros((6, 1)), np.split(np.arange(6), [3, 5]), EDGES)
+PARTITION = Partition(np.zeros((6, 1)), np.split(np.arange(6), [3, 5]), EDGES, np.zeros((3, 1)))
 
 
 def neighbours(homes):
@@ -23,3 +24,18 @@ def test_a_group_of_another_home_is_in_no_pairs_way():
 def test_a_graph_in_pieces_is_joined_by_the_nearest_means():
     partition = Partition.of(np.arange(3), np.array([[0.0], [10], [3]]), np.eye(3))
     assert (partition.edges > 0).tolist() == [[True, False, True], [False, True, True], [True, True, True]]
+
+
+def test_a_splits_share_is_what_merging_takes_from_the_variance_between_clusters():
+    codes = np.repeat(np.arange(4), [40, 25, 30, 5])
+    scores = np.random.default_rng(0).normal(size=(100, 3)) + codes[:, None]
+
+    def between(labels):
+        return sum(
+            (labels == each).mean() * ((scores[labels == each].mean(0) - scores.mean(0)) ** 2).sum()
+            for each in set(labels)
+        )
+
+    lost = between(np.minimum(codes, 2)) - between(np.minimum(codes, 1))
+    share = Partition.of(codes, scores, np.eye(100)).variance_share((2, 3), (1,))
+    assert share == pytest.approx(lost / between(codes))

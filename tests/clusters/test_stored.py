@@ -1,10 +1,12 @@
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import scfdrpca
-from scfdrpca.get import cluster_pairs
+from scfdrpca.get import cluster_markers, cluster_pairs
 from tests.clusters.support import points, run, tissue
 from tests.support import loaded, no_doubts, saved
 
@@ -36,6 +38,9 @@ def test_a_saved_result_opens_whole(kind, suffix, tmp_path):
     again = loaded(saved(adata, tmp_path / f"a{suffix}"))
     pd.testing.assert_frame_equal(cluster_pairs(again, "leiden"), expected)
     assert list(again.obs["leiden_distinct"]) == list(adata.obs["leiden_distinct"])
+    if kind == "odd names":
+        pd.testing.assert_frame_equal(cluster_markers(again, "leiden"), cluster_markers(adata, "leiden"))
+        scfdrpca.pl.cluster_markers(again, "leiden")["mainplot_ax"].figure.canvas.draw()
     for pair in (None, *expected.index):
         scfdrpca.pl.clusters(again, "leiden", pair).figure.canvas.draw()
 
@@ -91,6 +96,7 @@ def test_the_tree_shows_each_cluster_and_verdict(adata, tmp_path):
     assert texts(ax) == ["gradient: merged", "noise: merged", "distinct: kept apart"]
     assert [line.get_linestyle() for line in ax.lines] == ["-", "-", "--", "--"]
     assert ax.get_title().startswith("3 of 5")
+    assert not ax.texts
     assert plt.imread(tmp_path / "tree.png").size
 
 
@@ -107,7 +113,7 @@ def test_the_bands_carry_the_names_that_the_user_gave(adata):
 
 def test_a_pair_is_found_by_its_clusters_and_shows_their_cells(adata):
     ax = scfdrpca.pl.clusters(adata, "leiden", ("b2", "b1"))
-    assert ax.get_title().startswith("gradient")
+    assert ax.get_title() == "gradient: merged\nno gap was found"
     for side, patch in enumerate(ax.patches):
         tops, edges, bottoms = patch.get_data()
         assert (tops - bottoms).sum() == pytest.approx(120, abs=2)
@@ -126,3 +132,60 @@ def test_a_pair_with_no_axis_says_so():
     with no_doubts():
         run(adata)
     assert "No axis" in scfdrpca.pl.clusters(adata, "leiden", (0, 1)).texts[0].get_text()
+
+
+def renamed(adata):
+    adata.obs["leiden_distinct"] = adata.obs["leiden_distinct"].cat.rename_categories({"c": "NK"})
+
+
+def moved(adata):
+    adata.obs.loc["0", "leiden_distinct"] = "c"
+
+
+def blanked(adata):
+    adata.obs.loc["0", "leiden_distinct"] = np.nan
+
+
+@pytest.mark.parametrize("edit", [renamed, moved, blanked])
+def test_labels_that_the_user_wrote_are_never_overwritten(adata, edit):
+    edit(adata)
+    mine = adata.obs["leiden_distinct"].copy()
+    with pytest.raises(ValueError, match=r"has been edited.*key_added"):
+        run(adata)
+    scfdrpca.tl.distinct_clusters(adata, "leiden", merge="noise", key_added="fine/r")
+    pd.testing.assert_series_equal(adata.obs["leiden_distinct"], mine)
+    assert adata.obs["fine/r"].nunique() == 4
+    assert cluster_pairs(adata, "fine/r")["merged"].sum() == 1
+    assert cluster_pairs(adata, "leiden")["merged"].sum() == 2
+
+
+def test_our_own_labels_are_replaced_after_a_subset_and_a_new_clustering(adata):
+    subset = adata[240:].copy()
+    subset.obs["leiden"] = subset.obs["leiden"].astype(str).str.upper()
+    run(subset)
+    assert list(subset.obs["leiden_distinct"].cat.categories) == ["B1+B2", "C"]
+
+
+def test_long_lists_get_short_names_and_the_tables_say_what_they_hold():
+    adata = tissue()
+    adata.obs["leiden"] = np.r_[np.arange(240) % 8 + 10, [0] * 240, [1] * 120]
+    pairs = run(adata)
+    assert list(adata.obs["leiden_distinct"].cat.categories) == ["0", "1", "10+"]
+    holds = ", ".join(map(str, range(10, 18)))
+    assert holds in {*pairs["holds_first"], *pairs["holds_second"]}
+    assert set(cluster_markers(adata, "leiden").query("cluster == '10+'")["holds"]) == {holds}
+
+
+def test_a_result_of_release_0_3_opens_plots_and_is_replaced():
+    adata = loaded(Path(__file__).parents[1] / "tl" / "saved" / "recipe_0.3_rna.h5ad")
+    assert adata.uns["halves_distinct"]["format_version"] == 1
+    pairs = cluster_pairs(adata, "halves")
+    assert pairs["merged"].sum() == 3
+    for pair in (None, *pairs.index):
+        scfdrpca.pl.clusters(adata, "halves", pair).figure.canvas.draw()
+    assert "This left 3" in scfdrpca.get.report(adata)
+    with pytest.raises(ValueError, match="no markers"):
+        cluster_markers(adata, "halves")
+    with no_doubts():
+        scfdrpca.tl.distinct_clusters(adata, "halves")
+    assert cluster_markers(adata, "halves")["cluster"].nunique() == 3

@@ -158,6 +158,10 @@ def test_the_distinct_clusters_are_counted(tmp_path):
     assert "This left 5; of the merged pairs, 5 differed only by noise." in text
     assert "clusters" not in get.report(adata, key="other")
     assert "batches" not in text
+    tl.distinct_clusters(adata, "fine", merge="all", key_added="coarse")
+    assert get.report(adata).count("Of 10 clusters") == 2
+    assert get.report(adata, groupby="fine") == text
+    assert "marker genes" not in get.report(adata, groupby="coarse")
 
     adata.obs["plate"] = (np.arange(600) // 300).astype(str)  # Each plate holds every type.
     adata.uns["fine"] = {"params": {"resolution": 3, "random_state": 0, "n_iterations": 2}}

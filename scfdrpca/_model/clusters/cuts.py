@@ -14,7 +14,7 @@ from ..fit import fit
 from ..options import RECIPE_FIT
 from .pairs import GRADIENT, NO_GAP, NOISE, TOO_FEW
 from .partition import Group
-from .sample import Sample
+from .sample import CELLS_PER_SIDE, Sample
 
 #: With fewer cells on one side, nothing is said of a cut.
 MIN_SIDE = 10
@@ -30,7 +30,7 @@ _FIT = replace(RECIPE_FIT, side="cells", svd_solver="covariance_eigh")
 
 def judge_cut(sample: Sample, first: Group, second: Group) -> tuple[str, float]:
     """The verdict, and the share of the cut that real components explain beyond depth and covariates."""
-    sides = sample.rows_of(first), sample.rows_of(second)
+    sides = sample.rows_of(first, CELLS_PER_SIDE), sample.rows_of(second, CELLS_PER_SIDE)
     if min(map(len, sides)) < MIN_SIDE:
         return TOO_FEW, np.nan
     rows = np.concatenate(sides)
@@ -82,15 +82,3 @@ def _share_of_cut(is_first: Array, scores: Array, design: Design) -> tuple[float
     return explained_share(left, total, n_free, k), float(
         stats.beta.cdf(left / total, (n_free - k) / 2, k / 2)
     )
-
-
-def differing_genes(sample: Sample, first: Group, second: Group, count: int) -> tuple[Array, Array]:
-    """The genes that are highest on each side, by the difference in means over the spread."""
-    one, other = (sample.dense(sample.rows_of(group)) for group in (first, second))
-    variances = one.var(axis=0, dtype=float) + other.var(axis=0, dtype=float)
-    # Without a floor, a gene that barely varies would lead on a tiny difference.
-    floor = max(0.1 * variances.mean(), np.finfo(float).tiny)
-    effects = (one.mean(axis=0, dtype=float) - other.mean(axis=0, dtype=float)) / np.sqrt(variances + floor)
-    order = np.argsort(effects, kind="stable")
-    highest, lowest = order[::-1][:count], order[:count]
-    return highest[effects[highest] > 0], lowest[effects[lowest] < 0]

@@ -17,6 +17,9 @@ Group = tuple[int, ...]
 _FAINT = 1e-9
 #: A third group touches a pair if it is linked to both by this share of their own link.
 _TOUCH = 0.25
+#: A rare cluster's split is weighed as if it held this share of the cells, so that its size is not held
+#: against it.
+_LEAST_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Partition:
     cells: list[Array]
     #: The summed weights of the graph's edges, clusters by clusters.
     edges: Array
+    #: Clusters by the scores' columns.
+    means: Array
 
     @classmethod
     def of(cls, codes: Array, scores: Array, graph: Any) -> "Partition":
@@ -48,10 +53,21 @@ class Partition:
         edges = sparse.csr_array(members.T @ (graph @ members)).toarray()
         edges = edges + edges.T
         means = np.array([scores[each].mean(axis=0, dtype=float) for each in cells])
-        return cls(scores, cells, edges + _FAINT * _bridges(edges, means))
+        return cls(scores, cells, edges + _FAINT * _bridges(edges, means), means)
 
     def size(self, group: Group) -> int:
         return sum(len(self.cells[cluster]) for cluster in group)
+
+    def variance_share(self, first: Group, second: Group) -> float:
+        """What merging the two would take from the variance between the clusters, as in Ward's method."""
+        sizes = np.array([len(cells) for cells in self.cells])
+        shares = sizes / sizes.sum()
+        between = shares @ ((self.means - shares @ self.means) ** 2).sum(axis=1)
+        one, other = (
+            np.average(self.means[list(g)], axis=0, weights=sizes[list(g)]) for g in (first, second)
+        )
+        weight = 1 / sum(1 / shares[list(group)].sum() for group in (first, second))
+        return float(max(weight, _LEAST_WEIGHT) * ((one - other) ** 2).sum() / between) if between else 0.0
 
     def points(self, group: Group, stride: int) -> Array:
         rows = [self.cells[cluster][stride // 2 :: stride] for cluster in group]

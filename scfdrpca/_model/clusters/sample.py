@@ -1,7 +1,7 @@
 """A bounded sample of each cluster's cells, read from the matrix in one pass."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,11 +28,15 @@ class Sample:
     depths: Array
     #: What the fresh fits regress out beside depth, as a sparse matrix.
     covariates: Any
-    #: Each cluster's rows in these three.
+    #: Each cell's batch, from 0.
+    batches: Array
+    #: Each cluster's rows in these four.
     rows: list[Array]
 
     @classmethod
-    def of(cls, partition: Partition, source: Source, columns: Array, covariates: Any) -> "Sample":
+    def of(
+        cls, partition: Partition, source: Source, columns: Array, covariates: Any, batches: Array
+    ) -> "Sample":
         quota = int(np.clip(_MAX_CELLS // len(partition.cells), _MIN_CELLS_PER_CLUSTER, CELLS_PER_SIDE))
         chosen = [cells[evenly_spaced(len(cells), quota)] for cells in partition.cells]
         positions = np.sort(np.concatenate(chosen))
@@ -43,11 +47,21 @@ class Sample:
             raise NonFiniteError(columns[~is_finite])
         depths = np.concatenate(sums)
         rows = [np.searchsorted(positions, cells) for cells in chosen]
-        return cls(partition, _logged(values, depths[:, 1]), np.log1p(depths), covariates[positions], rows)
+        values = _logged(values, depths[:, 1])
+        return cls(partition, values, np.log1p(depths), covariates[positions], batches[positions], rows)
 
-    def rows_of(self, group: Group) -> Array:
-        """Each cluster keeps its share of the group."""
-        share = CELLS_PER_SIDE / self.partition.size(group)
+    @cached_property
+    def heights(self) -> Any:
+        """The values over that of no counts. In scaled data, that is a gene's lowest."""
+        if self.values.min() >= 0:
+            return self.values
+        values = self.dense(np.arange(len(self.batches)))
+        return values - values.min(axis=0)
+
+    def rows_of(self, group: Group, n_cells: int) -> Array:
+        """About so many cells at most. Each cluster keeps its share of the group."""
+        sampled = min(len(self.rows[cluster]) / len(self.partition.cells[cluster]) for cluster in group)
+        share = min(n_cells / self.partition.size(group), sampled)
         counts = (int(np.ceil(share * len(self.partition.cells[cluster]))) for cluster in group)
         held = (self.rows[cluster] for cluster in group)
         return np.concatenate(
