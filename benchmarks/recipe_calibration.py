@@ -10,12 +10,12 @@ import scanpy as sc
 
 import scfdrpca
 from scfdrpca._matrix.arrays import as_source
-from scfdrpca._matrix.survey import CellWeights, survey
+from scfdrpca._matrix.survey import Survey, survey
 from scfdrpca._model.gene_choice import MAX_CELLS, Choice, choose_features
 from scfdrpca._model.options import RECIPE_FIT
 from scfdrpca._store import slots
 from scfdrpca.simulate import shuffle_genes
-from scfdrpca.simulate._calibration import measure
+from scfdrpca.simulate._calibration import measure, survey_like
 from scfdrpca.simulate._planted import PlantedDraw
 
 from . import data
@@ -39,9 +39,8 @@ MATRICES = [
 MAX_Q = 0.05
 
 
-def chosen(x: object, modality: str, weights: CellWeights | None) -> np.ndarray:
-    whole = replace(survey(as_source(x)), weights=weights)
-    return choose_features(whole, modality, Choice(max_cells=MAX_CELLS))[0]
+def chosen(x: object, modality: str, like: Survey) -> np.ndarray:
+    return choose_features(survey_like(x, like), modality, Choice(max_cells=MAX_CELLS))[0]
 
 
 def one_matrix(
@@ -56,13 +55,14 @@ def one_matrix(
     counts.obs["depth"] = np.asarray(counts.X.sum(axis=1)).ravel()
     adata = scfdrpca.pp.recipe_fdr(counts, modality=modality, copy=True)
     weights = slots.read(adata, None).recipe.normalisation.weights(counts.obs["depth"].to_numpy(float))
+    like = replace(survey(as_source(adata.X)), weights=weights)
     truth, rows = planted_truth(adata), []
     for _ in range(n_draws):
         draw = truth.draw(rng)
-        mask = chosen(draw.x, modality, weights)
+        mask = chosen(draw.x, modality, like)
         draw = PlantedDraw.of(draw.x[:, mask], draw.groups, draw.means[:, mask], centre=True, design=None)
         for side in ("genes", "cells"):
-            outcomes = measure(draw, replace(RECIPE_FIT, side=side), None, weights, list(ALPHAS))
+            outcomes = measure(draw, replace(RECIPE_FIT, side=side), like, list(ALPHAS))
             for alpha, (false, _, k, _) in zip(ALPHAS, outcomes, strict=True):
                 rows.append(
                     {"check": "planted", "side": side, "alpha": alpha, "k": k, "excess": false / alpha}

@@ -64,7 +64,7 @@ def draw_clusters() -> None:
     sc.pp.neighbors(adata, method="gauss", transformer="sklearn")
     sc.tl.leiden(adata, resolution=3, flavor="igraph", n_iterations=2)
     scfdrpca.tl.distinct_clusters(adata, "leiden")
-    closest = scfdrpca.get.cluster_pairs(adata, "leiden").query("verdict == 'distinct'").index[0]
+    closest = scfdrpca.get.cluster_pairs(adata, "leiden").query("verdict == 'markers'").index[0]
     figure, axes = plt.subplots(1, 2, figsize=(11, 6), width_ratios=[5, 4], layout="constrained")
     scfdrpca.pl.clusters(adata, "leiden", ax=axes[0], show=False)
     scfdrpca.pl.clusters(adata, "leiden", closest, ax=axes[1], show=False)

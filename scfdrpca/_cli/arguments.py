@@ -65,6 +65,7 @@ def _add_tool_options(run: ArgumentParser) -> None:
     tool = run.add_argument_group("options of scfdrpca.tl.fdr_pca", argument_default=SUPPRESS)
     tool.add_argument("--alpha", type=float, help="the share that may be noise (default: 0.05)")
     tool.add_argument("--scale", choices=["noise"], help="divide each gene by its noise")
+    tool.add_argument("--batch-key", metavar="COLUMN", help="the column of obs with the samples or donors")
     tool.add_argument(
         "--covariates", nargs="+", action="extend", metavar="COLUMN", help="columns of obs to regress out"
     )
@@ -73,7 +74,7 @@ def _add_tool_options(run: ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="COLUMN",
-        help="covariates whose numbers are labels, such as numbered batches",
+        help="covariates whose numbers are labels",
     )
     tool.add_argument("--side", choices=get_args(Side), help="whose FDR to hold (default: genes)")
     tool.add_argument("--noise", choices=get_args(Noise), help="the noise model (default: unequal)")

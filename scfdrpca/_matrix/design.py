@@ -42,7 +42,7 @@ class Term:
         if 2 * len(levels) > len(values):
             raise ValueError(
                 f"The covariate {name!r} has {len(levels)} levels for {len(values)} cells, so removing it "
-                f"would leave next to nothing. Pass a batch or a donor; if it holds numbers, convert it with "
+                f"would leave next to nothing. Pass a coarser one; if it holds numbers, convert it with "
                 "pd.to_numeric."
             )
         return cls(name, (np.bincount(codes) / len(codes)).tolist(), levels.tolist())
@@ -70,7 +70,7 @@ def _about_numbered_labels(values: pd.Series) -> list[str]:
         return []
     return [
         f"The covariate {values.name!r} holds only {len(sizes)} different integers, and is fitted as one "
-        "slope. If they number batches or donors, most of their effect stays: convert it with "
+        "slope. If they number batches or donors, pass it as batch_key. For other groups, convert it with "
         ".astype('category'), or name it after --categorical on the command line. If a slope is meant, "
         "convert it with .astype(float)."
     ]
@@ -119,7 +119,7 @@ class Design:
             if unseen:
                 notices.append(
                     f"The fit saw no cell with {term.name!r} equal to {listed(unseen)}. Those cells keep "
-                    f"their batch effect: they get the mean shift of the known levels."
+                    f"their shift: they get the mean of the known levels. For samples, use batch_key."
                 )
         matrix = sparse.hstack([*parts, sparse.csr_array(np.ones((len(table), 1)))], format="csr")
         return cls(tuple(terms), sparse.csr_array(matrix), tuple(notices))
@@ -153,19 +153,38 @@ class Design:
         return np.add.reduceat(entries, matrix.indptr[:-1])
 
 
-class WeightedDesign(Design):
-    """A design with each row times a factor. Removing it centres as well, under the factors' squares."""
+@dataclass(frozen=True, eq=False)
+class FitDesign(Design):
+    """The covariates and a column for each group of cells, with each row times a factor.
+
+    Removing it also centres each group, with the factors' squares as weights.
+    """
+
+    #: Each group's sum of weights. Its columns are the last ones, in place of the column of ones.
+    group_sizes: Array
 
     @classmethod
-    def scaling(cls, design: Design | None, factors: Array) -> "WeightedDesign":
-        matrix = sparse.csr_array(np.ones((len(factors), 1))) if design is None else design.matrix
-        return cls(design.terms if design else (), sparse.csr_array(sparse.diags_array(factors) @ matrix), ())
+    def scaling(cls, design: Design | None, groups: Array, factors: Array) -> "FitDesign":
+        """``groups`` numbers them from 0, and each number occurs."""
+        columns = sparse.csr_array(sparse.eye_array(groups.max() + 1))[groups]
+        if design is not None:
+            columns = sparse.hstack([design.matrix[:, :-1], columns])
+        matrix = sparse.csr_array(sparse.diags_array(factors) @ columns)
+        return cls(design.terms if design else (), matrix, (), np.bincount(groups, factors**2))
 
     @cached_property
     def whitening(self) -> Array:
         """``matrix @ whitening`` is an orthonormal basis of all its columns."""
-        products = (self.matrix.T @ self.matrix).toarray()
-        return _whitening(products, np.diag(products))
+        # The groups are orthogonal already, so thousands of them need no decomposition.
+        sizes = self.group_sizes
+        covariates = self.matrix[:, : -len(sizes)]
+        sums = (self.matrix[:, -len(sizes) :].T @ covariates).toarray()
+        means = sums / sizes[:, None]
+        products = (covariates.T @ covariates).toarray()
+        within = _whitening(products - sums.T @ means, np.diag(products))
+        return np.block(
+            [[within, np.zeros((len(within), len(sizes)))], [-means @ within, np.diag(sizes**-0.5)]]
+        )
 
     @property
     def rank(self) -> int:

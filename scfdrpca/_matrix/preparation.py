@@ -125,7 +125,9 @@ class Preparation:
 
     def row_squares(self, block: Block, weights: Array) -> Array:
         """Each prepared row's sum of squares, with a weight per column."""
-        if not block.is_sparse:
+        # The sparse formula takes a product for each column of the design.
+        is_wide = self.design is not None and self.design.matrix.shape[1] > _DENSE_DESIGN
+        if is_wide or not block.is_sparse:
             weights = weights.astype(self.dtype)
             return np.concatenate([np.square(t, out=t) @ weights for _, t in self.tiles(block)], dtype=float)
         weights = (weights * self.scale**2)[:, None]

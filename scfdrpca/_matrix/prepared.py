@@ -58,7 +58,7 @@ class Copies:
 class Prepared:
     survey: Survey
     preparation: Preparation
-    #: Whether the mean is subtracted. A weighted design centres by itself.
+    #: Whether the mean is subtracted. A ``FitDesign`` centres by itself.
     centre: bool
     #: Which of the surveyed columns vary, and the copies among those and among the rows.
     varying: Array
@@ -158,14 +158,14 @@ def working_type(source: Source, *, centre: bool) -> np.dtype:
 
 def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepared:
     require_size((survey.summary.n_rows, len(survey.columns)), survey.axes, min_size)
-    if survey.design is not None and not centre:
+    if not centre and (survey.design is not None or survey.batches is not None):
         raise ValueError(
-            "Removing covariates centres the genes. Leave out zero_center=False, or the covariates."
+            "Removing covariates or batches centres the genes. Leave out zero_center=False, or those."
         )
     _require_variation(survey)
     dtype = working_type(survey.source, centre=centre)
-    centre = centre and survey.weights is None
-    survey = survey.weighted
+    centre = centre and survey.is_plain
+    survey = survey.fitted
     summary = survey.summary
     n_rows = summary.n_rows
     totals, energies = survey.energies(centre=centre)
@@ -173,7 +173,7 @@ def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepar
         energies > np.maximum(_NEGLIGIBLE_ENERGY * totals.max(), _EXPLAINED_FULLY * totals)
     )
     if not len(varying):
-        raise ValueError("The covariates explain the whole matrix. Pass fewer of them.")
+        raise ValueError("The covariates or batches explain the whole matrix. Pass fewer of them.")
     row_hashes = survey.row_hashes if survey.design is None else survey.row_hashes + survey.design.row_hashes
     columns, rows = Copies.of(summary.column_hashes[varying]), Copies.of(row_hashes)
     kept = varying[columns.firsts]
@@ -200,8 +200,8 @@ def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepar
 def _require_freedom(n_rows: int, n_covariates: int) -> None:
     if n_covariates and n_rows - n_covariates < MIN_SIZE:
         raise ValueError(
-            f"The covariates take {n_covariates} degrees of freedom from {n_rows} cells, and {MIN_SIZE} must "
-            f"be left to measure the noise. Pass fewer covariates, or merge their levels."
+            f"The covariates and batches take {n_covariates} degrees of freedom from {n_rows} cells, and "
+            f"{MIN_SIZE} must be left to measure the noise. Pass fewer covariates, or merge their levels."
         )
 
 

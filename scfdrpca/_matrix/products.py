@@ -38,6 +38,11 @@ class Products(ABC):
         self.matrix, factors = self.matrix.standardised(deviations)
         self._rescale(factors)
 
+    def rescale(self, factors: Array) -> None:
+        """Multiply each column by a factor, with no new pass."""
+        self.matrix = self.matrix.rescaled(factors)
+        self._rescale(factors)
+
     @abstractmethod
     def _rescale(self, factors: Array) -> None: ...
 

@@ -13,7 +13,7 @@ from .._backend.base import float_type
 from .._types import Array
 from .arrays import Source
 from .arrays.mapped import MappedSource
-from .design import Design, WeightedDesign
+from .design import Design, FitDesign
 
 #: The rank rule may call half of the values outliers, and the bulk needs five.
 MIN_SIZE = 10
@@ -71,33 +71,60 @@ class Survey:
     design: Design | None
     #: The design's transpose times the chosen columns.
     design_sums: Array
-    #: Only ``weighted`` and ``baseline`` heed them.
+    #: The fit heeds these two through ``fitted``. Everything else here describes the values as they are.
     weights: CellWeights | None = None
+    #: Each cell's batch, as a number. The fit is within the batches, and the scores keep their means.
+    batches: Array | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.weights is None and self.batches is None
+
+    @property
+    def cell_weights(self) -> CellWeights:
+        return self.weights or CellWeights(np.ones(self.source.shape[0]), 1.0)
 
     @cached_property
-    def weighted(self) -> "Survey":
-        """Of the fitted cells, each times the root of its weight. That takes a pass, if there are weights."""
-        if self.weights is None:
+    def fit_design(self) -> FitDesign:
+        rows = self.cell_weights.rows
+        batches = np.zeros(len(rows), int) if self.batches is None else self.batches[rows]
+        _, groups = np.unique(batches, return_inverse=True)
+        return FitDesign.scaling(self.design and self.design.of_rows(rows), groups, self.cell_weights.factors)
+
+    @cached_property
+    def fitted(self) -> "Survey":
+        """Of the fitted cells, each times the root of its weight. Unless plain, that takes a pass."""
+        if self.is_plain:
             return self
-        rows = self.weights.rows
-        scale_rows = partial(_scaled_rows, np.sqrt(self.weights.values))
-        source: Source = MappedSource(self.source, scale_rows, float_type(self.source.dtype))
-        if len(rows) < source.shape[0]:
-            source = source.take_rows(rows)
-        design = WeightedDesign.scaling(self.design and self.design.of_rows(rows), self.weights.factors)
-        return survey(source, self.columns, self.axes, design)
+        source = self.source
+        if self.weights is not None:
+            scale_rows = partial(_scaled_rows, np.sqrt(self.weights.values))
+            source = MappedSource(source, scale_rows, float_type(source.dtype))
+            if not self.weights.values.all():
+                source = source.take_rows(self.weights.rows)
+        return survey(source, self.columns, self.axes, self.fit_design)
+
+    def as_fitted(self, scores: Array) -> Array:
+        """From all cells' scores to those of the rows that were decomposed."""
+        if self.is_plain:
+            return scores
+        design = self.fit_design
+        weighted = scores[self.cell_weights.rows] * self.cell_weights.factors[:, None]
+        effects = design.whitening @ (design.whitening.T @ (design.matrix.T @ weighted))
+        return weighted - design.matrix @ effects
 
     @property
     def baseline(self) -> tuple[Array, Array | None]:
-        """The columns' means, and the covariates' effects around those."""
-        if self.weights is None:
+        """The columns' means, and the covariates' effects around those. No batch has a part in either."""
+        if self.is_plain:
             return self.summary.mean, self.effects
-        mean = self.weighted.design_sums[-1] / self.weights.values.sum()
-        effects = self.weighted.effects
-        if self.design is None or effects is None:
+        n_groups = len(self.fit_design.group_sizes)
+        weights = self.cell_weights.values / self.cell_weights.values.sum()
+        mean = self.fitted.design_sums[-n_groups:].sum(axis=0) / self.fit_design.group_sizes.sum()
+        if self.design is None:
             return mean, None
-        effects[-1] -= mean
-        return mean, effects
+        slopes = (self.fit_design.whitening @ self.fitted.explained)[:-n_groups]
+        return mean, np.vstack([slopes, -(weights @ self.design.matrix)[:-1] @ slopes])
 
     def energies(self, *, centre: bool) -> tuple[Array, Array]:
         """Each column's sum of squares, before and after the design is removed."""

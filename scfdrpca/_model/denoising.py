@@ -38,9 +38,11 @@ def other_genes(model: Model, scores: Array, survey: Survey) -> Array:
     count = scores.shape[1]
     mean, effects = survey.baseline
     mean = mean * model.options.zero_center
-    weighted = scores if survey.weights is None else scores * survey.weights.values[:, None]
-    values = survey.source.load(survey.columns)
-    products = values.T @ weighted - np.outer(mean, weighted.sum(axis=0, dtype=float))
+    fitted = survey.as_fitted(scores)
+    values = survey.fitted.source.load(survey.columns)
+    products = values.T @ fitted
+    if survey.is_plain:
+        products -= np.outer(mean, fitted.sum(axis=0, dtype=float))
     coefficients = products / model.selection.estimate.spectrum.values[:count] ** 2
     estimate = scores @ (coefficients * _overlaps(model, "genes", count)).T + mean
     return estimate if survey.design is None else estimate + survey.design.matrix @ effects

@@ -7,7 +7,9 @@ import numpy as np
 
 from .._matrix.arrays import Source
 from .._matrix.prepared import Prepared, prepare
+from .._matrix.products import Products
 from .._matrix.survey import MIN_SIZE, Survey
+from .._noise.batches import measure_batches
 from .._noise.estimate import NoisePass, estimate, map_blocks, with_outliers
 from .._noise.weights import noise_deviations
 from .._solvers.choice import choose_solver, decompose, products_for, require_exact_fits
@@ -38,9 +40,7 @@ def fit(
     matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
     solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
     products = products_for(matrix, solver)
-    if options.scale == "noise":
-        with products.iterating():
-            products.standardise(noise_deviations(products))
+    batch_offsets = _weight_genes(products, survey, options)
     decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
     found = estimate(decomposition, options.rule, options.noise, noise_pass)
     if survey.weights is None:
@@ -51,22 +51,36 @@ def fit(
     selection = select(found, options.alpha, options.side, options.min_comps)
     model = _model(survey, decomposition, selection, options, _count_to_hold(selection, n_loadings))
     doubts = doubt_copies(matrix, found.outliers, partial(_fitted_scores, model, survey))
-    return replace(model, selection=model.selection.with_doubts(doubts))
+    return replace(model, selection=model.selection.with_doubts(doubts), batch_offsets=batch_offsets)
+
+
+def _weight_genes(products: Products, survey: Survey, options: Options) -> Array | None:
+    """By their noise, and by how far they tell batches apart. Gives each batch's unexplained shift."""
+    if options.scale is None and survey.batches is None:
+        return None
+    matrix = products.matrix
+    with products.iterating():
+        deviations, factors = noise_deviations(products)
+        if options.scale == "noise":
+            products.standardise(deviations)
+        if survey.batches is None:
+            return None
+        effects = measure_batches(matrix, survey.fit_design, deviations, factors)
+        products.rescale(1 / effects.divisors)
+    return effects.offsets
 
 
 def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:
     scorer = Scorer(survey, options, dtype)
-    # With weights, the noise pass sees other rows than those that are scored.
-    shares_pass = not survey.source.in_memory and survey.weights is None
+    # With weights or batches, the noise pass sees other rows than those that are scored.
+    shares_pass = not survey.source.in_memory and survey.is_plain
     model = fit(survey, options, noise_pass=scorer.map_blocks if shares_pass else map_blocks)
     return model, scorer.scores(model)
 
 
 def _fitted_scores(model: Model, survey: Survey, count: int) -> Array:
     """The scores of the rows that were decomposed."""
-    scores = model.scores(survey, np.dtype(float), count)
-    weights = survey.weights
-    return scores if weights is None else scores[weights.rows] * weights.factors[:, None]
+    return survey.as_fitted(model.scores(survey, np.dtype(float), count))
 
 
 def _model(
@@ -86,7 +100,7 @@ def _model(
         variance_ratio=variance / total,
         loadings=loadings,
         mean=survey.baseline[0] * options.zero_center,
-        scale=matrix.divisors if options.scale else None,
+        scale=matrix.divisors if options.scale or survey.batches is not None else None,
         covariates=Covariates.of(survey),
         is_signed=survey.is_signed,
         notices=notices(survey, matrix),

@@ -82,11 +82,13 @@ def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
     source = whole.source
     design = whole.design
     weights = whole.weights
+    batches = whole.batches
     if max_cells is not None and source.shape[0] > max_cells:
         rows = _sample(whole, max_cells, np.random.default_rng(seed))
         source = source.take_rows(rows)
         design = design and design.of_rows(rows)
         weights = weights and replace(weights, values=weights.values[rows])
+        batches = None if batches is None else batches[rows]
         source.progress = whole.source.progress
     n_seen = count_seen(source)
     tested = np.flatnonzero(n_seen >= MIN_CELLS)
@@ -94,12 +96,12 @@ def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
     # The truncated solver, which suits so many genes, needs the matrix in memory.
     loaded = as_source(source.load(tested))
     loaded.progress = source.progress
-    surveyed = replace(survey(loaded, design=design), weights=weights)
+    surveyed = replace(survey(loaded, design=design), weights=weights, batches=batches)
 
     model = fit(surveyed, replace(RECIPE_FIT, rng=seed), n_loadings=0)
     estimate, k = model.selection.estimate, _count_to_trust(model.selection)
     model = replace(model, selection=replace(model.selection, n_comps=k))
-    _, energies = surveyed.weighted.energies(centre=weights is None)
+    _, energies = surveyed.fitted.energies(centre=surveyed.is_plain)
     energies = energies / model.divisors**2
     shares, q = np.zeros(len(n_seen)), np.ones(len(n_seen))
     shares[tested] = signal_shares(estimate.spectrum.values[:k], model.loadings[:, :k], energies)

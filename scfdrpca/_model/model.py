@@ -38,11 +38,13 @@ class Model:
     mean: Array | None
     #: Whether the matrix had negative values. Format 1 did not store it.
     is_signed: bool | None
-    #: What each fitted gene is divided by, with ``scale="noise"``.
+    #: What each fitted gene is divided by, with ``scale="noise"`` or batches.
     scale: Array | None = None
     covariates: Covariates | None = None
     #: What the fit noticed about its input. These are not stored.
     notices: tuple[str, ...] = ()
+    #: Nor is each fitted batch's squared shift beyond the axes, in units of the noise.
+    batch_offsets: Array | None = None
 
     @property
     def components(self) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._matrix.prepared import Prepared
 from .._matrix.products import Products
+from .._stats.factors import Factors
 from .._stats.rank import SPARE_DIRECTIONS
 from .._types import Array
 from .rounds import factor_round
@@ -21,8 +22,8 @@ _PEAK_SHARE = 0.25
 _UNSEEN_SHARE = 0.25
 
 
-def noise_deviations(products: Products) -> Array:
-    """Each prepared column's noise, as a standard deviation, from products alone."""
+def noise_deviations(products: Products) -> tuple[Array, Factors]:
+    """Each prepared column's noise as a standard deviation, and the factors that leave it, from products."""
     matrix, selected = products.matrix, products.selected
     n_cells, variances = matrix.shape[0], matrix.energies / matrix.shape[0]
     peaks = selected.peaks * matrix.preparation.scale
@@ -44,7 +45,7 @@ def noise_deviations(products: Products) -> Array:
         images, rounds_left = factors.images, rounds_left - 1
         if factors.rank > count - SPARE_DIRECTIONS and count < most:
             rounds_left, count = _ROUNDS // 2, min(2 * count, most)
-    return np.sqrt(noise)
+    return np.sqrt(noise), factors
 
 
 def _least_noise(matrix: Prepared, variances: Array) -> Array:

@@ -35,7 +35,10 @@ def association_table(adata: AnnData, keys: str | Sequence[str] | None, key: str
         raise ValueError(REPLACED)
     if (slot := result.keys.obsm) not in adata.obsm:
         raise ValueError(f"The scores in obsm[{slot!r}] are gone. Run scfdrpca.tl.fdr_pca again.")
-    predictors = _default_predictors(adata) if keys is None else _named_predictors(adata, keys)
+    batch_key = result.place.batch_key
+    predictors = (
+        _default_predictors(adata, batch_key) if keys is None else _named_predictors(adata, keys, batch_key)
+    )
     stored_result(adata, key)  # Warns of a subset.
     warn(*(_about_chance(name, each) for name, each in predictors.items() if each.chance > _MAX_CHANCE))
     scores = np.asarray(adata.obsm[slot])
@@ -44,12 +47,18 @@ def association_table(adata: AnnData, keys: str | Sequence[str] | None, key: str
         # One component at a time, so that the scores of a million cells are never copied whole.
         values = component.astype(float)
         row[:] = [each.r_squared(values) for each in predictors.values()]
-    return pd.DataFrame(shares, pd.Index(np.arange(1, len(shares) + 1), name="component"), list(predictors))
+    table = pd.DataFrame(shares, pd.Index(np.arange(1, len(shares) + 1), name="component"), list(predictors))
+    variances = scores.var(axis=0, dtype=float)
+    overall = variances @ shares / variances.sum() if len(shares) else np.full(len(predictors), np.nan)
+    table.attrs["overall"] = dict(zip(predictors, overall.tolist(), strict=True))
+    return table
 
 
-def _default_predictors(adata: AnnData) -> dict[str, Predictor]:
+def _default_predictors(adata: AnnData, batch_key: str | None) -> dict[str, Predictor]:
     names = [name for kind in (_QUALITY, _BATCH) for name in adata.obs.columns if _is_named(kind, name)]
-    found = {name: _predictor(name, _column(adata, name)) for name in names}
+    if batch_key is not None and batch_key in adata.obs.columns:
+        names.append(batch_key)
+    found = {name: _predictor(name, _column(adata, name), batch_key) for name in names}
     # A constant explains nothing, and a label for each cell everything.
     if useful := {name: each for name, each in found.items() if 0 < each.chance < 1}:
         return useful
@@ -60,13 +69,15 @@ def _default_predictors(adata: AnnData) -> dict[str, Predictor]:
     )
 
 
-def _named_predictors(adata: AnnData, keys: str | Sequence[str]) -> dict[str, Predictor]:
+def _named_predictors(
+    adata: AnnData, keys: str | Sequence[str], batch_key: str | None
+) -> dict[str, Predictor]:
     names = list(keys) if pd.api.types.is_list_like(keys) else [str(keys)]
     if not names:
         raise ValueError("keys is empty. Name columns of adata.obs, or leave it out for the usual ones.")
     for name in names:
         require_key(adata.obs, name, "keys", "obs")
-    return {name: _predictor(name, _column(adata, name)) for name in names}
+    return {name: _predictor(name, _column(adata, name), batch_key) for name in names}
 
 
 def _is_named(kind: re.Pattern[str], name: object) -> bool:
@@ -81,8 +92,8 @@ def _column(adata: AnnData, name: str) -> pd.Series:
     return column.convert_dtypes() if column.dtype == object else column
 
 
-def _predictor(name: str, column: pd.Series) -> Predictor:
-    if column.dtype.kind in "iuf":
+def _predictor(name: str, column: pd.Series, batch_key: str | None) -> Predictor:
+    if column.dtype.kind in "iuf" and name != batch_key:
         numbers = column.to_numpy(float, na_value=np.nan)
         if not (_is_named(_BATCH, name) and np.array_equal(numbers, numbers.round(), equal_nan=True)):
             if column.dtype.kind != "f" and not _is_named(_QUALITY, name):

@@ -15,6 +15,7 @@ from .._subspace import SubspaceSelection
 from .._types import Array
 from .._warnings import warn
 from . import slots
+from .batches import paired_hashes
 from .result import Place, Result
 
 
@@ -81,6 +82,8 @@ def value_digests(survey: Survey, totals: Array | None = None) -> dict[str, str]
         digests["covariates"] = survey.design.digest
         # The sum ties each cell's covariates to its values.
         digests["paired_rows"] = _unordered_digest(survey.row_hashes + survey.design.row_hashes)
+    if survey.batches is not None:
+        digests["batches"] = _unordered_digest(paired_hashes(survey, survey.batches))
     if totals is not None:
         digests["totals"] = _unordered_digest(survey.row_hashes + totals.view(np.uint64))
     return digests

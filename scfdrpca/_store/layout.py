@@ -57,7 +57,8 @@ def as_entry(result: Result) -> dict[str, Any]:
 def _params_entry(result: Result) -> dict[str, Any]:
     # Neither format can store a tuple.
     covariates = result.place.covariates and list(result.place.covariates)
-    return without_none(vars(result.model.options) | vars(result.place) | {"covariates": covariates})
+    place = vars(result.place) | {"covariates": covariates, "holds_counts": result.place.holds_counts or None}
+    return without_none(vars(result.model.options) | place)
 
 
 def _basis_entry(result: Result) -> dict[str, Any]:

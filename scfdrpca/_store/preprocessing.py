@@ -30,7 +30,11 @@ def choice_changes(evidence: Evidence, mask: Array, choice: Choice, place: Place
     ranks, best_first = np.full(len(mask), np.nan), evidence.order[mask[evidence.order]]
     ranks[best_first] = np.arange(len(best_first))
     entry = {"flavor": FLAVOR, "n_comps": evidence.n_comps, "n_cells": evidence.n_cells}
-    params = vars(choice) | {"covariates": place.covariates and list(place.covariates), "layer": place.layer}
+    params = vars(choice) | {
+        "covariates": place.covariates and list(place.covariates),
+        "layer": place.layer,
+        "batch_key": place.batch_key,
+    }
     return mask_changes(mask) | {
         ("var", RANK): ranks,
         ("var", SHARE): evidence.shares,

@@ -11,6 +11,7 @@ from .._matrix.survey import Survey
 from .._progress import Progress
 from .._types import Array
 from . import recipes
+from .batches import read_batches, with_batches
 from .current import fingerprint, read_traits, value_digests
 from .inputs import column_names, names_of, open_matrix, read_design, read_matrix
 from .result import Result
@@ -35,9 +36,10 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
     if adata.n_obs != result.adata_shape[0]:
         raise _changed(f"The cells have changed ({result.adata_shape[0]} have become {adata.n_obs})")
     place, design = result.place, read_design(adata, result.place, result.model)
+    batches = read_batches(adata, place.batch_key)
     source, _ = open_matrix(adata, place, None)
     for columns in _possible_columns(adata, result, source.shape[1]):
-        survey = read_matrix(adata, place, source, columns, progress, design)
+        survey = with_batches(read_matrix(adata, place, source, columns, progress, design), batches)
         digests = value_digests(survey)
         if _agree(result, digests, "values", "covariates") or _agree(result, digests, "rows", "paired_rows"):
             break
@@ -45,6 +47,8 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
             raise _changed("The covariates have changed")
     else:
         raise _refusal(adata, result)
+    if not _agree(result, digests, "batches"):
+        raise _changed("The batches have changed")
     totals = None
     if result.recipe is not None and "totals" in result.fingerprint:
         totals = recipes.cell_totals(adata, result.recipe)
@@ -54,7 +58,7 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
         order = np.argsort(columns)
         traits = result.traits and result.traits.of_genes(order)
         result = replace(result, model=result.model.of_genes(order), traits=traits)
-        survey = read_matrix(adata, place, source, np.sort(columns), progress, design)
+        survey = with_batches(read_matrix(adata, place, source, np.sort(columns), progress, design), batches)
     return _updated(adata, result, survey, totals), _as_fitted(adata, result, survey, totals, progress)
 
 
@@ -66,6 +70,7 @@ def _as_fitted(
     if result.place.holds_counts:
         source = open_values(adata, result)
         values = read_matrix(adata, result.place, source, stored.columns, progress, stored.design)
+        values = replace(values, batches=stored.batches)
     return recipes.with_weights(values, result.recipe, totals) if result.model.options.zero_center else values
 
 

@@ -25,6 +25,7 @@ class Place:
     key_added: str | None = None
     #: Columns of ``obs``.
     covariates: tuple[str, ...] | None = None
+    batch_key: str | None = None
     #: Whether the matrix holds counts, which the result's recipe normalises whenever they are read.
     holds_counts: bool = False
 

@@ -27,14 +27,16 @@ def associations(
     keys
         Columns of ``obs``. By default those of quality and batches that vary, under the names that scanpy,
         Seurat and CELLxGENE give them, such as ``total_counts``, ``pct_counts_mt``, ``nCount_RNA``,
-        ``percent.mt``, ``batch``, ``sample``, ``orig.ident``, ``donor_id`` and ``assay``.
+        ``percent.mt``, ``batch``, ``sample``, ``orig.ident``, ``donor_id`` and ``assay``; and the run's
+        ``batch_key``.
     key
         The ``key_added`` of the run.
 
     Returns
     -------
     A row per ``component``, numbered from 1, and a column per key, with shares from 0 to 1. A constant
-    column has 0, and one without any value has NaN.
+    column has 0, and one without any value has NaN. ``attrs["overall"]`` holds each key's share of all
+    components together.
 
     Examples
     --------

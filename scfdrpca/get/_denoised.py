@@ -96,7 +96,7 @@ def _from_matrix(adata: AnnData, result: Result, columns: Array, progress: Progr
     if not is_fitted.all():
         others, order = np.unique(columns[~is_fitted], return_inverse=True)
         surveyed = read_matrix(adata, result.place, survey.source, others, progress, survey.design)
-        surveyed = replace(surveyed, weights=survey.weights)
+        surveyed = replace(surveyed, weights=survey.weights, batches=survey.batches)
         values[:, ~is_fitted] = denoising.other_genes(model, scores, surveyed)[:, order]
     return values
 

@@ -11,8 +11,10 @@ from .._model.clusters.pairs import DISTINCT, GRADIENT, NO_GAP, NOISE, TOO_FEW
 from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
 from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
 from .._store import clusters
+from .._store.associations import association_table
 from .._store.cluster_layout import Clusters
-from .._store.current import stored_result
+from .._store.current import is_replaced, stored_result
+from .._store.layout import in_memory
 from .._store.preprocessing import choice_behind, read_choice
 from .._store.result import Result
 
@@ -65,10 +67,12 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
         _gene_choice,
         _matrix,
         _preparation,
+        _batches,
         _method,
         _settings,
         _solver,
         _outcome,
+        _batch_share,
         _doubts,
         _calibration,
         _gene_tests,
@@ -140,6 +144,34 @@ def _preparation(adata: AnnData, result: Result) -> str:
         feature = _feature(result)
         steps.append(f"each {feature} was divided by the estimated standard deviation of its noise")
     return f"Before the PCA, {', and '.join(steps)}." if steps else ""
+
+
+def _batches(adata: AnnData, result: Result) -> str:
+    if (batch_key := result.place.batch_key) is None:
+        return ""
+    choice = adata.uns["hvg"]["params"] if choice_behind(adata, result) else {}
+    estimated = (
+        "Genes were chosen and the axes" if in_memory(choice).get("batch_key") == batch_key else "The axes"
+    )
+    return (
+        f"{estimated} were estimated from the variation within the batches in '{batch_key}', and "
+        f"{_feature(result)}s that differed between batches beyond those axes were weighted down. No batch "
+        "mean was subtracted from the scores."
+    )
+
+
+def _batch_share(adata: AnnData, result: Result) -> str:
+    batch_key = result.place.batch_key
+    has_scores = result.model.selection.n_comps and result.keys.obsm in adata.obsm
+    if (
+        batch_key is None
+        or batch_key not in adata.obs.columns
+        or not has_scores
+        or is_replaced(adata, result)
+    ):
+        return ""
+    share = association_table(adata, [batch_key], result.place.key_added).attrs["overall"][batch_key]
+    return f"The batches explained {share:.1%} of the variance of the scores."
 
 
 def _method(adata: AnnData, result: Result) -> str:
@@ -229,6 +261,8 @@ def _merges(adata: AnnData, tested: Clusters, result: Result) -> str:
     params = tested.params
     is_own = params["use_rep"] == result.keys.obsm
     scores = "these components" if is_own else f"the embedding '{params['use_rep']}'"
+    if "harmony" in params["use_rep"].lower():
+        scores = f"the scores after integration with Harmony ('{params['use_rep']}')"
     rule = "none was found"
     if params["merge"] == "noise":
         rule += " and the cut followed only noise"

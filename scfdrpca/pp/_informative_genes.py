@@ -10,6 +10,7 @@ from .._model.gene_choice import MAX_CELLS, Choice, Evidence, choose, weigh_gene
 from .._progress import Progress
 from .._scanpy import log_info
 from .._store import slots
+from .._store.batches import read_batches, with_batches
 from .._store.inputs import covariate_names, open_matrix, read_design, read_matrix, require_writable
 from .._store.preprocessing import choice_changes
 from .._store.recipes import recognise, with_weights
@@ -19,7 +20,7 @@ from .._warnings import warn
 
 #: What to do in place of the arguments of ``sc.pp.highly_variable_genes``.
 _NOT_TAKEN = {
-    "batch_key": "Pass the column as covariates.",
+    "batch": "Name the column as batch_key.",
     "flavor": "It has one method, for log-normalised data.",
     "subset": "fdr_pca reads the mask. To drop the other genes, take adata[:, adata.var['highly_variable']].",
     "inplace": "Pass copy=True to leave the AnnData as it is.",
@@ -30,6 +31,7 @@ def informative_genes(
     adata: AnnData,
     *,
     n_top_genes: int | None = None,
+    batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
     layer: str | None = None,
     max_cells: int | None = MAX_CELLS,
@@ -49,9 +51,13 @@ def informative_genes(
         Log-normalised data, cells by genes: dense or sparse, in memory, backed or in a Dask array.
     n_top_genes
         Take this many genes, those with the highest shares of signal. By default the data decide.
+    batch_key
+        A column of ``obs`` that names each cell's sample, even by a number. Genes are judged within them.
+        A sample that is all one cell type cannot be told from a batch effect, so leave it out for sorted
+        cells. See :doc:`/batches`.
     covariates
-        Columns of ``obs``, such as a batch or the depth. Genes that only follow them are not chosen.
-        Pass the same to :func:`~scfdrpca.tl.fdr_pca`.
+        Columns of ``obs``, such as a cell-cycle score. Genes that only follow them are not chosen.
+        Pass these and ``batch_key`` also to :func:`~scfdrpca.tl.fdr_pca`.
     layer
         Use this layer in place of ``X``.
     max_cells
@@ -62,7 +68,7 @@ def informative_genes(
     copy
         Return a copy, and leave ``adata`` as it is.
     others
-        Refused. ``batch_key`` and scanpy's other arguments get an error that says what to pass.
+        Refused. scanpy's other arguments get an error that says what to pass.
 
     Returns
     -------
@@ -96,12 +102,14 @@ def informative_genes(
         raise TypeError(f"informative_genes takes no {name}. {_NOT_TAKEN.get(name, '')}".strip())
     require_writable(adata, copy=copy)
     choice = Choice.of(n_top_genes, max_cells, rng)
-    place = Place("float32", layer, covariates=covariate_names(covariates))
+    place = Place("float32", layer, covariates=covariate_names(covariates), batch_key=batch_key)
+    batches = read_batches(adata, batch_key)
     with thread_budget(), Progress("informative_genes") as progress:
         source, columns = open_matrix(adata, place, None)
         survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
         recipe, totals = recognise(adata, place, survey)
-        evidence = weigh_genes(with_weights(survey, recipe, totals), choice.max_cells, choice.rng)
+        survey = with_batches(with_weights(survey, recipe, totals), batches)
+        evidence = weigh_genes(survey, choice.max_cells, choice.rng)
     mask = choose(evidence, choice.n_top_genes, choice.rng)
     log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {evidence.n_comps} components")
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.

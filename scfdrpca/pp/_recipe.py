@@ -17,6 +17,7 @@ from .._model.normalisation import Totals
 from .._model.options import RECIPE_FIT, Options
 from .._progress import Progress
 from .._store import recipes, slots
+from .._store.batches import read_batches, with_batches
 from .._store.inputs import (
     covariate_names,
     open_matrix,
@@ -50,6 +51,7 @@ def recipe_fdr(
     *,
     modality: Modality = "rna",
     layer: str | None = None,
+    batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
     n_top_genes: int | None = None,
     depth: float | None = None,
@@ -86,6 +88,11 @@ def recipe_fdr(
         What was counted.
     layer
         Read the counts from this layer. Then, as with a backed file, no matrix is changed.
+    batch_key
+        A column of ``obs`` that names each cell's sample, even by a number. Genes and axes come from
+        the variation within the batches, and the scores keep the batches' means.
+        A sample that is all one cell type cannot be told from a batch effect, so leave it out for sorted
+        cells. See :doc:`/batches`.
     covariates
         Columns of ``obs`` to regress out, both in the choice of genes and in the PCA.
     n_top_genes
@@ -136,10 +143,12 @@ def recipe_fdr(
         mask_var=MASK,
         key_added=options.pop("key_added", None),
         covariates=covariate_names(covariates),
+        batch_key=batch_key,
     )
     # With far more peaks than cells, the loadings are blurred while the scores are sound.
     options.setdefault("side", "cells" if modality == "atac" else "genes")
     settings = replace(RECIPE_FIT, alpha=alpha, rng=choice.rng, **options)
+    batches = read_batches(adata, batch_key)
     design = read_design(adata, place)
     warn(*(design.notices if design else ()))
 
@@ -157,7 +166,8 @@ def recipe_fdr(
             values = as_source(recipe.normalisation.matrix(_loaded(x), totals))
 
         whole = read_matrix(adata, place, values, columns, progress, design)
-        mask, evidence = choose_features(recipes.with_weights(whole, recipe, totals), modality, choice)
+        as_fitted = with_batches(recipes.with_weights(whole, recipe, totals), batches)
+        mask, evidence = choose_features(as_fitted, modality, choice)
         columns = np.flatnonzero(mask)
         require_room(values, len(columns), settings)
         chosen = whole if mask.all() else read_matrix(adata, place, values, columns, progress, design)
@@ -165,7 +175,7 @@ def recipe_fdr(
             read_matrix(adata, place, counts, columns, progress, design) if place.holds_counts else chosen
         )
         result, scores = fit_result(
-            adata, place, mask, settings, chosen, stored=stored, recipe=recipe, totals=totals
+            adata, place, mask, settings, chosen, stored=stored, recipe=recipe, totals=totals, batches=batches
         )
 
     changes = recipes.recipe_changes(recipe, totals, writes_values=not place.holds_counts)

@@ -1,13 +1,14 @@
 """The stated FDR against the true one, on planted draws."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._matrix.arrays import as_source
 from .._matrix.design import Design
-from .._matrix.survey import CellWeights, survey
+from .._matrix.survey import Survey, survey
 from .._model.fit import fit
 from .._model.gene_choice import Choice, choose_features
 from .._model.normalisation import Normalisation
@@ -18,11 +19,16 @@ from ._counts import PlantedCounts
 from ._planted import PlantedDraw
 
 
+def survey_like(x: Any, like: Survey) -> Survey:
+    """Of other values for the same cells, with their covariates, weights and batches."""
+    return replace(survey(as_source(x), design=like.design), weights=like.weights, batches=like.batches)
+
+
 def draw_from_counts(
     truth: PlantedCounts,
     normalisation: Normalisation,
     genes: Array | Choice,
-    design: Design | None,
+    like: Survey,
     centre: bool,
     rng: np.random.Generator,
 ) -> PlantedDraw:
@@ -30,29 +36,27 @@ def draw_from_counts(
     totals = truth.totals.cells
     values = normalisation.matrix(truth.draw(rng), totals)
     if isinstance(genes, Choice):
-        whole = replace(survey(as_source(values), design=design), weights=normalisation.weights(totals))
-        mask, _ = choose_features(whole, "rna", genes)
+        mask, _ = choose_features(survey_like(values, like), "rna", genes)
         genes = np.flatnonzero(mask)
     # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
     means = normalisation.matrix(truth.pooled, truth.pooled.sum(axis=1)).astype(float)
-    return PlantedDraw.of(values[:, genes], truth.types, means[:, genes], centre=centre, design=design)
+    return PlantedDraw.of(values[:, genes], truth.types, means[:, genes], centre=centre, design=like.design)
 
 
 def measure(
     draw: PlantedDraw,
     options: Options,
-    design: Design | None,
-    weights: CellWeights | None,
+    like: Survey,
     levels: list[float],
 ) -> list[list[float]]:
     """Per level: the realised and the estimated FDR, the number selected and the best number."""
-    surveyed = replace(survey(as_source(draw.x), design=design), weights=weights)
+    surveyed = survey_like(draw.x, like)
     # The true curve passes no level beyond this.
     reach = int(draw.rank / (1 - levels[-1])) + 1
     model = fit(surveyed, replace(options, alpha=levels[-1], min_comps=0), n_loadings=reach)
     scores = model.scores(surveyed, np.dtype(float), model.loadings.shape[1])
-    if weights is not None:
-        scores = _orthonormal(scores, design)
+    if not like.is_plain:
+        scores = _orthonormal(scores, like.design)
     stated, true = (
         model.selection.fdr,
         draw.scaled(model.divisors).true_fdr(model.loadings, scores, options.side),
@@ -62,7 +66,7 @@ def measure(
 
 
 def _orthonormal(scores: Array, design: Design | None) -> Array:
-    """A weighted fit's scores are centred and orthogonal only under its weights, which the truth lacks."""
+    """With weights or batches, the scores as they are given are neither centred nor orthogonal."""
     scores = scores - scores.mean(axis=0)
     if design is not None:
         basis = design.matrix @ design.whitening

@@ -1,6 +1,7 @@
 """The planted-truth test on the user's own data."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from types import EllipsisType
 from typing import Any, cast
@@ -12,7 +13,7 @@ from anndata import AnnData
 from .._checks import check_alpha, check_count, check_seed
 from .._matrix.arrays import Source, as_source
 from .._matrix.memory import require_memory
-from .._matrix.survey import CellWeights, Survey
+from .._matrix.survey import Survey
 from .._matrix.survey import survey as survey_of
 from .._matrix.threads import thread_budget
 from .._model.normalisation import Normalisation
@@ -34,8 +35,8 @@ _MIN_CELLS_PER_GROUP = 10
 #: Of the matrix: the original, a draw and its pieces, each by rows and by columns.
 _COPIES = 6
 
-#: A function that draws a data set, and the weights of its cells.
-_Draws = tuple[Callable[[np.random.Generator], Any], CellWeights | None]
+#: A function that draws a data set, and a survey with its cells' covariates, weights and batches.
+_Draws = tuple[Callable[[np.random.Generator], Any], Survey]
 
 
 def calibrate(
@@ -62,7 +63,8 @@ def calibrate(
       cell of its group. The genes are fixed, and the noise keeps its real sparsity and tails.
 
     Neither can see noise that cells or genes share, as after smoothing, since the draws make every entry
-    independent. The verdict looks for that.
+    independent. The verdict looks for that. With ``batch_key`` the draws are fitted within the batches, but
+    hold no batch effect.
 
     Parameters
     ----------
@@ -119,13 +121,13 @@ def calibrate(
     with thread_budget(), Progress("calibrate") as progress:
         stored, survey = reread(adata, stored, progress)
         if counts is None:
-            draw, weights = _value_draws(survey, clusters, depths, options.zero_center)
+            draw, like = _value_draws(survey, clusters, depths, options.zero_center)
         else:
-            draw, weights = _count_draws(adata, stored, survey, counts, clusters)
+            draw, like = _count_draws(adata, stored, survey, counts, clusters)
         progress.stage("draws", n_draws)
         outcomes = []
         for _ in range(n_draws):
-            outcomes.append(measure(draw(generator), options, survey.design, weights, levels))
+            outcomes.append(measure(draw(generator), options, like, levels))
             progress.advance()
 
     table = tabulate(np.array(outcomes), levels, options.side)
@@ -158,7 +160,7 @@ def _value_draws(survey: Survey, clusters: Array, depths: Array | None, centre: 
 
     x = _loaded(survey)
     groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
-    return PlantedTruth(x, groups, centre=centre, design=survey.design).draw, survey.weights
+    return PlantedTruth(x, groups, centre=centre, design=survey.design).draw, survey
 
 
 def _count_draws(adata: AnnData, result: Result, fitted: Survey, counts: Source, clusters: Array) -> _Draws:
@@ -172,8 +174,8 @@ def _count_draws(adata: AnnData, result: Result, fitted: Survey, counts: Source,
         normalisation = Normalisation.of(truth.totals, normalisation.modality)
     genes = choice_behind(adata, result) or fitted.columns
     centre = result.model.options.zero_center
-    draw = partial(draw_from_counts, truth, normalisation, genes, fitted.design, centre)
-    return draw, normalisation.weights(truth.totals.cells) if centre else None
+    like = replace(fitted, weights=normalisation.weights(truth.totals.cells) if centre else None)
+    return partial(draw_from_counts, truth, normalisation, genes, like, centre), like
 
 
 def _clusters(adata: AnnData, groupby: str) -> Array:

@@ -70,8 +70,8 @@ def distinct_clusters(
     neighbors_key
         The ``key_added`` of ``sc.pp.neighbors``.
     batch_key
-        A column of ``obs``. Markers must hold within its batches. Gaps that mostly follow it are reported,
-        and it does not count as a gradient.
+        A column of ``obs``; by default that of the PCA. Markers must hold within its batches. Gaps that
+        mostly follow it are reported, and it does not count as a gradient.
     layer
         The normalised values, for the markers and the fresh fits.
         By default what ``fdr_pca`` ran on, or ``X``. Both take its
@@ -119,8 +119,11 @@ def distinct_clusters(
     if not isinstance(column, str) or column in {"", groupby}:
         raise ValueError(f"key_added must be a name other than groupby, but is {key_added!r}.")
     stored.require_free(adata, column)
+    fitted = stored_fit(adata, key)
+    if batch_key is None and fitted is not None and fitted.place.batch_key in adata.obs.columns:
+        batch_key = fitted.place.batch_key
     batches = None if batch_key is None else _read_batches(adata, batch_key)
-    expression = open_expression(adata, stored_fit(adata, key), layer)
+    expression = open_expression(adata, fitted, layer)
     if expression is None and merge == "noise":
         raise ValueError(
             "merge='noise' needs the genes, to tell noise from gradients, but adata.X is empty or has too "

@@ -14,6 +14,7 @@ from .._model.fit import require_room
 from .._model.options import Options
 from .._progress import Progress
 from .._store import slots
+from .._store.batches import read_batches
 from .._store.inputs import (
     covariate_names,
     open_matrix,
@@ -35,6 +36,7 @@ def fdr_pca(
     alpha: float = 0.05,
     *,
     scale: Scale = None,
+    batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
     side: Side = "genes",
     noise: Noise = "unequal",
@@ -77,10 +79,14 @@ def fdr_pca(
     scale
         ``"noise"`` divides each gene by the standard deviation of its noise, in place of ``sc.pp.scale``.
         Noisy genes then no longer hide weak signal. Sparse data stay sparse.
+    batch_key
+        A column of ``obs`` that names each cell's sample, even by a number. The axes and their FDR come from
+        the variation within the batches, genes that mostly tell batches apart lose weight, and the scores
+        keep the batches' means. A sample that is all one cell type cannot be told from a batch effect, so
+        leave it out for sorted cells. See :doc:`/batches`.
     covariates
         Columns of ``obs`` to regress out, in place of ``sc.pp.regress_out``. Numbers give a slope per gene,
-        and anything else a shift per level, so convert numbered batches to categories; a warning says so.
-        Batches that differ in their mix of cell types need an integration method instead.
+        and anything else a shift per level. For samples or donors, use ``batch_key``.
     side
         Whose FDR is held at ``alpha``: the loadings' (``"genes"``), the scores' (``"cells"``), or both.
     noise
@@ -140,8 +146,8 @@ def fdr_pca(
     ``varm["PCs"]``
         The loadings, genes by k, zero outside the mask. With ``obsm``: ``uns["pca"]["components"]``.
     ``var["fdr_pca_scale"]``
-        With ``scale="noise"``: what each gene was divided by, and 1 outside the mask. The scores are still
-        ``(X - mean) @ varm["PCs"]``, so it is the loadings times this that are orthonormal.
+        With ``scale="noise"`` or ``batch_key``: what each gene was divided by, and 1 outside the mask. The
+        scores are still ``(X - mean) @ varm["PCs"]``, so it is the loadings times this that are orthonormal.
     ``uns["pca"]``
         ``variance`` and ``variance_ratio``, of length k, and ``params``.
     ``uns["fdr_pca"]``
@@ -179,16 +185,19 @@ def fdr_pca(
         svd_solver=svd_solver,
         rng=check_seed(seed_from(rng, random_state)),
     )
-    place = Place(check_dtype(dtype), layer, obsm, mask_name, key_added, covariate_names(covariates))
+    place = Place(
+        check_dtype(dtype), layer, obsm, mask_name, key_added, covariate_names(covariates), batch_key
+    )
     with thread_budget(), Progress("fdr_pca") as progress:
         source, columns = open_matrix(adata, place, mask)
         require_room(source, len(columns), options)
+        batches = read_batches(adata, batch_key)
         design = read_design(adata, place)
         warn(*(design.notices if design else ()))
         survey = read_matrix(adata, place, source, columns, progress, design)
         recipe, totals = recognise(adata, place, survey)
         result, scores = _run.fit_result(
-            adata, place, mask, options, survey, stored=survey, recipe=recipe, totals=totals
+            adata, place, mask, options, survey, stored=survey, recipe=recipe, totals=totals, batches=batches
         )
     if out is True:
         warn(*_notices.about_result(adata, result))

@@ -2,17 +2,29 @@
 
 import math
 
+import numpy as np
 from anndata import AnnData
 
+from .._checks import listed
+from .._matrix.survey import Survey
+from .._model.model import Model
 from .._stats.selection import Selection
 from .._store import slots
 from .._store.cluster_inputs import FEW_GENES
+from .._store.labels import Labels
 from .._store.result import Place, Result
+from .._types import Array
 from .._verdict import preparation
 from . import _layers
 
 #: scanpy's plots and t-SNE need up to this many components.
 _FEW_COMPS = 3
+#: A batch's squared shift over its own cells' spread. Donors and protocols give up to 0.7, and most sorted
+#: types 2 or more.
+_SORTED_RATIO = 1.5
+#: Chance gives smaller shifts, in units of the noise, and larger ones only among fewer cells.
+_MIN_OFFSET = 20
+_MIN_SORTED_CELLS = 30
 
 
 def about_result(adata: AnnData, result: Result) -> list[str]:
@@ -35,6 +47,24 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
             "Pass it use_rep='X_pca'."
         )
     return [*notices, *about_rival(adata, place)]
+
+
+def about_batches(model: Model, scores: Array, values: Survey, batches: Labels, place: Place) -> list[str]:
+    """A sample of one cell type differs from the others far more than its cells do from each other."""
+    fitted = values.as_fitted(scores.astype(float))
+    numbers, groups = np.unique(batches.codes[values.cell_weights.rows], return_inverse=True)
+    sizes = values.fit_design.group_sizes
+    spreads = np.bincount(groups, (fitted**2).sum(axis=1)) / sizes
+    limits = np.maximum(_SORTED_RATIO * spreads, _MIN_OFFSET)
+    is_apart = (model.batch_offsets > limits) & (sizes >= _MIN_SORTED_CELLS)
+    if not is_apart.any():
+        return []
+    return [
+        f"These batches of {place.batch_key!r} differ from the others more than their cells differ from each "
+        f"other: {listed(batches.names[number] for number in numbers[is_apart])}. The components leave that "
+        "difference out, as a batch effect. If such a batch is one cell type, as sorted cells are, that "
+        "hides the type: leave out batch_key."
+    ]
 
 
 def about_rival(adata: AnnData, place: Place) -> list[str]:

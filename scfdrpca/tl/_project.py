@@ -52,7 +52,8 @@ def project(
     A query that seems prepared otherwise than the reference gets a warning; see :doc:`/projection`.
 
     The reference's ``scale`` and the effects of its ``covariates`` are applied, so the query needs those
-    columns of ``obs``. Cells of a batch that the reference lacks keep their batch effect, with a warning.
+    columns of ``obs``. Cells of a level that the reference lacks get the mean shift, with a warning.
+    After ``batch_key`` the query needs no batch.
 
     Parameters
     ----------

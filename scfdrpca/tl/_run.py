@@ -10,8 +10,10 @@ from .._model.fit import fit_and_score
 from .._model.options import Options
 from .._scanpy import log_info
 from .._store import slots
+from .._store.batches import with_batches
 from .._store.current import fingerprint, read_traits
 from .._store.inputs import names_of
+from .._store.labels import Labels
 from .._store.recipes import with_weights
 from .._store.result import Place, Recipe, Result
 from .._types import Array
@@ -29,18 +31,21 @@ def fit_result(
     stored: Survey,
     recipe: Recipe | None,
     totals: Array | None,
+    batches: Labels | None,
 ) -> tuple[Result, Array]:
     """The result and its scores. ``stored`` is of the matrix at ``place``: the values, or their counts."""
-    values = with_weights(values, recipe, totals)
+    values = with_batches(with_weights(values, recipe, totals), batches)
     if not options.zero_center:
         values = replace(values, weights=None)
     model, scores = fit_and_score(values, options, np.dtype(place.dtype))
+    if batches is not None:
+        warn(*_notices.about_batches(model, scores, values, batches, place))
     result = Result(
         model=model,
         place=place,
         mask=mask,
         names=names_of(adata, place, values.columns),
-        fingerprint=fingerprint(adata, place, stored, totals),
+        fingerprint=fingerprint(adata, place, with_batches(stored, batches), totals),
         adata_shape=adata.shape,
         traits=read_traits(adata, place, values),
         recipe=recipe,

@@ -79,7 +79,7 @@ def test_only_rows_with_repeated_entries_are_copied(rows, is_copied):
     indices = np.concatenate(rows).astype(np.int32)
     data = np.arange(1.0, len(indices) + 1)
     x = sparse.csr_array((data, indices, np.cumsum([0, *map(len, rows)])), shape=(len(rows), 4))
-    taken = block_of(x).as_array()
+    taken = block_of(x).values
     assert np.shares_memory(taken.data, data) != is_copied
     assert np.array_equal(taken.toarray(), x.toarray())
     assert taken.nnz == np.count_nonzero(x.toarray())

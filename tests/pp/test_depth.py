@@ -136,7 +136,12 @@ def test_calibrate_draws_counts_and_chooses_genes_anew(side, monkeypatch):
     assert (masks[0] != masks[1]).any()
     assert table["n_comps"].item() >= 3
     assert 0 < table["realised_fdr"].item() < 0.2
-    assert table["realised_fdr"].item() == pytest.approx(table["estimated_fdr"].item(), abs=0.02)
+    # The estimate for the scores is an upper bound.
+    assert (
+        0.5 * table["estimated_fdr"].item()
+        < table["realised_fdr"].item()
+        < table["estimated_fdr"].item() + 0.02
+    )
     scfdrpca.tl.calibrate(adata, "type", n_draws=1, from_counts=False)
     assert len(masks) == 2
     del adata.layers["counts"]

@@ -184,7 +184,7 @@ def test_counts_get_a_warning_that_as_an_error_changes_nothing():
         ({"max_cells": 0.5}, "max_cells"),
         ({"layer": "none"}, "not in adata.layers"),
         ({"covariates": "none"}, "not in adata.obs"),
-        ({"batch_key": "type"}, "as covariates"),
+        ({"batch": "type"}, "as batch_key"),
     ],
 )
 def test_bad_arguments(options, message, chosen):
