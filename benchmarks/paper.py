@@ -133,7 +133,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         save("scree_and_spacings", scree_and_spacings(wide))
         save("indian_pines", real_data(scfdrpca.select_eigenspace(data.indian_pines_covariance())))
     if os.environ.get(data.VARIABLE):
-        save("pbmc3k", real_data(scfdrpca.tl.fdr_pca(data.pbmc3k_paper(), noise="equal", copy=True)))
+        save("pbmc3k", real_data(scfdrpca.tl.fdr_pca(data.pbmc3k_paper(), 0.05, noise="equal", copy=True)))
     else:
         print(f"The PBMC3k figure is left out: set {data.VARIABLE} to the data folder.")
 

@@ -1,4 +1,4 @@
-"""How often ``tl.project`` warns, on queries that were prepared well and badly."""
+"""How often ``tl.project`` finds a fault, in queries that were prepared well and badly."""
 
 import argparse
 import warnings
@@ -75,7 +75,7 @@ class Study:
                 each.var_names = np.arange(each.n_vars).astype(str)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", scfdrpca.FDRWarning)
-            scfdrpca.tl.project(query, reference)
+            scfdrpca.tl.project(query, reference, check_values=False)
         return " ".join(str(each.message) for each in caught if each.category is scfdrpca.FDRWarning)
 
 

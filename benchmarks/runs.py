@@ -17,10 +17,11 @@ import scfdrpca
 
 
 def run(x: Any, **options: Any) -> ad.AnnData:
+    """By default at the paper's alpha and side. Doubts are stored, and nothing is refused."""
     adata = ad.AnnData(x)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scfdrpca.FDRWarning)
-        scfdrpca.tl.fdr_pca(adata, **options)
+        scfdrpca.tl.fdr_pca(adata, **{"alpha": 0.05, "side": "genes", "check_values": False} | options)
     return adata
 
 

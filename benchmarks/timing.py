@@ -52,7 +52,7 @@ def _call(method: str, adata: ad.AnnData) -> Callable[[], object]:
         return lambda: _scanpys_steps(adata)
     if method.startswith("scanpy"):
         return lambda: sc.pp.pca(adata, n_comps=50, svd_solver=method.split()[1])
-    return lambda: scfdrpca.tl.fdr_pca(adata, **_ARGUMENTS[method])
+    return lambda: scfdrpca.tl.fdr_pca(adata, 0.05, **_ARGUMENTS[method])
 
 
 def _megabytes(field: str) -> float:

@@ -13,14 +13,16 @@ from sklearn.utils.extmath import randomized_svd
 
 import scfdrpca
 from scfdrpca._store.current import stored_selection
+from scfdrpca._verdict.preparation import FATAL
 
 from . import data
 from .report import print_machine, print_table
 from .runs import in_parallel, run
 
 SOUND, CORRECTED = "prepared well", "corrected for depth, rounded and logged"
+_MAX_CELLS = 2000
 PARTS = (
-    dict.fromkeys(data.RNA, "further")
+    dict.fromkeys((*data.WHOLE, *data.PANELS, "zheng_293t"), "further")
     | dict.fromkeys(data.TUNING, "tuning")
     | dict.fromkeys(data.HELD_OUT, "held out")
 )
@@ -55,13 +57,6 @@ def tf_idf(counts: sparse.csr_matrix) -> sparse.csr_matrix:
     return sparse.csr_matrix(terms * 1e4, dtype=np.float32).log1p()
 
 
-def with_copies(adata: ad.AnnData) -> sparse.csr_matrix:
-    """The type nearest to a twentieth of the cells is tripled, by draws with replacement."""
-    sizes = adata.obs["cell_type"].value_counts()
-    cells = np.flatnonzero(adata.obs["cell_type"] == (sizes - adata.n_obs / 20).abs().idxmin())
-    return sparse.vstack([adata.X, adata.X[np.random.default_rng(0).choice(cells, 2 * len(cells))]], "csr")
-
-
 def preparations(raw: ad.AnnData, adata: ad.AnnData) -> list[tuple[str, str | None, np.ndarray]]:
     """Each with the doubt that it should raise. ``adata`` is the log-normalised form of ``raw``."""
     logged, counts = adata.X.toarray(), raw[adata.obs_names, adata.var_names].X.toarray()
@@ -94,43 +89,30 @@ def verdicts(raw: ad.AnnData, adata: ad.AnnData) -> Iterator[tuple[str, str | No
     for label, expected, x in preparations(raw, adata):
         # The sparse form is quicker, and gives the same verdict.
         x = sparse.csr_matrix(x) if np.mean(x == 0) > 0.8 else x
-        yield label, expected, (fitted := run(x))
+        yield label, expected, run(x, alpha=0.2, side="auto")
         if label == SOUND:
-            scfdrpca.tl.reselect(fitted, 0.2)
-            yield label, expected, fitted
-            yield label, expected, run(x, alpha=0.2, scale="noise")
+            yield label, expected, run(x, alpha=0.2, side="auto", scale="noise")
+    yield "counts, through the recipe", None, scfdrpca.pp.recipe_fdr(raw, check_values=False, copy=True)
 
 
 def one_data_set(name: str, share: float) -> list[dict]:
-    raw = data.thinned(data.counts(name), share, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    raw = data.thinned(data.sampled(data.counts(name), _MAX_CELLS, rng), share, rng)
     adata, rows = data.prepare(raw, "log-normalised", 2000), []
     for label, expected, fitted in verdicts(raw, adata):
-        selection = stored_selection(fitted, None)
-        doubts = selection.doubts
+        doubts = stored_selection(fitted, None).doubts
         rows.append(
             {
                 "preparation": label,
-                "raised": expected in doubts if expected else bool(doubts),
+                "is sound": expected is None,
+                "refused": not doubts.keys().isdisjoint({*FATAL, "logged_counts", "empty_droplets"}),
                 "doubts": ", ".join(doubts),
-                "side": bool(selection.side_notice()),
-                "k": selection.n_comps,
             }
         )
     return [{"data": name, "depth": share} | row for row in rows]
 
 
-def copies(name: str) -> list[dict]:
-    adata = data.prepare(data.counts(name), "log-normalised", 2000)
-    rows = []
-    for scale in (None, "noise"):
-        before, after = (run(x, alpha=0.2, scale=scale).uns["fdr_pca"] for x in (adata.X, with_copies(adata)))
-        is_harmed = after["n_comps"] <= 0.75 * before["n_comps"]
-        is_raised = "repeated_cells" in after["verdict"]["doubts"]
-        rows.append({"data": name, "copies cost a quarter of k": is_harmed, "raised": is_raised})
-    return rows
-
-
-def print_counts(title: str, rows: pd.DataFrame, kind: str, values: str = "raised") -> None:
+def print_counts(title: str, rows: pd.DataFrame, kind: str, values: str = "refused") -> None:
     rows = rows.assign(part=rows["data"].map(PARTS))
     table = rows.pivot_table(values, kind, "part", lambda v: f"{v.sum()} of {len(v)}", sort=False)
     print_table(title, table.reset_index())
@@ -139,14 +121,10 @@ def print_counts(title: str, rows: pd.DataFrame, kind: str, values: str = "raise
 def main() -> None:
     data.folder()
     print_machine()
-    rows = pd.DataFrame(in_parallel(one_data_set, product(data.RNA, (1.0, 0.25))))
-    is_sound = rows["preparation"].isin([SOUND, CORRECTED])
-    print_counts("Runs with the right doubt, or for sound data with any", rows, "preparation")
-    print_table("Mistakes", rows[rows["raised"] == is_sound])
-    print_counts("Sound runs that are told to use the cells' side", rows[is_sound], "preparation", "side")
-    labelled = product((*data.LABELLED, *data.MORE_LABELLED))
-    rows = pd.DataFrame(in_parallel(copies, labelled))
-    print_counts("Runs with repeated cells that are doubted", rows, "copies cost a quarter of k")
+    rows = pd.DataFrame(in_parallel(one_data_set, product(PARTS, (1.0, 0.25))))
+    print_counts("Runs that are refused", rows, "preparation")
+    print_table("Mistakes", rows[rows["refused"] == rows["is sound"]])
+    print_table("Other doubts about sound data", rows[rows["is sound"] & (rows["doubts"] != "")])
 
 
 if __name__ == "__main__":

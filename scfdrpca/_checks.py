@@ -74,3 +74,9 @@ def seed_from(rng: Seed, random_state: Any) -> Seed:
     if rng != 0:
         raise ValueError("random_state is another name for rng. Pass only one of them.")
     return random_state.randint(2**31) if isinstance(random_state, np.random.RandomState) else random_state
+
+
+def refuse(doubts: Iterable[str], *, check_values: bool) -> None:
+    """Raise the first of these doubts, unless the user has asked to go on."""
+    for doubt in doubts if check_values else ():
+        raise ValueError(f"{doubt} To go on all the same, pass check_values=False.")

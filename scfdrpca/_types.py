@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Side: TypeAlias = Literal["genes", "cells", "both"]
+Side: TypeAlias = Literal["auto", "genes", "cells", "both"]
 Noise: TypeAlias = Literal["unequal", "equal"]
 Scale: TypeAlias = Literal["noise"] | None
 Modality: TypeAlias = Literal["rna", "atac", "protein"]

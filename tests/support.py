@@ -62,7 +62,7 @@ def no_doubts():
 def result(x, alpha=0.1, **options):
     """The stored result, whatever is doubtful about it."""
     with no_doubts():
-        return fitted(x, alpha, **options).uns["fdr_pca"]
+        return fitted(x, alpha, check_values=False, **options).uns["fdr_pca"]
 
 
 def svd_scores(x, k):

@@ -15,7 +15,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     demo = commands.add_parser("demo", help="run offline on scanpy's bundled PBMC sample")
-    demo.add_argument("--alpha", type=float, default=0.05, help="the FDR to hold (default: 0.05)")
+    demo.add_argument("--alpha", type=float, default=0.2, help="the FDR to hold (default: 0.2)")
     demo.add_argument(
         "--plot",
         "-o",
@@ -35,6 +35,7 @@ def build_parser() -> ArgumentParser:
     run.add_argument("--plot", type=Path, metavar="FILE", help="save the summary figure (png, pdf, svg)")
     run.add_argument("--json", action="store_true", help="print the result as one JSON object")
     run.add_argument("--backed", action="store_true", help="leave the matrix on disk; OUT keeps IN's format")
+    run.add_argument("--raw", action="store_true", help="start from raw; OUT then holds raw's genes")
     _add_recipe_options(run)
     _add_tool_options(run)
 
@@ -53,7 +54,7 @@ def _add_recipe_options(run: ArgumentParser) -> None:
         "--recipe",
         dest="modality",
         choices=get_args(Modality),
-        help="normalise and choose genes first; sets --alpha 0.2 and --scale noise",
+        help="normalise and choose genes first; sets --scale noise",
     )
     recipe.add_argument("--n-top-genes", type=int, help="take this many genes (default: the data decide)")
     recipe.add_argument("--depth", type=float, help="the common depth (default: the data decide)")
@@ -63,7 +64,7 @@ def _add_recipe_options(run: ArgumentParser) -> None:
 def _add_tool_options(run: ArgumentParser) -> None:
     """A flag that is left out is not passed on, so the tool's defaults hold."""
     tool = run.add_argument_group("options of scfdrpca.tl.fdr_pca", argument_default=SUPPRESS)
-    tool.add_argument("--alpha", type=float, help="the share that may be noise (default: 0.05)")
+    tool.add_argument("--alpha", type=float, help="the share that may be noise (default: 0.2)")
     tool.add_argument("--scale", choices=["noise"], help="divide each gene by its noise")
     tool.add_argument("--batch-key", metavar="COLUMN", help="the column of obs with the samples or donors")
     tool.add_argument(
@@ -76,7 +77,7 @@ def _add_tool_options(run: ArgumentParser) -> None:
         metavar="COLUMN",
         help="covariates whose numbers are labels",
     )
-    tool.add_argument("--side", choices=get_args(Side), help="whose FDR to hold (default: genes)")
+    tool.add_argument("--side", choices=get_args(Side), help="whose FDR to hold (default: auto)")
     tool.add_argument("--noise", choices=get_args(Noise), help="the noise model (default: unequal)")
     tool.add_argument("--rank", type=int, help="the signal's rank, if known")
     tool.add_argument("--max-rank", type=int, help="a bound on the estimated rank")
@@ -97,6 +98,9 @@ def _add_tool_options(run: ArgumentParser) -> None:
         help="use all genes",
     )
     tool.add_argument("--zero-center", action=BooleanOptionalAction, help="centre the genes (default: yes)")
+    tool.add_argument(
+        "--check-values", action=BooleanOptionalAction, help="refuse ill-prepared input (default: yes)"
+    )
     tool.add_argument("--dtype", help="the type of the scores (default: float32)")
     tool.add_argument("--key-added", help="store the result under this key")
     tool.add_argument("--svd-solver", choices=get_args(Solver), help="the solver (default: auto)")

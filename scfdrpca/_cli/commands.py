@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from .. import get, pl, pp, tl
 from .._files.atomic import replacing, require_writable
 from .._files.errors import explaining
-from .._files.foreign import scanpy_loaded
+from .._files.foreign import only_genes, scanpy_loaded
 from .._files.transfer import Transfer
 from .._model.model import Model
 from .._stats import description
@@ -47,7 +47,14 @@ def demo(arguments: Namespace) -> None:
 
 def run(arguments: Namespace) -> None:
     is_recipe, plot = _uses_recipe(arguments), arguments.plot
-    transfer = Transfer(arguments.input, arguments.output, backed=arguments.backed, replaces_x=is_recipe)
+    replaces_x = is_recipe and not arguments.backed and "layer" not in arguments
+    transfer = Transfer(
+        arguments.input,
+        arguments.output,
+        backed=arguments.backed,
+        replaces_x=replaces_x,
+        from_raw=arguments.raw,
+    )
     if plot is not None:
         _check_plot(plot, *transfer.stores)
     accepted = {*inspect.signature(tl.fdr_pca).parameters, *_RECIPE_OPTIONS}
@@ -57,11 +64,11 @@ def run(arguments: Namespace) -> None:
     if categorical := getattr(arguments, "categorical", []):
         options["covariates"] = [*options.get("covariates", ()), *categorical]
 
-    with (
-        transfer.read(options.get("layer"), (NORMALISED, RECIPE)) as adata,
-        _as_categories(adata, categorical),
-    ):
-        (pp.recipe_fdr if is_recipe else tl.fdr_pca)(adata, **options)
+    with transfer.read(options.get("layer"), (NORMALISED, RECIPE)) as whole:
+        # The recipe picks its modality's features itself.
+        adata = only_genes(whole) if transfer.is_10x and not is_recipe else whole
+        with _as_categories(adata, categorical):
+            (pp.recipe_fdr if is_recipe else tl.fdr_pca)(adata, **options)
     with ExitStack() as drafts:
         # Both are written before either takes its place.
         if plot is not None:
@@ -79,15 +86,10 @@ def _uses_recipe(arguments: Namespace) -> bool:
     given = vars(arguments).keys()
     if "modality" not in given and given & _RECIPE_OPTIONS:
         raise ValueError("--n-top-genes, --depth and --target-sum belong to the recipe. Add --recipe rna.")
-    if "modality" in given and given & {"layer", "obsm", "mask_var"}:
+    if "modality" in given and given & {"obsm", "mask_var"}:
         raise ValueError(
-            "--recipe starts from the counts in X and chooses the genes itself. Leave out --layer, --obsm, "
-            "--mask-var and --no-mask-var."
-        )
-    if "modality" in given and arguments.backed:
-        raise ValueError(
-            "--recipe replaces the matrix, which --backed leaves on disk. Leave out --backed, or in Python "
-            "pass anndata.experimental.read_lazy(IN) to scfdrpca.pp.recipe_fdr."
+            "--recipe starts from counts and chooses the genes itself. Leave out --obsm, --mask-var and "
+            "--no-mask-var."
         )
     return "modality" in given
 

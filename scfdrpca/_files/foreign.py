@@ -38,7 +38,7 @@ def read_10x_h5(path: Path) -> ad.AnnData:
     with scanpy_loaded() as scanpy:
         if len(genomes) > 1:
             return _joined({name: scanpy.read_10x_h5(path, genome=name) for name in genomes})
-        return _only_genes(scanpy.read_10x_h5(path, gex_only=False))
+        return scanpy.read_10x_h5(path, gex_only=False)
 
 
 def _joined(genomes: dict[str, ad.AnnData]) -> ad.AnnData:
@@ -51,11 +51,7 @@ def _joined(genomes: dict[str, ad.AnnData]) -> ad.AnnData:
     return adata
 
 
-def read_10x_mtx(path: Path) -> ad.AnnData:
-    return _only_genes(read_matrix_market(path))
-
-
-def _only_genes(adata: ad.AnnData) -> ad.AnnData:
+def only_genes(adata: ad.AnnData) -> ad.AnnData:
     """Keep only the genes, as scanpy's readers do by default, but say so."""
     types = adata.var.get("feature_types")
     if types is None or (is_gene := (types == _GENE_FEATURES).to_numpy()).all() or not is_gene.any():
@@ -64,4 +60,4 @@ def _only_genes(adata: ad.AnnData) -> ad.AnnData:
     return adata[:, is_gene].copy()
 
 
-READERS = {"loom": read_loom, "10x h5": read_10x_h5, "10x mtx": read_10x_mtx}
+READERS = {"loom": read_loom, "10x h5": read_10x_h5, "10x mtx": read_matrix_market}

@@ -45,6 +45,13 @@ def input_format(path: Path) -> str:
         raise Refusal(f"{path} is a zip archive. If it holds a zarr store, unzip it and name the folder.")
     if kind == "MuData":
         raise Refusal(f"{path} is a MuData. Save the modality that you want as h5ad, and name that file.")
+    if suffixes := {".csv", ".tsv", ".txt"} & set(path.suffixes):
+        delimiter = "," if ".csv" in suffixes else "\t"
+        raise Refusal(
+            f"{path} is a table, and not an AnnData. Convert it in Python: import anndata, pandas; "
+            f"table = pandas.read_csv({str(path)!r}, sep={delimiter!r}, index_col=0); "
+            "anndata.AnnData(table.T).write_h5ad('counts.h5ad'). Leave out .T if its rows are the cells."
+        )
     raise Refusal(f"{path} is neither an AnnData (h5ad or zarr), nor a loom file, nor a 10x file or folder.")
 
 

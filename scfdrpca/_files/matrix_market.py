@@ -16,7 +16,9 @@ from .errors import Refusal, explaining
 
 _MATRIX = re.compile(r"(.*)\.mtx(?:\.gz)?", re.IGNORECASE)
 _BARCODES = re.compile(r"(.*)barcodes?(.*)\.(?:tsv|txt|csv)(?:\.gz)?", re.IGNORECASE)
-_FEATURES = re.compile(r"(.*)(?:features|genes)(.*)\.(?:tsv|txt|csv)(?:\.gz)?", re.IGNORECASE)
+_FEATURES = re.compile(
+    r"(?:(.*)(?:features|genes)(.*)\.(?:tsv|txt|csv)|(.*)peaks(.*)\.bed)(?:\.gz)?", re.IGNORECASE
+)
 
 
 def is_part(path: Path) -> bool:
@@ -28,10 +30,12 @@ def is_part(path: Path) -> bool:
 
 def read_matrix_market(path: Path) -> ad.AnnData:
     """``path`` is the matrix file, or a folder that has only one."""
+    _refuse_parse(path if path.is_dir() else path.parent)
     matrix = _only_matrix(path) if path.is_dir() else path
     barcodes_file = _companion(matrix, _BARCODES, "barcodes.tsv")
     features_file = _companion(matrix, _FEATURES, "features.tsv or genes.tsv")
-    barcodes, features = _table(barcodes_file), _table(features_file)
+    barcodes = _table(barcodes_file)
+    features = _peaks(features_file) if ".bed" in features_file.suffixes else _table(features_file)
     if features.shape[1] == 1 and features[0].str.contains(r"[,;\s]").all():
         raise Refusal(
             f"The columns of {features_file} cannot be told apart, as in {features[0][0]!r}. Save it with "
@@ -50,17 +54,29 @@ def read_matrix_market(path: Path) -> ad.AnnData:
     return ad.AnnData(x, obs=pd.DataFrame(index=barcodes[0].to_numpy()), var=_var(features))
 
 
+def _refuse_parse(folder: Path) -> None:
+    if not _files(folder, _BARCODES) and any(folder.glob("cell_metadata.csv*")):
+        raise Refusal(
+            f"{folder} is from Parse Biosciences, and has no barcodes.tsv. Convert it there, in Python: "
+            "import anndata, pandas; adata = anndata.io.read_mtx('count_matrix.mtx'); "
+            "adata.obs = pandas.read_csv('cell_metadata.csv', index_col=0); "
+            "adata.var = pandas.read_csv('all_genes.csv', index_col=0); adata.write_h5ad('counts.h5ad'). "
+            "Older folders call the matrix DGE.mtx."
+        )
+
+
 def _files(folder: Path, pattern: re.Pattern[str]) -> dict[Path, str]:
     """The files that match, each with the rest of its name, which tells its sample."""
     # macOS puts a hidden "._" file beside each file on a foreign disk or in an archive.
     names = {path.name for path in folder.iterdir() if not path.name.startswith(".") and not path.is_dir()}
     # Of a file that was unpacked beside its archive, the archive is read.
     matches = (pattern.fullmatch(name) for name in sorted(names) if f"{name}.gz" not in names)
-    return {folder / match[0]: _sample("".join(match.groups())) for match in matches if match}
+    return {folder / match[0]: _sample("".join(filter(None, match.groups()))) for match in matches if match}
 
 
 def _sample(name: str) -> str:
-    return re.sub(r"matrix|counts?|[\W_]", "", name.lower())
+    """Signs stay, since they tell samples such as CD45+ and CD45- apart."""
+    return re.sub(r"matrix|counts?|[._\s]", "", name.lower())
 
 
 def _only_matrix(folder: Path) -> Path:
@@ -76,11 +92,26 @@ def _only_matrix(folder: Path) -> Path:
 
 
 def _companion(matrix: Path, pattern: re.Pattern[str], usual_name: str) -> Path:
-    """The file of the matrix's own sample, or else one that belongs to no other matrix."""
-    files, sample = _files(matrix.parent, pattern), _sample(matrix.name.lower().rpartition(".mtx")[0])
-    taken = set(_files(matrix.parent, _MATRIX).values())
+    """The file of the matrix's own sample, or else one that serves several."""
+    files = _files(matrix.parent, pattern)
+    matrices = _files(matrix.parent, _MATRIX)
+    sample = _sample(matrix.name.lower().rpartition(".mtx")[0])
+    taken = {each for path, each in matrices.items() if path != matrix}
     found = [path for path in files if files[path] == sample]
-    found = found or [path for path in files if files[path] not in taken]
+    # A hyphen may also be a mere separator.
+    found = found or [
+        path for path in files if files[path].strip("-") == sample.strip("-") and files[path] not in taken
+    ]
+    if not found and "matrix" not in matrix.name.lower():
+        # STARsolo writes further matrices, such as spliced.mtx, beside one pair of files.
+        found = [path for path in files if not files[path]]
+    if not found:
+        # A study's samples often share one file of features. Barcodes of another sample never fit.
+        found = [
+            path
+            for path in files
+            if files[path] not in taken and (pattern is _FEATURES or not (files[path] and sample))
+        ]
     if not found:
         raise Refusal(f"{matrix} has no {usual_name} beside it, gzipped or not. Put that file in its folder.")
     if len(found) > 1:
@@ -95,6 +126,14 @@ def _table(path: Path) -> pd.DataFrame:
     with explaining("read", path):
         # "NA" and "nan" are names of genes.
         return pd.read_csv(path, sep=separator, header=None, dtype=str, na_filter=False).map(str.strip)
+
+
+def _peaks(path: Path) -> pd.DataFrame:
+    """Cell Ranger ATAC's regions, in the columns of a features file."""
+    with explaining("read", path):
+        regions = pd.read_csv(path, sep="\t", header=None, dtype=str, comment="#", usecols=[0, 1, 2])
+    names = regions[0] + ":" + regions[1] + "-" + regions[2]
+    return pd.DataFrame({0: names, 1: names, 2: "Peaks"})
 
 
 def _require_length(path: Path, n_lines: int, matrix: Path, expected: int, axis: str) -> None:

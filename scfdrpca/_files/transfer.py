@@ -20,10 +20,18 @@ _MAX_KEY_BYTES = 200
 class Transfer:
     """If the formats agree, the output is a copy of the input with only the changed entries written."""
 
-    def __init__(self, source: Path, target: Path, *, backed: bool, replaces_x: bool = False) -> None:
+    def __init__(
+        self, source: Path, target: Path, *, backed: bool, replaces_x: bool = False, from_raw: bool = False
+    ) -> None:
+        self._from_raw = from_raw
         self._source, self._target, self._backed = source, target, backed
         self._kind, self._target_kind = formats.input_format(source), formats.output_format(target)
-        self._is_copy = self._kind == self._target_kind
+        self._is_copy = self._kind == self._target_kind and not from_raw
+        if from_raw and (backed or (target.exists() and target.samefile(source))):
+            raise Refusal(
+                "--raw makes a new AnnData of raw's genes, without X and the layers. Give it another OUT "
+                "than IN, and leave out --backed."
+            )
         if backed and not self._is_copy:
             raise Refusal(
                 f"--backed cannot convert {self._kind} to {self._target_kind}. Leave it out, or give an h5ad "
@@ -60,13 +68,23 @@ class Transfer:
     def read(self, layer: str | None, uns_keys: Sequence[str]) -> Iterator[ad.AnnData]:
         """Of ``uns``, only these entries may be needed."""
         if not self._is_copy:
-            yield reading.read_whole(self._source, self._kind)
+            adata = reading.read_whole(self._source, self._kind)
+            yield self._raw_of(adata) if self._from_raw else adata
             return
         with reading.read_needed(self._source, self._kind, layer, uns_keys, backed=self._backed) as adata:
             before = _entries(adata)
             yield adata
             # The layers that stayed on disk can be listed only while it is open.
             self._changes = _changes(before, _entries(adata))
+
+    @property
+    def is_10x(self) -> bool:
+        return self._kind.startswith("10x")
+
+    def _raw_of(self, adata: ad.AnnData) -> ad.AnnData:
+        if adata.raw is None:
+            raise Refusal(f"{self._source} has no raw. Leave out --raw, or name a layer with --layer.")
+        return ad.AnnData(adata.raw.X, obs=adata.obs, var=adata.raw.var, obsm=dict(adata.obsm))
 
     def write(self, adata: ad.AnnData) -> None:
         is_folder = self._target_kind == "zarr"

@@ -13,13 +13,10 @@ from scipy import sparse
 from .._backend.summary import hash_keys
 from .._checks import listed
 from .._types import Array
+from .numbered import holds_labels
 
 #: Among standardised columns, a direction with less than this share of the variance is a repeat.
 _COLLINEAR = 1e-10
-#: Integers look like labels if they take this few values, or up to the second number with none rare. Counts
-#: per cell take more, and their extremes are rare.
-_FEW_VALUES, _MOST_LABELS = 20, 100
-_CELLS_PER_LABEL = 5
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class Term:
     @classmethod
     def of(cls, name: str, values: pd.Series) -> "Term":
         _require_complete(name, values)
-        if values.dtype.kind in "iuf":
+        if not holds_labels(name, values):
             numbers = _numbers(name, values)
             return cls(name, [float(numbers.mean())], deviation=float(numbers.std()) or 1.0)
         codes, levels = _factorise(values)
@@ -60,26 +57,15 @@ class Term:
         return rows[places[codes]], levels[places < 0].tolist()
 
 
-def _about_numbered_labels(values: pd.Series) -> list[str]:
-    """A notice if integers seem to number batches. With two values, a slope is the same as a shift."""
-    if values.dtype.kind not in "iu":
-        return []
-    sizes = values.value_counts()
-    typical = sizes.mean() if len(sizes) <= _FEW_VALUES else sizes.min()
-    if not 2 < len(sizes) <= _MOST_LABELS or typical < _CELLS_PER_LABEL:
-        return []
-    return [
-        f"The covariate {values.name!r} holds only {len(sizes)} different integers, and is fitted as one "
-        "slope. If they number batches or donors, pass it as batch_key. For other groups, convert it with "
-        ".astype('category'), or name it after --categorical on the command line. If a slope is meant, "
-        "convert it with .astype(float)."
-    ]
-
-
 def _factorise(values: pd.Series) -> tuple[Array, pd.Index]:
     codes, levels = pd.factorize(values)
-    merged, names = pd.factorize(np.array([str(level) for level in levels], object), sort=True)
+    merged, names = pd.factorize(np.array([_level_name(level) for level in levels], object), sort=True)
     return merged[codes], pd.Index(names)
+
+
+def _level_name(level: object) -> str:
+    """A batch has the same name whether its number is held as an integer or as a float."""
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
 
 
 def _require_complete(name: str, values: pd.Series) -> None:
@@ -102,7 +88,7 @@ class Design:
     terms: tuple[Term, ...]
     #: Cells by the terms' columns, and a last column of ones.
     matrix: Any
-    #: What to tell the user about integers that look like labels, or levels that the terms do not know.
+    #: What to tell the user about levels that the terms do not know.
     notices: tuple[str, ...]
 
     @classmethod
@@ -112,7 +98,6 @@ class Design:
         parts, notices = [], []
         if not terms:
             terms = [Term.of(str(values.name), values) for values in series]
-            notices = [notice for values in series for notice in _about_numbered_labels(values)]
         for term, values in zip(terms, series, strict=True):
             columns, unseen = term.columns(values)
             parts.append(columns)

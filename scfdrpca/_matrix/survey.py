@@ -1,7 +1,7 @@
 """The first pass over a matrix: its checks, sums and digest."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -53,6 +53,10 @@ class CellWeights:
         """The cells of the fit."""
         return np.flatnonzero(self.values)
 
+    def of_rows(self, rows: Array) -> "CellWeights":
+        values = self.values[rows]
+        return replace(self, values=values / values[values > 0].mean())
+
     @property
     def factors(self) -> Array:
         """What those cells' rows are multiplied by."""
@@ -85,6 +89,29 @@ class Survey:
         return self.weights or CellWeights(np.ones(self.source.shape[0]), 1.0)
 
     @cached_property
+    def distinct_rows(self) -> Array:
+        """Without the empty ones and the later copies of a row, whose noise would add up to a component."""
+        _, firsts = np.unique(self.row_hashes, return_index=True)
+        firsts = np.sort(firsts[self.row_hashes[firsts] != 0])
+        # With so few, the fit names what is wrong with the whole matrix.
+        return firsts if len(firsts) >= MIN_SIZE else np.arange(self.source.shape[0])
+
+    @cached_property
+    def distinct(self) -> "Survey":
+        return self.of_rows(self.distinct_rows)
+
+    def of_rows(self, rows: Array) -> "Survey":
+        """That takes a pass, unless they are all."""
+        if len(rows) == self.source.shape[0]:
+            return self
+        design = self.design and self.design.of_rows(rows)
+        return replace(
+            survey(self.source.view_rows(rows), self.columns, self.axes, design),
+            weights=self.weights and self.weights.of_rows(rows),
+            batches=None if self.batches is None else self.batches[rows],
+        )
+
+    @cached_property
     def fit_design(self) -> FitDesign:
         rows = self.cell_weights.rows
         batches = np.zeros(len(rows), int) if self.batches is None else self.batches[rows]
@@ -101,7 +128,7 @@ class Survey:
             scale_rows = partial(_scaled_rows, np.sqrt(self.weights.values))
             source = MappedSource(source, scale_rows, float_type(source.dtype))
             if not self.weights.values.all():
-                source = source.take_rows(self.weights.rows)
+                source = source.view_rows(self.weights.rows)
         return survey(source, self.columns, self.axes, self.fit_design)
 
     def as_fitted(self, scores: Array) -> Array:

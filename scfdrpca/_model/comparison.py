@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._checks import listed
-from .._matrix.survey import Survey, survey
+from .._matrix.survey import Survey, evenly_spaced, survey
 from .._types import Array
 from .model import Model
 from .traits import (
@@ -38,6 +40,13 @@ _MAX_TARGET_RATIO = 5000
 _SIZE_ERRORS = 4
 #: The least rank correlation between the two sides' gene means.
 _MIN_AGREEMENT = 0.2
+#: The components leave at most this share of the difference between the means of two mixes of types.
+_LEFT_SHARE = 0.1
+#: Genes count as sorted from this rank correlation of their means with their positions on.
+_SORTED = 0.8
+#: The same genes follow their prediction by this share of what they do in the reference, and others by less.
+_MIN_PREDICTED = 0.4
+_CHECKED_CELLS, _CHECKED_GENES = 300, 100
 #: Means over fewer cells, and shares of fewer genes, are too rough to compare.
 _MIN_CELLS, _MIN_GENES = 10, 30
 
@@ -59,20 +68,20 @@ class Comparison:
     #: Whether one normalisation is known to have made both. Then only the genes can be at fault.
     is_alike: bool = False
 
-    def notices(self) -> list[str]:
-        """A warning, or an error where projecting is pointless."""
+    def faults(self) -> list[str]:
         if (
             not self.is_alike
             and self.query.looks_like_counts
             and "raw_counts" not in self.model.selection.doubts
         ):
-            raise ValueError(
+            return [
                 "The query looks like raw counts (non-negative integers), and the reference was normalised. "
                 "Prepare the query in the same way, for example with sc.pp.normalize_total and sc.pp.log1p."
-            )
+            ]
         # One fault also trips the checks behind its own, so only the first is named.
-        checks = (_signs, _own_scaling, _logarithm, _other_genes, _padding, _target_sum, _distance)
-        for check in (_other_genes, _padding) if self.is_alike else checks:
+        of_genes = (_other_genes, _sorted_genes, _padding)
+        checks = (_signs, _own_scaling, _logarithm, *of_genes, _target_sum, _distance)
+        for check in of_genes if self.is_alike else checks:
             if notice := check(self):
                 return [notice]
         return []
@@ -219,12 +228,53 @@ def _other_genes(pair: Comparison) -> str | None:
     # Genes that were padded with zeros lower the correlation too, so it is also taken without them.
     means = pd.DataFrame({"reference": reference, "query": query})
     agreement = max(each.corr("spearman").to_numpy()[0, 1] for each in (means, means[varies]))
-    if agreement > _MIN_AGREEMENT:
+    if agreement > _MIN_AGREEMENT or _differs_along_components(pair, reference, query):
         return None
     return (
         "Genes of the same name seem not to be the same genes: their means in the query and the reference "
         f"have a rank correlation of {agreement:.2f}. This happens when var_names are only positions, or "
         "were set in another order than the columns. Give both the genes' IDs or symbols as var_names."
+    )
+
+
+def _differs_along_components(pair: Comparison, reference: Array, query: Array) -> bool:
+    """Where the fitted genes are all markers, another mix of types changes the order of their means."""
+    model = pair.model
+    units = model.divisors * cast(tuple[Array, Array], pair.scaling)[1]
+    loadings = model.loadings[:, : model.selection.n_comps]
+    difference = (query - reference) / units
+    left = difference - loadings @ (loadings.T @ difference)
+    chance = np.sum(pair.query.summary.spread / model.divisors**2) / pair.n_cells
+    chance /= min(pair.n_cells, pair.n_reference_cells)
+    return bool(left @ left < _LEFT_SHARE * (difference @ difference) + 3 * chance)
+
+
+def _sorted_genes(pair: Comparison) -> str | None:
+    """Numbered genes that each file has sorted by expression agree in their means, whatever they are."""
+    model = pair.model
+    if pair.means is None or pair.genes is None or pair.n_cells < _MIN_CELLS or not model.selection.n_comps:
+        return None
+    if not pair.genes.astype(str).str.isdigit().all() or len(pair.genes) < _MIN_GENES:
+        return None
+    if abs(pd.Series(pair.means[0]).corr(pd.Series(np.arange(len(pair.genes))), "spearman")) < _SORTED:
+        return None
+    rows = evenly_spaced(pair.n_cells, _CHECKED_CELLS)
+    x = pair.query.source.take_rows(rows).load(pair.query.columns)
+    x = ((x.toarray() if sparse.issparse(x) else x) - model.require_mean()) / model.divisors
+    loadings = model.loadings[:, : model.selection.n_comps]
+    signal = loadings**2 @ model.variance[: loadings.shape[1]]
+    shares = np.minimum(signal / np.maximum((x**2).mean(axis=0), signal + np.finfo(float).tiny), 1)
+    best = np.argsort(-signal)[:_CHECKED_GENES]
+    # Each gene is predicted from the others alone.
+    predicted = x @ loadings @ loadings[best].T - x[:, best] * (loadings[best] ** 2).sum(axis=1)
+    lengths = np.linalg.norm(predicted, axis=0) * np.linalg.norm(x[:, best], axis=0)
+    cosines = (predicted * x[:, best]).sum(axis=0) / np.maximum(lengths, np.finfo(float).tiny)
+    if np.median(cosines) > _MIN_PREDICTED * np.sqrt(np.median(shares[best])):
+        return None
+    return (
+        "Genes of the same name seem not to be the same genes: the var_names are only positions in an order "
+        "of expression, and the query's genes do not vary together as the reference's do. Give both the "
+        "genes' IDs or symbols as var_names."
     )
 
 

@@ -33,16 +33,17 @@ def fitted_genes(model: Model, scores: Array, rows: Array, design: Design | None
     return values
 
 
-def other_genes(model: Model, scores: Array, survey: Survey) -> Array:
-    """These genes' noise had no part in the scores, so only their coefficients need shrinking."""
+def other_genes(model: Model, scores: Array, whole: Survey, rows: Array) -> Array:
+    """``rows`` are the fit's. These genes' noise had no part in it, so only their coefficients are shrunk."""
+    survey = whole.of_rows(rows)
     count = scores.shape[1]
     mean, effects = survey.baseline
     mean = mean * model.options.zero_center
-    fitted = survey.as_fitted(scores)
+    fitted = survey.as_fitted(scores[rows])
     values = survey.fitted.source.load(survey.columns)
     products = values.T @ fitted
     if survey.is_plain:
         products -= np.outer(mean, fitted.sum(axis=0, dtype=float))
     coefficients = products / model.selection.estimate.spectrum.values[:count] ** 2
     estimate = scores @ (coefficients * _overlaps(model, "genes", count)).T + mean
-    return estimate if survey.design is None else estimate + survey.design.matrix @ effects
+    return estimate if whole.design is None else estimate + whole.design.matrix @ effects

@@ -72,10 +72,10 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        alpha: float = 0.05,
+        alpha: float = 0.2,
         *,
         scale: Scale = None,
-        side: Side = "genes",
+        side: Side = "auto",
         noise: Noise = "unequal",
         rank: int | None = None,
         max_rank: int | None = None,
@@ -109,7 +109,6 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         with thread_budget():
             require_room(source, source.shape[1], options)
             design = _design(covariates, source.shape[0])
-            warn(*(design.notices if design else ()))
             surveyed = survey(source, axes=("samples", "features"), design=design)
             if source.shape[1] >= MIN_SIZE:
                 model = fit(surveyed, options)

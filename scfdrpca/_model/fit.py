@@ -1,7 +1,6 @@
 """From a matrix to a model, in the order of docs/method.md."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from .._solvers.decomposition import Decomposition
 from .._solvers.eigen import with_fixed_signs
 from .._stats.selection import Selection, count_within, select
 from .._types import Array
-from .._verdict.copies import doubt_copies
 from .._verdict.notices import notices
 from .._verdict.preparation import doubt_values
 from .model import Covariates, Model
@@ -30,14 +28,16 @@ _HELD_ALPHA = 0.5
 
 
 def fit(
-    survey: Survey,
+    whole: Survey,
     options: Options,
     *,
     n_loadings: int = _HELD_COMPS,
     min_size: int = MIN_SIZE,
     noise_pass: NoisePass = map_blocks,
 ) -> Model:
+    survey = whole.distinct
     matrix = prepare(survey, centre=options.zero_center, min_size=min_size)
+    options = options.for_shape(matrix.shape)
     solver = choose_solver(matrix, options.svd_solver, max(options.min_comps, options.rank or 0))
     products = products_for(matrix, solver)
     batch_offsets = _weight_genes(products, survey, options)
@@ -50,8 +50,7 @@ def fit(
         found = found.with_noisier_scores(survey.weights.noise_inflation)
     selection = select(found, options.alpha, options.side, options.min_comps)
     model = _model(survey, decomposition, selection, options, _count_to_hold(selection, n_loadings))
-    doubts = doubt_copies(matrix, found.outliers, partial(_fitted_scores, model, survey))
-    return replace(model, selection=model.selection.with_doubts(doubts), batch_offsets=batch_offsets)
+    return replace(model, notices=notices(whole, matrix), batch_offsets=batch_offsets)
 
 
 def _weight_genes(products: Products, survey: Survey, options: Options) -> Array | None:
@@ -72,15 +71,10 @@ def _weight_genes(products: Products, survey: Survey, options: Options) -> Array
 
 def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:
     scorer = Scorer(survey, options, dtype)
-    # With weights or batches, the noise pass sees other rows than those that are scored.
-    shares_pass = not survey.source.in_memory and survey.is_plain
+    # The noise pass may see other rows than those that are scored.
+    shares_pass = not survey.source.in_memory and survey.is_plain and survey.distinct is survey
     model = fit(survey, options, noise_pass=scorer.map_blocks if shares_pass else map_blocks)
     return model, scorer.scores(model)
-
-
-def _fitted_scores(model: Model, survey: Survey, count: int) -> Array:
-    """The scores of the rows that were decomposed."""
-    return survey.as_fitted(model.scores(survey, np.dtype(float), count))
 
 
 def _model(
@@ -103,7 +97,7 @@ def _model(
         scale=matrix.divisors if options.scale or survey.batches is not None else None,
         covariates=Covariates.of(survey),
         is_signed=survey.is_signed,
-        notices=notices(survey, matrix),
+        n_fitted_cells=matrix.n_rows,
     )
 
 

@@ -65,7 +65,19 @@ class Evidence:
     n_seen: Array
     n_cells: int
     n_comps: int
-    doubts: tuple[str, ...]
+    doubts: dict[str, str]
+    #: Each gene's mean and variance in all cells. They are not read back from a stored choice.
+    moments: Array
+
+    def spread(self, columns: Array, n_all: int) -> "Evidence":
+        """Over all features, of which these columns were weighed."""
+        return replace(
+            self,
+            shares=spread(self.shares, columns, n_all, 0),
+            q=spread(self.q, columns, n_all, 1),
+            n_seen=spread(self.n_seen, columns, n_all, 0),
+            moments=spread(self.moments.T, columns, n_all, np.nan).T,
+        )
 
     @property
     def is_tested(self) -> Array:
@@ -75,6 +87,12 @@ class Evidence:
     def order(self) -> Array:
         """The best gene first. Among equal shares, as when there is no signal, the commonest comes first."""
         return np.lexsort((-self.n_seen, -self.shares))
+
+
+def spread(values: Array, columns: Array, n_all: int, fill: float) -> Array:
+    filled = np.full((n_all, *values.shape[1:]), fill, values.dtype)
+    filled[columns] = values
+    return filled
 
 
 def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
@@ -87,27 +105,28 @@ def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
         rows = _sample(whole, max_cells, np.random.default_rng(seed))
         source = source.take_rows(rows)
         design = design and design.of_rows(rows)
-        weights = weights and replace(weights, values=weights.values[rows])
+        weights = weights and weights.of_rows(rows)
         batches = None if batches is None else batches[rows]
         source.progress = whole.source.progress
-    n_seen = count_seen(source)
+    n_seen = count_seen(source, whole.columns)
     tested = np.flatnonzero(n_seen >= MIN_CELLS)
     require_size((source.shape[0], len(tested)), ("cells", f"genes that {MIN_CELLS} cells have"), MIN_SIZE)
     # The truncated solver, which suits so many genes, needs the matrix in memory.
-    loaded = as_source(source.load(tested))
+    loaded = as_source(source.load(whole.columns[tested]))
     loaded.progress = source.progress
     surveyed = replace(survey(loaded, design=design), weights=weights, batches=batches)
 
     model = fit(surveyed, replace(RECIPE_FIT, rng=seed), n_loadings=0)
     estimate, k = model.selection.estimate, _count_to_trust(model.selection)
     model = replace(model, selection=replace(model.selection, n_comps=k))
-    _, energies = surveyed.fitted.energies(centre=surveyed.is_plain)
+    _, energies = surveyed.distinct.fitted.energies(centre=surveyed.is_plain)
     energies = energies / model.divisors**2
     shares, q = np.zeros(len(n_seen)), np.ones(len(n_seen))
     shares[tested] = signal_shares(estimate.spectrum.values[:k], model.loadings[:, :k], energies)
     q[tested] = joint_q_values(gene_tests(model, surveyed, on_residuals=True)[0])
-    doubts = tuple(text for name, text in estimate.doubts.items() if name not in _PASSING_DOUBTS)
-    return Evidence(shares, q, n_seen, source.shape[0], k, doubts)
+    doubts = {name: text for name, text in estimate.doubts.items() if name not in _PASSING_DOUBTS}
+    moments = np.array([whole.summary.mean, whole.summary.spread / max(whole.summary.n_rows - 1, 1)])
+    return Evidence(shares, q, n_seen, source.shape[0], k, doubts, moments)
 
 
 def _count_to_trust(selection: Selection) -> int:
@@ -139,18 +158,18 @@ def choose(evidence: Evidence, n_top_genes: int | None, seed: int) -> Array:
 
 
 def choose_features(whole: Survey, modality: Modality, choice: Choice) -> tuple[Array, Evidence | None]:
-    """The recipe's mask. Only genes are weighed."""
+    """The recipe's mask over the surveyed columns. Only genes are weighed."""
     if modality == "protein":
         return np.ones(len(whole.columns), bool), None
     if modality == "atac":
-        return count_seen(whole.source) >= MIN_CELLS, None
+        return count_seen(whole.source, whole.columns) >= MIN_CELLS, None
     evidence = weigh_genes(whole, choice.max_cells, choice.rng)
     return choose(evidence, choice.n_top_genes, choice.rng), evidence
 
 
-def count_seen(source: Source) -> Array:
+def count_seen(source: Source, columns: Array) -> Array:
     """In how many cells each column is not zero."""
-    return source.reduce(_count_seen, add_into, np.arange(source.shape[1]), "counting").astype(int)
+    return source.reduce(_count_seen, add_into, columns, "counting").astype(int)
 
 
 def _count_seen(block: Block) -> Array:
@@ -167,7 +186,7 @@ def _sample(whole: Survey, n_cells: int, rng: np.random.Generator) -> Array:
     further out its cells lie in standard deviations.
     """
     summary, source, n_genes = whole.summary, whole.source, len(whole.columns)
-    counts = (count_seen(source) >= _MIN_CELLS_FOR_DISTANCE) & (summary.spread > 0)
+    counts = (count_seen(source, whole.columns) >= _MIN_CELLS_FOR_DISTANCE) & (summary.spread > 0)
     weights = np.divide(1, summary.spread, out=np.zeros(n_genes), where=counts)
     centring = Preparation(
         whole.columns, summary.mean, np.ones(n_genes), np.dtype(float), whole.design, whole.effects

@@ -20,7 +20,7 @@ def gene_tests(model: Model, survey: Survey, *, on_residuals: bool = False) -> t
     A gene's signal counts towards its noise, so that z stays below √m in a type of m cells. With
     ``on_residuals``, each component is taken out of the noise first.
     """
-    matrix, k = prepare(survey, centre=model.options.zero_center), model.selection.n_comps
+    matrix, k = prepare(survey.distinct, centre=model.options.zero_center), model.selection.n_comps
     z, q = np.zeros((len(model.loadings), k)), np.ones((len(model.loadings), k))
     if k:
         if model.scale is not None:

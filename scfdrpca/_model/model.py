@@ -41,6 +41,8 @@ class Model:
     #: What each fitted gene is divided by, with ``scale="noise"`` or batches.
     scale: Array | None = None
     covariates: Covariates | None = None
+    #: The others were repeated or nearly empty. Formats 1 to 3 did not store it.
+    n_fitted_cells: int | None = None
     #: What the fit noticed about its input. These are not stored.
     notices: tuple[str, ...] = ()
     #: Nor is each fitted batch's squared shift beyond the axes, in units of the noise.
@@ -88,6 +90,7 @@ class Model:
 
     def reselected(self, options: Options) -> "Model | None":
         """The model at another alpha, side or ``min_comps``, if it holds enough loadings for that."""
+        options = options.for_shape(self.selection.estimate.spectrum.shape)
         selection = select(self.selection.estimate, options.alpha, options.side, options.min_comps)
         if selection.n_comps > self.loadings.shape[1]:
             return None

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._backend import Block
 from .._matrix.arrays import Source
 from .._matrix.arrays.mapped import MappedSource, mapped
 from .._matrix.survey import CellWeights, Survey, evenly_spaced
 from .._types import Array, Modality
+from .counts import Totals
 from .depth import cell_weights, common_depth, mean_logarithms, noise_inflation
 
 #: The customary total of a cell.
@@ -31,36 +31,6 @@ _TARGET_RANGE = np.array([1, 4])
 #: So many entries show whether a matrix holds a normalisation's values, and they must agree so closely.
 _CHECKED_ENTRIES = 1000
 _ROUNDING = 1e-5
-
-
-@dataclass(frozen=True, eq=False)
-class Totals:
-    """Sums of counts. For a CLR, they are sums of ``log(1 + count)``."""
-
-    cells: Array
-    features: Array
-
-    @classmethod
-    def of(cls, source: Source, columns: Array, *, for_clr: bool) -> "Totals | None":
-        """Over these columns, or None if they hold anything but counts."""
-        return source.reduce(partial(_block_totals, for_clr), _join, columns, "counting")
-
-
-def _block_totals(for_clr: bool, block: Block) -> Totals | None:
-    x = block.as_array()
-    values = x.data if block.is_sparse else x
-    if values.min(initial=0) < 0 or values.max(initial=0) == np.inf or (np.floor(values) != values).any():
-        return None
-    if for_clr:
-        x = x.log1p() if block.is_sparse else np.log1p(x)
-    # Single precision adds whole numbers exactly up to 16 million, and a copy in doubles would be slow.
-    return Totals(x.sum(axis=1).astype(float), x.sum(axis=0).astype(float))
-
-
-def _join(above: Totals | None, below: Totals | None) -> Totals | None:
-    if above is None or below is None:
-        return None
-    return Totals(np.concatenate([above.cells, below.cells]), above.features + below.features)
 
 
 def is_clr(modality: Modality, depth: float | None) -> bool:
@@ -75,6 +45,8 @@ class Normalisation:
     target_sum: float | None
     #: Each feature's part of the totals, per cell of the reference.
     means: Array
+    #: Where the counts come scaled to one total, that total. Each cell's own then brings them back.
+    scaled_to: float | None = None
 
     @classmethod
     def of(
@@ -88,7 +60,7 @@ class Normalisation:
         if target_sum is None and not is_clr(modality, depth):
             median = np.median(totals.cells[totals.cells > 0])
             target_sum = float(np.clip(_TARGET_SUM, *(median * _TARGET_RANGE)))
-        return cls(modality, depth, target_sum, totals.features / len(totals.cells))
+        return cls(modality, depth, target_sum, totals.features / len(totals.cells), totals.scaled_to)
 
     @property
     def is_clr(self) -> bool:
@@ -112,18 +84,21 @@ class Normalisation:
         weights = cell_weights(totals, self.depth)
         return None if weights is None else CellWeights(weights, noise_inflation(totals, weights))
 
-    def matrix(self, counts: Any, totals: Array) -> Any:
-        """A new matrix, from counts that have all of the reference's features in its order."""
-        return mapped(counts, partial(self._of_rows, totals, np.arange(len(self.means))))
+    def matrix(self, counts: Any, totals: Array, features: Array) -> Any:
+        """A new matrix. ``features`` holds the reference's for each column."""
+        return mapped(counts, partial(self._of_rows, totals, features))
 
     def source(self, counts: Source, totals: Array, features: Array) -> Source:
-        """Normalised block by block, with no copy. ``features`` holds the reference's for each column."""
+        """Normalised block by block, with no copy."""
         return MappedSource(counts, partial(self._of_rows, totals, features), np.dtype(np.float32))
 
     def _of_rows(self, totals: Array, features: Array, x: Any, rows: Array, columns: Array) -> Array:
         stored = x if sparse.issparse(x) else sparse.csr_array(x)
         cells = np.repeat(np.arange(len(rows)), np.diff(stored.indptr))
-        values = self._of_counts(stored.data, cells, totals[rows], features[columns], stored.indices)
+        counts = stored.data
+        if self.scaled_to is not None:
+            counts = np.round(counts * (totals[rows] / self.scaled_to)[cells])
+        values = self._of_counts(counts, cells, totals[rows], features[columns], stored.indices)
         if sparse.issparse(x):
             return values
         return sparse.csr_array((values, stored.indices, stored.indptr), shape=x.shape).toarray()

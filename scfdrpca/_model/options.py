@@ -1,6 +1,6 @@
 """The checked options of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -41,6 +41,13 @@ class Options:
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)
+
+    def for_shape(self, shape: tuple[int, int]) -> "Options":
+        """With ``side="auto"`` settled: the side with fewer entries, which noise blurs less."""
+        n_cells, n_genes = shape
+        if self.side != "auto":
+            return self
+        return replace(self, side="cells" if n_cells < n_genes else "genes")
 
     @property
     def rule(self) -> RankRule:

@@ -95,15 +95,16 @@ class _Task:
         self._chosen, self._sigma = factors.rank + np.searchsorted(used, chosen), sigma[chosen]
         self._n_axes = factors.rank + n_axes
         lengths = sigma[:n_axes] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
+        self._gene_noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
         self.probes = Probes(
             decomposition.products,
             factors,
+            self._gene_noise,
             directions[:, : self._n_axes],
             np.append(np.ones(factors.rank), lengths),
         )
 
         self._gene_correction = 1 / (1 - factors.gene_leverage)
-        self._gene_noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
 
     def __call__(self, block: Block) -> _Findings:
         scores = self._scores(block)

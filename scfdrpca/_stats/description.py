@@ -1,5 +1,7 @@
 """What the plots, the command line and the methods paragraph say about a selection, so that they agree."""
 
+from collections.abc import Sequence
+
 from .._types import Array
 from .selection import Outliers, Selection
 
@@ -12,6 +14,8 @@ _DOUBTS = {
     "not_normalised": "values not normalised",
     "not_logged": "values not log-transformed",
     "smoothed": "smoothed values",
+    "logged_counts": "counts that seem to be logarithms",
+    "overflow": "counts that overflowed",
     "repeated_cells": "repeated cells",
     "few_samples": "few samples",
     "few_features": "few features",
@@ -53,3 +57,7 @@ def of_side(side: str) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

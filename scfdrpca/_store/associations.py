@@ -1,6 +1,5 @@
 """Find the columns of ``obs`` and the scores, and regress the one on the other."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,25 +7,15 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import listed
+from .._matrix.numbered import BATCH, QUALITY, holds_labels, is_named
 from .._stats.association import Predictor
 from .._warnings import warn
 from .current import REPLACED, is_replaced, stored_result
 from .inputs import require_key
 from .slots import read
 
-# The names that scanpy, Seurat, Signac and CELLxGENE use, in lower case and with "_" for ".".
-_QUALITY = re.compile(
-    r"total_counts|n_counts|n_genes(_by_counts)?|n(count|feature)_\w+|numi|ngene|raw_sum|nnz"
-    r"|(pct_counts|percent)_(mt|mito|rb|ribo|hb)|doublet_score|(s|g2m)_score|phase"
-    r"|tss_enrichment|nucleosome_signal"
-)
-_BATCH = re.compile(
-    r"(batch|sample|donor|patient|library|dataset|plate|lane)(_id)?|orig_ident|assay|suspension_type"
-)
 #: A column is worth a warning if it would explain this share of a component by chance.
 _MAX_CHANCE = 0.1
-#: Integers look like labels if they take up to this many values, with so many cells for each.
-_MOST_LABELS, _CELLS_PER_LABEL = 20, 5
 
 
 def association_table(adata: AnnData, keys: str | Sequence[str] | None, key: str | None) -> pd.DataFrame:
@@ -55,7 +44,7 @@ def association_table(adata: AnnData, keys: str | Sequence[str] | None, key: str
 
 
 def _default_predictors(adata: AnnData, batch_key: str | None) -> dict[str, Predictor]:
-    names = [name for kind in (_QUALITY, _BATCH) for name in adata.obs.columns if _is_named(kind, name)]
+    names = [name for kind in (QUALITY, BATCH) for name in adata.obs.columns if is_named(kind, name)]
     if batch_key is not None and batch_key in adata.obs.columns:
         names.append(batch_key)
     found = {name: _predictor(name, _column(adata, name), batch_key) for name in names}
@@ -80,10 +69,6 @@ def _named_predictors(
     return {name: _predictor(name, _column(adata, name), batch_key) for name in names}
 
 
-def _is_named(kind: re.Pattern[str], name: object) -> bool:
-    return kind.fullmatch(str(name).lower().replace(".", "_")) is not None
-
-
 def _column(adata: AnnData, name: str) -> pd.Series:
     obs = adata.obs if isinstance(adata.obs, pd.DataFrame) else adata.obs[[name]].to_memory()
     if isinstance(column := obs[name], pd.DataFrame):
@@ -93,23 +78,9 @@ def _column(adata: AnnData, name: str) -> pd.Series:
 
 
 def _predictor(name: str, column: pd.Series, batch_key: str | None) -> Predictor:
-    if column.dtype.kind in "iuf" and name != batch_key:
-        numbers = column.to_numpy(float, na_value=np.nan)
-        if not (_is_named(_BATCH, name) and np.array_equal(numbers, numbers.round(), equal_nan=True)):
-            if column.dtype.kind != "f" and not _is_named(_QUALITY, name):
-                warn(*_about_numbered_labels(name, column))
-            return Predictor.of_numbers(numbers)
-    return Predictor.of_labels(pd.factorize(column)[0])
-
-
-def _about_numbered_labels(name: str, column: pd.Series) -> list[str]:
-    """With two values, a slope is the same as a shift."""
-    if not 2 < (count := column.nunique()) <= min(_MOST_LABELS, len(column) / _CELLS_PER_LABEL):
-        return []
-    return [
-        f"adata.obs[{name!r}] holds only {count} different integers, and is fitted as one slope. If they "
-        "number groups, convert it with .astype('category'). If a slope is meant, use .astype(float)."
-    ]
+    if name == batch_key or holds_labels(name, column):
+        return Predictor.of_labels(pd.factorize(column)[0])
+    return Predictor.of_numbers(column.to_numpy(float, na_value=np.nan))
 
 
 def _about_chance(name: str, predictor: Predictor) -> str:

@@ -50,6 +50,12 @@ def _graph_entry(adata: AnnData, neighbors_key: str | None) -> Mapping[str, Any]
     return entry if isinstance(entry, Mapping) else {}
 
 
+def graph_settings(adata: AnnData, neighbors_key: str | None) -> dict[str, Any] | None:
+    """What a methods paragraph says of the graph."""
+    params = in_memory(_graph_entry(adata, neighbors_key).get("params", {}))
+    return {name: params[name] for name in ("n_neighbors", "method") if name in params} or None
+
+
 def read_graph(adata: AnnData, neighbors_key: str | None) -> Any:
     usual = "connectivities" if neighbors_key in {None, _NEIGHBORS} else f"{neighbors_key}_connectivities"
     name = _graph_entry(adata, neighbors_key).get("connectivities_key", usual)

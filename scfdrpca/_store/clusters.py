@@ -92,7 +92,7 @@ def _stored(adata: AnnData, column: str) -> Clusters:
         ) from None
 
 
-def _find_column(adata: AnnData, groupby: str) -> str:
+def find_column(adata: AnnData, groupby: str) -> str:
     """The merged column and the tested one both name a result."""
     columns = merged_columns(adata)
     tested = {column: _stored(adata, column).params["groupby"] for column in columns}
@@ -116,7 +116,7 @@ def _find_column(adata: AnnData, groupby: str) -> str:
 
 def read(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clusters:
     require_anndata(adata)
-    return read_column(adata, _find_column(adata, groupby), gene_symbols)
+    return read_column(adata, find_column(adata, groupby), gene_symbols)
 
 
 def read_column(adata: AnnData, column: str, gene_symbols: str | None) -> Clusters:
@@ -168,15 +168,27 @@ def given_names(adata: AnnData, clusters: Clusters) -> dict[str, str]:
     return {own.names[i]: merged.names[j] for i, j in links.to_numpy() if min(i, j) >= 0}
 
 
+def is_current(adata: AnnData, column: str, pca_digest: str) -> bool:
+    """Whether the tested clusters and the PCA are still those of the test. Format 1 did not store the PCA."""
+    clusters = _stored(adata, column)
+    return (
+        clusters.params.get("pca", pca_digest) == pca_digest and _present_labels(adata, clusters) is not None
+    )
+
+
+def _present_labels(adata: AnnData, clusters: Clusters) -> Labels | None:
+    if clusters.params["groupby"] not in adata.obs.columns:
+        return None
+    labels = Labels.of(adata, clusters.params["groupby"], "groupby")
+    is_same = np.array_equal(np.sort(labels.digests(adata.obs_names)), np.sort(clusters.digests))
+    return labels if is_same else None
+
+
 def _with_present_names(adata: AnnData, groupby: str, clusters: Clusters) -> Clusters:
-    if groupby in adata.obs.columns:
-        labels = Labels.of(adata, groupby, "groupby")
-        digests = labels.digests(adata.obs_names)
-        if np.array_equal(np.sort(digests), np.sort(clusters.digests)):
-            places = np.argsort(digests, kind="stable")[
-                np.argsort(np.argsort(clusters.digests, kind="stable"))
-            ]
-            return replace(clusters, names=[labels.names[i] for i in places], ranks=labels.ranks[places])
+    if (labels := _present_labels(adata, clusters)) is not None:
+        order = np.argsort(labels.digests(adata.obs_names), kind="stable")
+        places = order[np.argsort(np.argsort(clusters.digests, kind="stable"))]
+        return replace(clusters, names=[labels.names[i] for i in places], ranks=labels.ranks[places])
     warn(
         f"The clusters in adata.obs[{groupby!r}] are no longer those that were tested, as after a subset, "
         "new cell names or a new clustering. Run scfdrpca.tl.distinct_clusters again."

@@ -47,6 +47,7 @@ def as_entry(result: Result) -> dict[str, Any]:
         "variance_ratio": model.variance_ratio,
         "verdict": selection.verdict,
         "solver": model.solver,
+        **without_none({"n_fitted_cells": model.n_fitted_cells}),
         "params": _params_entry(result),
         "adata_shape": np.array(result.adata_shape),
         "basis": _basis_entry(result),
@@ -92,7 +93,9 @@ def recipe_from(stored: Any) -> Recipe | None:
         return None
     # Release 0.3 stored no depth, and thinned no cell.
     depth = entry.get("depth", np.inf)
-    normalisation = Normalisation(entry["modality"], depth, entry.get("target_sum"), entry["means"])
+    normalisation = Normalisation(
+        entry["modality"], depth, entry.get("target_sum"), entry["means"], entry.get("scaled_to")
+    )
     return Recipe(normalisation, pd.Index(json.loads(entry["names"])), entry.get("totals_key"))
 
 
@@ -123,14 +126,18 @@ def from_entry(stored: Mapping[str, Any], uns: Mapping[str, Any]) -> Result:
     (options, place), basis = _settings_from(entry["params"]), entry["basis"]
     shape = tuple(entry["effective_shape"].tolist())
     spectrum = Spectrum(entry["singular_values"], shape, entry["median_gap"], entry["n_computed"])
-    others = tuple(_outliers_from(each) for _, each in sorted(entry["other_gap_factors"].items()))
-    estimate = Estimate(spectrum, _outliers_from(entry), others, basis["doubts"], options.noise == "equal")
+    # anndata.concat drops the mappings that are empty.
+    others = tuple(_outliers_from(each) for _, each in sorted(entry.get("other_gap_factors", {}).items()))
+    estimate = Estimate(
+        spectrum, _outliers_from(entry), others, basis.get("doubts", {}), options.noise == "equal"
+    )
     model = Model(
         options=options,
         selection=Selection(
-            estimate, options.alpha, options.side, entry["n_comps"], entry["verdict"]["doubts"]
+            estimate, options.alpha, options.side, entry["n_comps"], entry["verdict"].get("doubts", {})
         ),
         solver=entry["solver"],
+        n_fitted_cells=entry.get("n_fitted_cells"),
         variance=entry["variance"],
         variance_ratio=entry["variance_ratio"],
         loadings=basis["loadings"],
@@ -163,7 +170,9 @@ def _migrated(entry: dict[str, Any], uns: Mapping[str, Any]) -> dict[str, Any]:
     """Formats 2 and 3 added entries to ``basis`` that only the matrix can give, so readers do without."""
     if entry["format_version"] == 1:
         # Format 1 has the data's doubts only among those of the selection, which could add this one.
-        doubts = {name: text for name, text in entry["verdict"]["doubts"].items() if name != "unstable"}
+        doubts = {
+            name: text for name, text in entry["verdict"].get("doubts", {}).items() if name != "unstable"
+        }
         entry["basis"]["doubts"] = doubts
     if entry["format_version"] == 3 and isinstance(uns.get(RECIPE), Mapping):
         # Format 3 has the recipe beside the result, with a digest of the values that it made.

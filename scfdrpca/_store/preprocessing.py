@@ -17,6 +17,7 @@ SHARE, Q_VALUE, N_SEEN = "signal_share", "signal_qvalue", "signal_n_cells"
 _OF_A_CHOICE = (SHARE, Q_VALUE, N_SEEN, MASK)
 #: Marks ``uns["hvg"]`` as ours.
 FLAVOR = "informative_genes"
+_LEAST_NOISE = 1e-3
 #: These columns describe an earlier mask, and would contradict a new one.
 _OF_A_MASK = (RANK, "highly_variable_nbatches", "highly_variable_intersection", SHARE, Q_VALUE, N_SEEN)
 
@@ -35,11 +36,16 @@ def choice_changes(evidence: Evidence, mask: Array, choice: Choice, place: Place
         "layer": place.layer,
         "batch_key": place.batch_key,
     }
+    means, variances = evidence.moments
     return mask_changes(mask) | {
         ("var", RANK): ranks,
         ("var", SHARE): evidence.shares,
         ("var", Q_VALUE): evidence.q,
         ("var", N_SEEN): evidence.n_seen,
+        # sc.pl.highly_variable_genes draws these three. The last is the variance over that of the noise.
+        ("var", "means"): means,
+        ("var", "dispersions"): np.divide(variances, means, out=np.full(len(mask), np.nan), where=means > 0),
+        ("var", "dispersions_norm"): 1 / np.maximum(1 - evidence.shares, _LEAST_NOISE),
         ("uns", "hvg"): entry | {"params": without_none(params)},
     }
 
@@ -68,4 +74,6 @@ def read_choice(adata: AnnData) -> tuple[Evidence, Array]:
         )
     entry = in_memory(adata.uns["hvg"])
     shares, q, n_seen, mask = (np.asarray(adata.var[name]) for name in _OF_A_CHOICE)
-    return Evidence(shares, q, n_seen, entry["n_cells"], entry["n_comps"], ()), mask.astype(bool)
+    return Evidence(shares, q, n_seen, entry["n_cells"], entry["n_comps"], {}, np.empty((2, 0))), mask.astype(
+        bool
+    )

@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix.arrays import Source, as_source
-from .._matrix.survey import Survey, survey
-from .._model.normalisation import Totals
+from .._matrix.survey import NonFiniteError, Survey, survey
+from .._model.counts import Totals
 from .._types import Array
 from . import layout
 from .result import Place, Recipe
@@ -46,7 +46,7 @@ def cell_totals(adata: AnnData, recipe: Recipe) -> Array | None:
         return None
     counts = as_source(adata.layers[COUNTS])
     found = Totals.of(counts, np.arange(adata.n_vars), for_clr=recipe.normalisation.is_clr)
-    return None if found is None else found.cells
+    return found.cells if found.is_in_range and found.is_whole else None
 
 
 def recognise(adata: AnnData, place: Place, values: Survey) -> tuple[Recipe, Array] | tuple[None, None]:
@@ -56,9 +56,33 @@ def recognise(adata: AnnData, place: Place, values: Survey) -> tuple[Recipe, Arr
     if recipe is None or totals is None:
         return None, None
     recipe = recipe.renamed(adata.var_names)
-    if not recipe.normalisation.gave(values, totals, recipe.features(adata.var_names)):
-        return None, None
-    return recipe, totals
+    if recipe.normalisation.gave(values, totals, recipe.features(adata.var_names)):
+        return recipe, totals
+    # Fractional counts leave no mark on the values, so those can be told only beside their counts.
+    if (
+        COUNTS in adata.layers
+        and not values.is_signed
+        and _agree(values, _expected(adata, recipe, totals, values))
+    ):
+        return recipe, totals
+    return None, None
+
+
+def _expected(adata: AnnData, recipe: Recipe, totals: Array, values: Survey) -> Survey | None:
+    counts = as_source(adata.layers[COUNTS])
+    try:
+        return survey(normalised(counts, adata.var_names, recipe, totals), values.columns)
+    except NonFiniteError:
+        return None
+
+
+def _agree(found: Survey, expected: Survey | None) -> bool:
+    """Another machine may round a few values differently, so the digests are not compared."""
+    if expected is None:
+        return False
+    slack = 1e-3 / found.summary.n_rows
+    has_same_sums = np.allclose(found.summary.mean, expected.summary.mean, rtol=1e-7, atol=slack)
+    return has_same_sums and np.allclose(found.sample, expected.sample)
 
 
 def normalised(counts: Source, names: pd.Index, recipe: Recipe, totals: Array) -> Source:
@@ -76,9 +100,5 @@ def is_x_from_counts(adata: AnnData) -> bool:
     recipe = last_recipe(adata)
     if recipe is None or COUNTS not in adata.layers or (totals := cell_totals(adata, recipe)) is None:
         return False
-    counts = as_source(adata.layers[COUNTS])
-    expected = survey(normalised(counts, adata.var_names, recipe.renamed(adata.var_names), totals))
     found = survey(as_source(adata.X))
-    # Another machine may round a few values differently, so the digests are not compared.
-    has_same_sums = np.allclose(found.summary.mean, expected.summary.mean, rtol=1e-7, atol=1e-3 / adata.n_obs)
-    return has_same_sums and np.allclose(found.sample, expected.sample)
+    return _agree(found, _expected(adata, recipe.renamed(adata.var_names), totals, found))

@@ -1,5 +1,6 @@
 """A model with its place in an AnnData."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from types import EllipsisType
 
@@ -102,6 +103,12 @@ class Result:
     @property
     def keys(self) -> Keys:
         return Keys.of(self.place.key_added)
+
+    @property
+    def digest(self) -> str:
+        """Changes with the kept components."""
+        variance = self.model.variance[: self.model.selection.n_comps]
+        return hashlib.sha256(variance.astype("<f8").tobytes()).hexdigest()
 
     def in_layer(self, layer: str | EllipsisType | None) -> "Result":
         """For a matrix that is now in this layer, or in ``X`` for None. An ellipsis changes nothing."""

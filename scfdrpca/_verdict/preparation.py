@@ -5,6 +5,7 @@ import numpy as np
 from .._matrix.survey import Survey, evenly_spaced
 from .._stats import lattice
 from .._types import Array
+from .counts import HIGHEST_LOG
 
 # Each limit lies between what well and ill prepared real data give (docs/calibration.md).
 #: Counts of 1 are a third or more of the values that are not 0. After normalising, they hardly ever tie.
@@ -19,6 +20,8 @@ _WHOLE_STEP_SHARE = 0.6
 _DEPTH_INFLATION, _DEPTH_VARIATION = 4, 0.25
 #: Counts that were only logged give 0.11 or more, and counts corrected for depth and rounded 0.08 at most.
 _DEPTH_CORRELATION = 0.1
+#: Deep read counts can pass this while their genes hardly rise together. Cell types alone give up to 0.3.
+_CLEAR_DEPTH_CORRELATION = 0.5
 #: Among few cells, a correlation must also pass so many standard errors.
 _STANDARD_ERRORS = 3
 #: Values that never tie may be no counts, so they need this much, and more features than a panel of stains.
@@ -27,10 +30,13 @@ _PLAIN_DEPTH_CORRELATION, _PANEL_SIZE = 0.6, 100
 _SHARED_DEPTH = 0.15
 #: Genes whose levels are examined, where no zeros guide the choice.
 _N_GENES = 60
-#: No logarithm of a count reaches the first, nor lies the second times above the typical one.
-_HIGHEST_LOG, _HIGHEST_LOG_RATIO = 30, 50
+#: No logarithm of a count lies so many times above the typical one.
+_HIGHEST_LOG_RATIO = 50
 
-_NORMALISE = "sc.pp.normalize_total and sc.pp.log1p"
+#: Logged counts come back whole but for rounding, and a tenth of other values do by chance.
+_WHOLE_SHARE = 0.9
+
+_NORMALISE = "scfdrpca.pp.recipe_fdr, or sc.pp.normalize_total and sc.pp.log1p"
 _CLR = "take np.log1p of the counts, and subtract each cell's mean"
 _DOUBTS = {
     "raw_counts": "The matrix looks like raw counts (non-negative integers), so the top components will "
@@ -55,6 +61,8 @@ _BY_FEATURE = (
 _MAX_PROTEINS = 300
 
 NAMES = tuple(_DOUBTS)
+#: With one of these doubts the stated FDR means nothing.
+FATAL = (*NAMES, "smoothed")
 
 
 def doubt_values(survey: Survey, *, is_smoothed: bool = False) -> dict[str, str]:
@@ -77,7 +85,7 @@ def _has_ties(sample: Array) -> bool:
 def looks_normalised(survey: Survey) -> bool:
     """Whether the values are of a logarithm's size, with no sign of a missed step."""
     summary = survey.summary
-    return not summary.is_counts and summary.highest.max() <= _HIGHEST_LOG and not missed_step(survey.sample)
+    return not summary.is_counts and summary.highest.max() <= HIGHEST_LOG and not missed_step(survey.sample)
 
 
 def missed_step(sample: Array) -> str | None:
@@ -99,7 +107,7 @@ def missed_step(sample: Array) -> str | None:
         return "scaled_counts"
     if not is_tied and _lacks_logarithm(sample, heights):
         return "not_logged"
-    is_counted = is_tied or lattice.share_repeated(heights) > _REPEATED_SHARE
+    is_counted = is_tied or lattice.share_repeated(heights) > _REPEATED_SHARE or _are_logged_counts(sample)
     # A few genes are enough to clear normalised data, and values of only two levels.
     if lattice.depth_correlation(heights) <= 0 or not _follows_depth(from_0_to_1(varying), is_counted):
         return None
@@ -118,7 +126,7 @@ def _lacks_logarithm(sample: Array, heights: Array) -> bool:
         # Logarithms of whole numbers can stand as 2 to 1 as well.
         return _unlogged_counts(sample) is None
     # Estimated counts and TPM have no steps to go by.
-    if sample.min() != 0 or (highest := sample.max()) <= _HIGHEST_LOG:
+    if sample.min() != 0 or (highest := sample.max()) <= HIGHEST_LOG:
         return False
     return bool(highest > _HIGHEST_LOG_RATIO * np.median(sample[sample > 0]))
 
@@ -127,18 +135,29 @@ def _follows_depth(x: Array, is_counted: bool) -> bool:
     if not is_counted and x.shape[1] <= _PANEL_SIZE:
         return False
     limit = _DEPTH_CORRELATION if is_counted else _PLAIN_DEPTH_CORRELATION
-    if lattice.depth_correlation(x) <= max(limit, _STANDARD_ERRORS / np.sqrt(len(x))):
+    correlation = lattice.depth_correlation(x)
+    if correlation <= max(limit, _STANDARD_ERRORS / np.sqrt(len(x))):
         return False
+    if is_counted and correlation > _CLEAR_DEPTH_CORRELATION:
+        return True
     return lattice.depth_variation(x) > _DEPTH_VARIATION or lattice.depth_inflation(x) > _DEPTH_INFLATION
 
 
 def _unlogged_counts(sample: Array) -> Array | None:
     """Some genes with their logarithm undone, if that leaves each one's values in even steps."""
     genes = sample[:, evenly_spaced(sample.shape[1], _N_GENES)].astype(float)
-    if np.abs(genes).max() > _HIGHEST_LOG:
+    if np.abs(genes).max() > HIGHEST_LOG:
         return None
     unlogged = (base**genes - 1 for base in (np.e, 2, 10))
     return next((each for each in unlogged if lattice.share_evenly_spaced(each) > 0.5), None)
+
+
+def _are_logged_counts(sample: Array) -> bool:
+    """Large counts of reads hardly tie, but they come back as whole numbers."""
+    genes = sample[:, evenly_spaced(sample.shape[1], _N_GENES)].astype(float)
+    if np.abs(genes).max() > HIGHEST_LOG:
+        return False
+    return any(lattice.share_whole(base**genes - 1) > _WHOLE_SHARE for base in (np.e, 2, 10))
 
 
 def _is_normalised_by_feature(sample: Array) -> bool:

@@ -36,12 +36,18 @@ class Neighbours:
 
 
 class Probes:
-    def __init__(self, products: Products, factors: Factors, directions: Array, lengths: Array) -> None:
-        """Distances are measured along the columns of ``directions``, each stretched by its length."""
+    def __init__(
+        self, products: Products, factors: Factors, gene_noise: Array, directions: Array, lengths: Array
+    ) -> None:
+        """Distances are along ``directions``, each times its length: the factors, then components."""
         matrix, selected = products.matrix, products.selected
         self._preparation, self._lengths, dtype = matrix.preparation, lengths, matrix.preparation.dtype
         self._weights, self._loadings = factors.weights.astype(dtype), factors.loadings.astype(dtype)
-        self._gene_weights, self._row_weights = (matrix.energies**-0.5).astype(dtype), matrix.row_weights
+        # In units of their whole variance, a few genes without signal would hold a deep cell's residual.
+        self._gene_weights = (gene_noise**-0.5).astype(dtype)
+        self._row_weights = matrix.row_weights
+        axes = directions[:, factors.rank :]
+        self._axes = (axes / np.linalg.norm(axes, axis=0)).astype(dtype)
         # A copy is no neighbour, and without factors no cell is nearer than another.
         is_unique = matrix.row_copies.sizes[matrix.row_copies.group_of[selected.positions]] == 1
         is_probe = np.isin(selected.positions, probe_positions(matrix.n_rows)) & is_unique
@@ -54,7 +60,10 @@ class Probes:
 
     def _unit_residuals(self, rows: Array) -> Array:
         """What the factors leave of these prepared rows, with all genes counting alike."""
-        residuals = (rows - rows @ self._weights @ self._loadings.T) * self._gene_weights
+        residuals = rows - rows @ self._weights @ self._loadings.T
+        # Neighbours agree along the components that they were sought on, even where those are noise.
+        residuals -= residuals @ self._axes @ self._axes.T
+        residuals *= self._gene_weights
         return residuals / np.sqrt((residuals**2).sum(axis=1, keepdims=True) + np.finfo(rows.dtype).tiny)
 
     def nearest(self, block: Block, scores: Array) -> Neighbours:

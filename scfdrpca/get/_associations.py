@@ -15,8 +15,8 @@ def associations(
 
     It is the R² of a regression of the component's scores on that column alone, so the shares of related
     columns overlap. Numbers get one slope, and anything else a mean for each level. Whole numbers under a
-    batch's name, such as ``batch`` or ``donor_id``, are levels too. Cells with a missing or infinite value
-    are left out for that column.
+    batch's name, such as ``batch`` or ``donor_id``, are levels too. Under another name, a few whole numbers
+    could be either, which is an error. Cells with a missing or infinite value are left out for that column.
 
     A large share is no proof of an artefact: cell types differ in depth, and donors in their cell types.
 

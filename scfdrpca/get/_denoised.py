@@ -97,7 +97,7 @@ def _from_matrix(adata: AnnData, result: Result, columns: Array, progress: Progr
         others, order = np.unique(columns[~is_fitted], return_inverse=True)
         surveyed = read_matrix(adata, result.place, survey.source, others, progress, survey.design)
         surveyed = replace(surveyed, weights=survey.weights, batches=survey.batches)
-        values[:, ~is_fitted] = denoising.other_genes(model, scores, surveyed)[:, order]
+        values[:, ~is_fitted] = denoising.other_genes(model, scores, surveyed, survey.distinct_rows)[:, order]
     return values
 
 

@@ -14,7 +14,7 @@ from .._store.symbols import shown_names
 def genes(
     adata: AnnData,
     *,
-    rank_by: Literal["z", "weighted_loading"] = "z",
+    rank_by: Literal["z", "weighted_loading"] | None = None,
     wide: Literal["loading", "weighted_loading", "z", "q"] | None = None,
     gene_symbols: str | None = None,
     key: str | None = None,
@@ -31,7 +31,8 @@ def genes(
     adata
         Holds a result of :func:`scfdrpca.tl.fdr_pca`. For ``z`` and ``q`` its genes must have been tested.
     rank_by
-        Within a component, the genes with the largest absolute value of this come first.
+        Within a component, the genes with the largest absolute value of this come first. By default ``z``
+        if the genes have been tested.
     wide
         Give this one column as a matrix, with rows ``PC1``, ``PC2``, ... and a column per gene.
         ``wide="z"`` is the form that decoupler's methods take as ``data``.
@@ -56,10 +57,13 @@ def genes(
     >>> list(scfdrpca.get.genes(adata).query("component == 1 and q < 0.1"))
     ['component', 'gene', 'loading', 'z', 'q']
     """
-    check_choice("rank_by", rank_by, ["z", "weighted_loading"])
+    if rank_by is not None:
+        check_choice("rank_by", rank_by, ["z", "weighted_loading"])
     if wide is not None:
         check_choice("wide", wide, ["loading", "weighted_loading", "z", "q"])
-    table, wanted = read_genes(adata, key), wide or rank_by
+    table = read_genes(adata, key)
+    rank_by = rank_by or ("weighted_loading" if table.z is None else "z")
+    wanted = wide or rank_by
     names, (n_genes, k) = shown_names(adata, gene_symbols)[table.rows], table.loadings.shape
     columns = {"loading": table.loadings}
     if table.z is not None and table.q is not None:

@@ -1,34 +1,27 @@
 """A methods paragraph. Each function gives one sentence, or "" if it has nothing to say."""
 
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
 from functools import partial
 
+import pandas as pd
 from anndata import AnnData
 
-from .._model.clusters.pairs import DISTINCT, GRADIENT, NO_GAP, NOISE, TOO_FEW
+from .._model.gene_choice import MIN_CELLS
 from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
-from .._stats.description import counted, doubt_phrases, n_mostly_signal, of_side
-from .._store import clusters
+from .._stats.description import counted, doubt_phrases, joined, n_mostly_signal, of_side
+from .._store import slots
 from .._store.associations import association_table
-from .._store.cluster_layout import Clusters
-from .._store.current import is_replaced, stored_result
+from .._store.current import REPLACED, is_replaced
 from .._store.layout import in_memory
 from .._store.preprocessing import choice_behind, read_choice
 from .._store.result import Result
+from ._cluster_report import cluster_sentences
 
 _CITATION = "Díaz and Chandrasekaran, 2024"
 _REFERENCE = (
     "Díaz, M. and Chandrasekaran, V. (2024). Controlling the False Discovery Rate in Subspace Selection. "
     "arXiv:2404.09142."
 )
-_VERDICTS = {
-    GRADIENT: "differed along a gradient",
-    NOISE: "differed only by noise",
-    TOO_FEW: "had too few cells to tell",
-    NO_GAP: "could not be examined further",
-}
 
 
 def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None) -> str:
@@ -36,7 +29,8 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
 
     It gives the recipe's steps, the cells and genes, the settings, the components kept, their estimated FDR,
     any doubts, the distinct clusters, and the release that fitted the result, if that was stored. Add what it
-    cannot know, such as how you filtered the cells.
+    cannot know, such as how you filtered the cells and named the clusters. After a subset, or after
+    another PCA has replaced this one, it refuses.
 
     Parameters
     ----------
@@ -46,7 +40,7 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
         The ``key_added`` of the run.
     groupby
         Describe only this result of :func:`scfdrpca.tl.distinct_clusters`, by its tested or its merged
-        column. By default all that rest on this run.
+        column. By default all that rest on this run and are still current.
 
     Returns
     -------
@@ -60,7 +54,8 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
     >>> scfdrpca.get.report(adata).split(". ")[0]
     'Principal component analysis (PCA) was run on 700 cells and 765 genes'
     """
-    result = stored_result(adata, key)
+    result = slots.read(adata, key)
+    _require_current(adata, result)
     # In the order of an analysis.
     sentences = (
         _normalisation,
@@ -76,10 +71,26 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
         _doubts,
         _calibration,
         _gene_tests,
-        partial(_clusters, groupby=groupby),
+        partial(cluster_sentences, groupby=groupby),
         _reference,
     )
     return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
+
+
+def _require_current(adata: AnnData, result: Result) -> None:
+    """Genes that had no part in the PCA may have been dropped since."""
+    if is_replaced(adata, result):
+        raise ValueError(REPLACED)
+    n_cells, n_genes = result.adata_shape
+    has_genes = (
+        adata.n_vars == n_genes or result.names is None or pd.Index(result.names).isin(adata.var_names).all()
+    )
+    if adata.n_obs != n_cells or not (has_genes or result.place.obsm):
+        raise ValueError(
+            f"This result describes {n_cells} cells and {n_genes} genes, but the AnnData now has "
+            f"{adata.n_obs} and {adata.n_vars}, as after a subset. Report on the whole data, or run the "
+            "analysis on this subset."
+        )
 
 
 def _feature(result: Result) -> str:
@@ -109,18 +120,27 @@ def _gene_choice(adata: AnnData, result: Result) -> str:
     if (choice := choice_behind(adata, result)) is None:
         return ""
     evidence, mask = read_choice(adata)
-    estimated = f"as estimated by a first PCA of the detected genes in {evidence.n_cells:,} cells"
-    if choice.n_top_genes is not None:
-        return f"The {mask.sum():,} genes with the highest shares of signal were taken, {estimated}."
-    if not evidence.n_comps or mask[evidence.is_tested].all():
-        return ""  # No gene was preferred to another.
+    is_sample = evidence.n_cells < result.adata_shape[0]
+    cells = (
+        f"{evidence.n_cells:,} cells (the most outlying fifth, the rest at random)"
+        if is_sample
+        else "all cells"
+    )
     tested = evidence.is_tested
+    share = (
+        f"the share of its variance that a first PCA explained, of the {tested.sum():,} genes detected in at "
+        f"least {MIN_CELLS} cells and run on {cells}"
+    )
+    if choice.n_top_genes is not None:
+        return f"The {mask.sum():,} genes with the highest shares of signal were taken; a gene's is {share}."
+    if not evidence.n_comps or mask[tested].all():
+        return ""  # No gene was preferred to another.
     n_added = mask.sum() - informative(evidence.shares[tested], evidence.q[tested]).sum()
     added = f", with {counted(n_added, 'random other gene')} to measure the noise" if n_added > 0 else ""
     return (
-        f"Genes were chosen by their share of signal, {estimated}. Of those with a q-value of at most "
-        f"{MAX_Q:g}, all were taken whose share was above the mean or among the top "
-        f"{ENOUGH_GENES:,}{added}."
+        f"Genes were chosen by their share of signal; a gene's is {share}. A gene was taken if its part in "
+        f"that PCA was significant (chi-squared test, Benjamini-Hochberg q of at most {MAX_Q:g}), and if its "
+        f"share exceeded the mean of the tested genes or was among the top {ENOUGH_GENES:,}{added}."
     )
 
 
@@ -130,8 +150,16 @@ def _matrix(adata: AnnData, result: Result) -> str:
         columns = f"the {n_used:,} columns of the representation '{result.place.obsm}'"
     else:
         columns = f"{n_used:,} of " * (n_used < n_genes) + f"{n_genes:,} {_feature(result)}s"
+    n_left_out = n_cells - (result.model.n_fitted_cells or n_cells)
+    left_out = (
+        f" Of those cells, {n_left_out:,} repeated or nearly empty ones were only projected."
+        if n_left_out
+        else ""
+    )
     uncentred = "" if result.model.options.zero_center else ", without centring"
-    return f"Principal component analysis (PCA) was run on {n_cells:,} cells and {columns}{uncentred}."
+    return (
+        f"Principal component analysis (PCA) was run on {n_cells:,} cells and {columns}{uncentred}.{left_out}"
+    )
 
 
 def _preparation(adata: AnnData, result: Result) -> str:
@@ -139,7 +167,7 @@ def _preparation(adata: AnnData, result: Result) -> str:
     if result.recipe and result.recipe.normalisation.depth < math.inf and result.model.options.zero_center:
         steps.append("cells with less than the median total were weighted down in proportion to their totals")
     if covariates := result.place.covariates:
-        steps.append(f"the effects of {_joined(covariates)} were removed by linear regression")
+        steps.append(f"the effects of {joined(covariates)} were removed by linear regression")
     if result.model.options.scale == "noise":
         feature = _feature(result)
         steps.append(f"each {feature} was divided by the estimated standard deviation of its noise")
@@ -155,23 +183,18 @@ def _batches(adata: AnnData, result: Result) -> str:
     )
     return (
         f"{estimated} were estimated from the variation within the batches in '{batch_key}', and "
-        f"{_feature(result)}s that differed between batches beyond those axes were weighted down. No batch "
-        "mean was subtracted from the scores."
+        f"{_feature(result)}s that differed between batches beyond those axes were weighted down by their "
+        "variance between batches. The PCA subtracted no batch mean from the scores."
     )
 
 
 def _batch_share(adata: AnnData, result: Result) -> str:
     batch_key = result.place.batch_key
     has_scores = result.model.selection.n_comps and result.keys.obsm in adata.obsm
-    if (
-        batch_key is None
-        or batch_key not in adata.obs.columns
-        or not has_scores
-        or is_replaced(adata, result)
-    ):
+    if batch_key is None or batch_key not in adata.obs.columns or not has_scores:
         return ""
     share = association_table(adata, [batch_key], result.place.key_added).attrs["overall"][batch_key]
-    return f"The batches explained {share:.1%} of the variance of the scores."
+    return f"The batches explained {share:.1%} of the variance of the PCA's scores."
 
 
 def _method(adata: AnnData, result: Result) -> str:
@@ -192,7 +215,7 @@ def _settings(adata: AnnData, result: Result) -> str:
         settings.append(f"a gap factor of {options.gap_factor:g}")
     if options.max_rank is not None:
         settings.append(f"an upper limit of {options.max_rank}")
-    return f"The rank of the signal was estimated with {_joined(settings)}." if settings else ""
+    return f"The rank of the signal was estimated with {joined(settings)}." if settings else ""
 
 
 def _solver(adata: AnnData, result: Result) -> str:
@@ -217,10 +240,10 @@ def _outcome(adata: AnnData, result: Result) -> str:
 
 def _doubts(adata: AnnData, result: Result) -> str:
     if not (phrases := doubt_phrases(result.model.selection)):
-        return "The package's checks of the method's assumptions raised no doubt."
+        return ""
     return (
-        f"The package's checks of the method's assumptions raised doubts ({'; '.join(phrases)}), so the "
-        "stated FDR may not hold."
+        f"The data showed signs against the method's assumptions ({'; '.join(phrases)}), so the stated FDR "
+        "may not hold."
     )
 
 
@@ -244,63 +267,5 @@ def _gene_tests(adata: AnnData, result: Result) -> str:
     )
 
 
-def _clusters(adata: AnnData, result: Result, groupby: str | None) -> str:
-    if groupby is not None:
-        described = [clusters.read(adata, groupby, None)]
-    else:
-        stored = [clusters.read_column(adata, column, None) for column in clusters.merged_columns(adata)]
-        described = [each for each in stored if _rests_on(each, result)]
-    return " ".join(_merges(adata, each, result) + _batch_check(each) for each in described)
-
-
-def _rests_on(tested: Clusters, result: Result) -> bool:
-    return tested.params["use_rep"] == result.keys.obsm or tested.params.get("key") == result.place.key_added
-
-
-def _merges(adata: AnnData, tested: Clusters, result: Result) -> str:
-    params = tested.params
-    is_own = params["use_rep"] == result.keys.obsm
-    scores = "these components" if is_own else f"the embedding '{params['use_rep']}'"
-    if "harmony" in params["use_rep"].lower():
-        scores = f"the scores after integration with Harmony ('{params['use_rep']}')"
-    rule = "none was found"
-    if params["merge"] == "noise":
-        rule += " and the cut followed only noise"
-    if params["merge"] == "unmarked" and tested.markers is not None:
-        within = f" within the batches in '{params['batch_key']}'" if "batch_key" in params else ""
-        rule += f", unless each side had marker genes of its own{within} and the two differed substantially"
-    verdicts = Counter(pair.verdict for pair in tested.pairs if pair.merged)
-    kinds = [f"{count} {_VERDICTS[verdict]}" for verdict, count in sorted(verdicts.items())]
-    details = f"; of the merged pairs, {_joined(kinds)}" if kinds else ""
-    return (
-        f"Of {counted(len(tested.names), 'cluster')} {_origin(adata, params['groupby'])}, neighbouring pairs "
-        f"were tested on {scores} for a gap in the cells' density, at an FDR of splits of {params['q']:g}, "
-        f"and merged where {rule}. This left {len(tested.groups)}{details}."
-    )
-
-
-def _origin(adata: AnnData, groupby: str) -> str:
-    """Of scanpy's clusterings, only Leiden stores both of these settings."""
-    entry = adata.uns.get(groupby)
-    params = entry.get("params", {}) if isinstance(entry, Mapping) else {}
-    if "resolution" in params and "n_iterations" in params:
-        return f"from the Leiden algorithm at resolution {params['resolution']}"
-    return f"in '{groupby}'"
-
-
-def _batch_check(tested: Clusters) -> str:
-    if (batch_key := tested.params.get("batch_key")) is None:
-        return ""
-    follows = [pair.follows_batch for pair in tested.pairs if pair.verdict == DISTINCT]
-    return (
-        f" Of {counted(len(follows), 'split')} between distinct neighbours, {sum(follows) or 'none'} mostly "
-        f"followed the batches in '{batch_key}'."
-    )
-
-
 def _reference(adata: AnnData, result: Result) -> str:
     return f"Reference: {_REFERENCE}"
-
-
-def _joined(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

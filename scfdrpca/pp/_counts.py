@@ -1,4 +1,4 @@
-"""Open a user's counts, and choose their normalisation."""
+"""Check a user's counts, and choose their normalisation."""
 
 from numbers import Real
 from typing import Any
@@ -6,14 +6,20 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._checks import listed
+from .._checks import listed, refuse
 from .._matrix.arrays import Source
 from .._matrix.arrays.backed import BackedSource
 from .._matrix.arrays.dask import DaskSource
-from .._model.normalisation import Normalisation, Totals, is_clr
+from .._model.counts import Totals, is_logged, with_own_totals
+from .._model.normalisation import Normalisation, is_clr
+from .._store.features import require_cells_as_rows
 from .._store.recipes import totals_key
 from .._store.result import Recipe
 from .._types import Array, Modality
+from .._verdict.counts import HIGHEST_LOG, knee
+
+#: A count this close to the most that its type holds means that others went past it.
+_FULL = 0.98
 
 
 def check_settings(modality: Modality, depth: Any, target_sum: Any) -> tuple[float | None, float | None]:
@@ -36,34 +42,91 @@ def name_of(layer: str | None) -> str:
     return "adata.X" if layer is None else f"adata.layers[{layer!r}]"
 
 
-def count(counts: Source, modality: Modality, depth: float | None) -> Totals | None:
-    """None if the matrix holds anything but counts."""
-    return Totals.of(counts, np.arange(counts.shape[1]), for_clr=is_clr(modality, depth))
+def holds_logarithms(
+    adata: AnnData, layer: str | None, source: Source, columns: Array, totals: Totals
+) -> bool:
+    if not totals.is_in_range or totals.is_whole or totals.highest > HIGHEST_LOG:
+        return False
+    return (layer is None and "log1p" in adata.uns) or is_logged(source, columns, totals)
 
 
-def not_counts(adata: AnnData, layer: str | None) -> str:
+def count_doubts(
+    adata: AnnData, layer: str | None, source: Source, columns: Array, totals: Totals, check_values: bool
+) -> dict[str, str]:
+    """Refuse what cannot be counts. What merely seems not to be is refused or returned, as asked."""
+    name = name_of(layer)
+    _require_range(adata, layer, source, totals)
+    if check_values:
+        require_cells_as_rows(adata)
+    doubts = {}
+    if holds_logarithms(adata, layer, source, columns, totals):
+        doubts["logged_counts"] = (
+            f"{name} does not hold counts: its values look log-transformed. {_other_places(adata, layer)} "
+            "For log-normalised data, run scfdrpca.pp.informative_genes and then scfdrpca.tl.fdr_pca with "
+            "scale='noise'."
+        )
+    elif source.dtype.kind in "iu" and totals.highest >= _FULL * np.iinfo(source.dtype).max:
+        doubts["overflow"] = _overflow(name, source)
+    elif (cut := knee(totals.cells)) is not None:
+        doubts["empty_droplets"] = (
+            f"{name} seems to be an unfiltered matrix: {(totals.cells < cut).sum():,} of its {adata.n_obs:,} "
+            f"barcodes have under {cut:.0f} counts, far below the others. Empty droplets hide the cells' "
+            f"signal. Use the filtered matrix, or run sc.pp.filter_cells(adata, min_counts={cut:.0f})."
+        )
+    refuse(doubts.values(), check_values=check_values)
+    return doubts
+
+
+def _require_range(adata: AnnData, layer: str | None, source: Source, totals: Totals) -> None:
+    name = name_of(layer)
+    if np.isnan(totals.lowest):
+        raise ValueError(
+            f"{name} does not hold counts: it has NaN. An outer join of data sets leaves NaN in the genes "
+            "that one of them lacks. Join with join='inner'; or with fill_value=0, and pass batch_key."
+        )
+    is_narrow = source.dtype.kind == "i" and source.dtype.itemsize <= 2
+    if totals.highest == np.inf or (totals.lowest < 0 and is_narrow):
+        raise ValueError(_overflow(name, source))
+    if totals.lowest < 0:
+        raise ValueError(
+            f"{name} does not hold counts: some values are negative, as after scaling. "
+            f"{_other_places(adata, layer)}"
+        )
+    if totals.highest == 0:
+        raise ValueError(f"{name} holds only zeros. Check that it is the matrix you meant.")
+
+
+def _overflow(name: str, source: Source) -> str:
+    return (
+        f"{name} does not hold counts as they were: the largest seem to have overflowed its type, "
+        f"{source.dtype}. Read the counts again, as int32 or float32."
+    )
+
+
+def _other_places(adata: AnnData, layer: str | None) -> str:
     others = [name for name in adata.layers if name not in {None, layer}]
     cures = []
     if others:
         cures.append(f"If one of the layers holds them ({listed(others)}), name it as layer.")
     if adata.raw is not None:
-        cures.append("If raw.X holds them, start from adata.raw.to_adata().")
-    return (
-        f"{name_of(layer)} does not hold counts: some values are fractional, negative or not finite, as "
-        f"after normalising. {' '.join(cures) or 'Load the counts.'}"
-    )
+        cures.append("If raw.X holds them, start from adata.raw.to_adata(), or pass --raw to the command.")
+    return " ".join(cures) or "Load the counts."
 
 
 def new_recipe(
     adata: AnnData,
     layer: str | None,
+    source: Source,
+    columns: Array,
     totals: Totals,
     modality: Modality,
     depth: float | None,
     target_sum: float | None,
 ) -> tuple[Recipe, Array]:
     """Also gives the cells' totals."""
-    if not totals.cells.any():
-        raise ValueError(f"{name_of(layer)} holds only zeros. Check that it is the matrix you meant.")
+    if is_clr(modality, depth):
+        totals = Totals.of(source, columns, for_clr=True)
+    else:
+        totals = with_own_totals(source, columns, totals)
     normalisation = Normalisation.of(totals, modality, depth, target_sum)
-    return Recipe(normalisation, adata.var_names, totals_key(layer)), totals.cells
+    return Recipe(normalisation, adata.var_names[columns], totals_key(layer)), totals.cells

@@ -6,17 +6,20 @@ from typing import Never
 from anndata import AnnData
 
 from .._matrix.threads import thread_budget
-from .._model.gene_choice import MAX_CELLS, Choice, Evidence, choose, weigh_genes
+from .._model.gene_choice import MAX_CELLS, Choice, Evidence, choose, spread, weigh_genes
 from .._progress import Progress
 from .._scanpy import log_info
 from .._store import slots
 from .._store.batches import read_batches, with_batches
+from .._store.features import gene_columns
 from .._store.inputs import covariate_names, open_matrix, read_design, read_matrix, require_writable
 from .._store.preprocessing import choice_changes
 from .._store.recipes import recognise, with_weights
 from .._store.result import Place
 from .._types import Array, Seed
+from .._verdict.preparation import doubt_values
 from .._warnings import warn
+from ..tl._notices import refuse_doubts
 
 #: What to do in place of the arguments of ``sc.pp.highly_variable_genes``.
 _NOT_TAKEN = {
@@ -36,6 +39,7 @@ def informative_genes(
     layer: str | None = None,
     max_cells: int | None = MAX_CELLS,
     rng: Seed = 0,
+    check_values: bool = True,
     copy: bool = False,
     **others: Never,
 ) -> AnnData | None:
@@ -43,7 +47,8 @@ def informative_genes(
 
     It stands in for ``scanpy.pp.highly_variable_genes``, and writes the same mask. A gene is taken if it has
     a significant part in the first fit's components, and if they explain more of it than of the average gene.
-    A panel of up to 500 genes is kept whole. An earlier mask is ignored. See :doc:`/recipe`.
+    A panel of up to 500 genes is kept whole. An earlier mask is ignored, and so are features that
+    ``var["feature_types"]`` does not call genes. See :doc:`/recipe`.
 
     Parameters
     ----------
@@ -65,6 +70,9 @@ def informative_genes(
         types do, and a random sample of the others. ``None`` uses all cells.
     rng
         Seeds that sample and the solver.
+    check_values
+        Refuse raw, scaled, unlogged, unnormalised or smoothed counts. With ``False`` the run goes on, and the
+        doubt is warned of.
     copy
         Return a copy, and leave ``adata`` as it is.
     others
@@ -82,13 +90,15 @@ def informative_genes(
         The q-value for its having a part in any of them.
     ``var["signal_n_cells"]``
         How many cells of the first fit have it. With fewer than 5, the share is 0 and the q-value 1.
+    ``var["means"]``, ``var["dispersions"]``, ``var["dispersions_norm"]``
+        For ``sc.pl.highly_variable_genes``: the mean, and the variance over the mean and over the noise.
     ``uns["hvg"]``
         The first fit's ``n_comps`` and ``n_cells``, and ``params``.
 
     Warns
     -----
     FDRWarning
-        If the data seem ill prepared, or hold no signal. With no signal, all tested genes are kept.
+        If the data hold no signal. Then all tested genes are kept.
 
     Examples
     --------
@@ -105,15 +115,20 @@ def informative_genes(
     place = Place("float32", layer, covariates=covariate_names(covariates), batch_key=batch_key)
     batches = read_batches(adata, batch_key)
     with thread_budget(), Progress("informative_genes") as progress:
-        source, columns = open_matrix(adata, place, None)
+        source, _ = open_matrix(adata, place, None)
+        columns = gene_columns(adata)
         survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
         recipe, totals = recognise(adata, place, survey)
+        if recipe is None:
+            refuse_doubts(adata, place, doubt_values(survey, is_smoothed=True), check_values=check_values)
         survey = with_batches(with_weights(survey, recipe, totals), batches)
         evidence = weigh_genes(survey, choice.max_cells, choice.rng)
-    mask = choose(evidence, choice.n_top_genes, choice.rng)
+    refuse_doubts(adata, place, evidence.doubts, check_values=check_values)
+    mask = spread(choose(evidence, choice.n_top_genes, choice.rng), columns, adata.n_vars, False)
+    evidence = evidence.spread(columns, adata.n_vars)
     log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {evidence.n_comps} components")
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
-    warn(*evidence.doubts, *about_no_signal(evidence, mask))
+    warn(*evidence.doubts.values(), *about_no_signal(evidence, mask))
     target = adata.copy() if copy else adata
     slots.apply(target, choice_changes(evidence, mask, choice, place))
     return target if copy else None

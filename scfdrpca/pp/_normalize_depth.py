@@ -4,12 +4,15 @@ from anndata import AnnData
 
 from .._matrix.survey import require_size
 from .._matrix.threads import thread_budget
+from .._model.counts import Totals
 from .._progress import Progress
 from .._scanpy import log_info
 from .._store import slots
+from .._store.features import gene_columns
 from .._store.inputs import open_matrix, pick_matrix, require_writable, show_progress
 from .._store.recipes import recipe_changes
 from .._store.result import Place
+from .._warnings import warn
 from . import _counts
 
 
@@ -19,6 +22,7 @@ def normalize_depth(
     depth: float | None = None,
     target_sum: float | None = None,
     layer: str | None = None,
+    check_values: bool = True,
     copy: bool = False,
 ) -> AnnData | None:
     """Replace each count by the mean logarithm that it would give at a depth common to all cells.
@@ -35,7 +39,8 @@ def normalize_depth(
     Parameters
     ----------
     adata
-        Counts, cells by genes: dense or sparse, in memory or in a Dask array, which stays lazy.
+        Counts, cells by genes: dense or sparse, in memory or in a Dask array, which stays lazy. They may
+        be fractional. Beside genes, other ``var["feature_types"]`` have no part in the totals.
     depth
         The common depth. By default the lowest total, leaving out nearly empty cells. ``np.inf`` gives
         scanpy's values for all cells.
@@ -43,6 +48,9 @@ def normalize_depth(
         The total that each cell is scaled to. By default 10,000, kept between one and four times the median.
     layer
         Read and replace this layer in place of ``X``.
+    check_values
+        Refuse what seems not to be counts of cells, as the recipe does. With ``False`` the run goes on,
+        with a warning.
     copy
         Return a copy, and leave ``adata`` as it is.
 
@@ -78,11 +86,13 @@ def normalize_depth(
             )
         require_size(counts.shape, ("cells", "genes"), min_size=1)
         show_progress(counts, adata.n_vars, progress)
-        found = _counts.count(counts, "rna", depth)
-        if found is None:
-            raise ValueError(_counts.not_counts(adata, layer))
-        recipe, totals = _counts.new_recipe(adata, layer, found, "rna", depth, target_sum)
-        values = recipe.normalisation.matrix(pick_matrix(adata, place), totals)
+        columns = gene_columns(adata)
+        found = Totals.of(counts, columns)
+        warn(*_counts.count_doubts(adata, layer, counts, columns, found, check_values).values())
+        recipe, totals = _counts.new_recipe(adata, layer, counts, columns, found, "rna", depth, target_sum)
+        values = recipe.normalisation.matrix(
+            pick_matrix(adata, place), totals, recipe.features(adata.var_names)
+        )
     changes = recipe_changes(recipe, totals, writes_values=True)
     changes[slots.X if layer is None else ("layers", layer)] = values
     target = adata.copy() if copy else adata

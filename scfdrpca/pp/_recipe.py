@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, get_args
 
-import numpy as np
 from anndata import AnnData
 
 from .._checks import check_choice, check_dtype, listed
 from .._matrix.arrays import Source, as_source
 from .._matrix.survey import NonFiniteError, require_size, survey
 from .._matrix.threads import thread_budget
+from .._model.counts import Totals
 from .._model.fit import require_room
-from .._model.gene_choice import MAX_CELLS, Choice, choose_features
-from .._model.normalisation import Totals
+from .._model.gene_choice import MAX_CELLS, Choice, choose_features, spread
 from .._model.options import RECIPE_FIT, Options
 from .._progress import Progress
 from .._store import recipes, slots
 from .._store.batches import read_batches, with_batches
+from .._store.features import modality_columns
 from .._store.inputs import (
     covariate_names,
     open_matrix,
@@ -31,7 +31,7 @@ from .._store.layout import RECIPE, without_none
 from .._store.preprocessing import MASK, choice_changes, mask_changes
 from .._store.recipes import COUNTS
 from .._store.result import Place
-from .._types import Modality, Seed
+from .._types import Array, Modality, Seed
 from .._warnings import warn
 from ..tl._run import fit_result, store
 from . import _counts
@@ -58,6 +58,7 @@ def recipe_fdr(
     target_sum: float | None = None,
     max_cells: int | None = MAX_CELLS,
     rng: Seed = 0,
+    check_values: bool = True,
     copy: bool = False,
     **options: Any,
 ) -> AnnData | None:
@@ -65,13 +66,13 @@ def recipe_fdr(
 
     Every modality gets :func:`normalize_depth`, and :func:`~scfdrpca.tl.fdr_pca` with ``scale="noise"``.
 
-    ============= ========================= =================
-    ``modality``  Features                  FDR of
-    ============= ========================= =================
-    ``"rna"``     :func:`informative_genes` The loadings
-    ``"atac"``    Those that 5 cells have   The scores
-    ``"protein"`` All                       The loadings
-    ============= ========================= =================
+    ============= ========================= ===========
+    ``modality``  Features                  ``side``
+    ============= ========================= ===========
+    ``"rna"``     :func:`informative_genes` ``"auto"``
+    ``"atac"``    Those that 5 cells have   ``"cells"``
+    ``"protein"`` All                       ``"auto"``
+    ============= ========================= ===========
 
     No cell or gene is dropped, so filter poor cells first. On any failure the AnnData stays as it was.
     A result, or a subset of one, can be run again as it is. :func:`~scfdrpca.tl.project` takes a query of
@@ -81,11 +82,11 @@ def recipe_fdr(
     ----------
     adata
         Counts, cells by features: dense or sparse, in memory, backed or in a Dask array, which stays lazy.
-        For a MuData, pass one modality, such as ``mdata["rna"]``.
+        They may be fractional, or TPM. For a MuData, pass one modality, such as ``mdata["rna"]``.
     alpha
         The highest share of the kept subspace that may be noise.
     modality
-        What was counted.
+        What was counted. If ``var["feature_types"]`` names several kinds, only this one's features are used.
     layer
         Read the counts from this layer. Then, as with a backed file, no matrix is changed.
     batch_key
@@ -104,6 +105,9 @@ def recipe_fdr(
         The most cells on which genes are chosen, as in :func:`informative_genes`. The PCA uses all.
     rng
         Seeds that sample and the solvers.
+    check_values
+        Refuse logarithms, smoothed counts, empty droplets, overflowed integers and a transposed table.
+        With ``False`` the run goes on, and the doubt is stored and warned of.
     copy
         Return a copy, and leave ``adata`` as it is.
     options
@@ -146,37 +150,56 @@ def recipe_fdr(
         batch_key=batch_key,
     )
     # With far more peaks than cells, the loadings are blurred while the scores are sound.
-    options.setdefault("side", "cells" if modality == "atac" else "genes")
+    options.setdefault("side", "cells" if modality == "atac" else "auto")
     settings = replace(RECIPE_FIT, alpha=alpha, rng=choice.rng, **options)
     batches = read_batches(adata, batch_key)
     design = read_design(adata, place)
-    warn(*(design.notices if design else ()))
 
     with thread_budget(), Progress("recipe_fdr") as progress:
-        counts, columns = open_matrix(adata, place, None)
-        require_size(counts.shape, ("cells", "genes"))
+        counts, _ = open_matrix(adata, place, None)
+        columns = modality_columns(adata, modality)
+        require_size((adata.n_obs, len(columns)), ("cells", "genes"))
         place = replace(place, holds_counts=layer is not None or _counts.is_on_disk(counts))
         show_progress(counts, len(columns), progress)
-        counts_layer, found = _find_counts(adata, place, counts, modality, depth)
-        recipe, totals = _counts.new_recipe(adata, counts_layer, found, modality, depth, target_sum)
+        counts_layer, counts, found = _find_counts(adata, place, counts, columns)
+        doubts = _counts.count_doubts(adata, counts_layer, counts, columns, found, check_values)
+        if counts_layer is None and not place.holds_counts:
+            _require_free_layer(adata, counts)
+        recipe, totals = _counts.new_recipe(
+            adata, counts_layer, counts, columns, found, modality, depth, target_sum
+        )
         if place.holds_counts and not counts.in_memory:
             values = recipes.normalised(counts, adata.var_names, recipe, totals)
         else:
-            x = pick_matrix(adata, replace(place, layer=counts_layer))
-            values = as_source(recipe.normalisation.matrix(_loaded(x), totals))
+            x = _loaded(pick_matrix(adata, replace(place, layer=counts_layer)))
+            values = as_source(recipe.normalisation.matrix(x, totals, recipe.features(adata.var_names)))
 
         whole = read_matrix(adata, place, values, columns, progress, design)
         as_fitted = with_batches(recipes.with_weights(whole, recipe, totals), batches)
-        mask, evidence = choose_features(as_fitted, modality, choice)
-        columns = np.flatnonzero(mask)
+        is_chosen, evidence = choose_features(as_fitted, modality, choice)
+        mask = spread(is_chosen, columns, adata.n_vars, False)
+        evidence = evidence and evidence.spread(columns, adata.n_vars)
+        columns = columns[is_chosen]
         require_room(values, len(columns), settings)
-        chosen = whole if mask.all() else read_matrix(adata, place, values, columns, progress, design)
+        chosen = whole if is_chosen.all() else read_matrix(adata, place, values, columns, progress, design)
         stored = (
             read_matrix(adata, place, counts, columns, progress, design) if place.holds_counts else chosen
         )
         result, scores = fit_result(
-            adata, place, mask, settings, chosen, stored=stored, recipe=recipe, totals=totals, batches=batches
+            adata,
+            place,
+            mask,
+            settings,
+            chosen,
+            stored=stored,
+            recipe=recipe,
+            totals=totals,
+            batches=batches,
+            check_values=check_values,
         )
+    result = replace(
+        result, model=replace(result.model, selection=result.model.selection.with_doubts(doubts))
+    )
 
     changes = recipes.recipe_changes(recipe, totals, writes_values=not place.holds_counts)
     normalisation = recipe.normalisation
@@ -209,22 +232,14 @@ def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -
 
 
 def _find_counts(
-    adata: AnnData, place: Place, matrix: Source, modality: Modality, depth: float | None
-) -> tuple[str | None, Totals]:
-    """The layer to start from, and its totals. In a result of ours, the counts lie beside ``X``."""
-    totals = _counts.count(matrix, modality, depth)
-    if totals is not None:
-        if not place.holds_counts:
-            _require_free_layer(adata, matrix)
-        return place.layer, totals
-    if not place.holds_counts and recipes.is_x_from_counts(adata):
-        totals = _counts.count(as_source(adata.layers[COUNTS]), modality, depth)
-    if totals is None:
-        raise ValueError(
-            f"{_counts.not_counts(adata, place.layer)} For log-normalised data, run "
-            "scfdrpca.pp.informative_genes and then scfdrpca.tl.fdr_pca with alpha=0.2 and scale='noise'."
-        )
-    return COUNTS, totals
+    adata: AnnData, place: Place, matrix: Source, columns: Array
+) -> tuple[str | None, Source, Totals]:
+    """The layer to start from, its matrix and its totals. In our results, the counts lie beside ``X``."""
+    totals = Totals.of(matrix, columns)
+    if place.holds_counts or totals.is_whole or not totals.is_in_range or not recipes.is_x_from_counts(adata):
+        return place.layer, matrix, totals
+    counts = as_source(adata.layers[COUNTS])
+    return COUNTS, counts, Totals.of(counts, columns)
 
 
 def _require_free_layer(adata: AnnData, counts: Source) -> None:

@@ -34,12 +34,13 @@ def draw_from_counts(
 ) -> PlantedDraw:
     """Draw counts, and take them through the recipe. ``genes`` are fixed, or say how to choose them anew."""
     totals = truth.totals.cells
-    values = normalisation.matrix(truth.draw(rng), totals)
+    features = np.arange(truth.pooled.shape[1])
+    values = normalisation.matrix(truth.draw(rng), totals, features)
     if isinstance(genes, Choice):
         mask, _ = choose_features(survey_like(values, like), "rna", genes)
         genes = np.flatnonzero(mask)
     # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
-    means = normalisation.matrix(truth.pooled, truth.pooled.sum(axis=1)).astype(float)
+    means = normalisation.matrix(truth.pooled, truth.pooled.sum(axis=1), features).astype(float)
     return PlantedDraw.of(values[:, genes], truth.types, means[:, genes], centre=centre, design=like.design)
 
 
@@ -59,7 +60,7 @@ def measure(
         scores = _orthonormal(scores, like.design)
     stated, true = (
         model.selection.fdr,
-        draw.scaled(model.divisors).true_fdr(model.loadings, scores, options.side),
+        draw.scaled(model.divisors).true_fdr(model.loadings, scores, model.options.side),
     )
     counts = [(count_within(stated, level), count_within(true, level)) for level in levels]
     return [[true[k - 1] if k else 0, stated[k - 1] if k else 0, k, best] for k, best in counts]

@@ -1,5 +1,6 @@
 """Real counts drawn anew, so that the types are known and each cell keeps its depth."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._matrix.arrays import as_source
-from .._model.normalisation import Totals
+from .._model.counts import Totals, is_logged, with_own_totals
 from .._types import Array, Seed
 from ._planted import SLAB_ENTRIES, group_sums
 
@@ -22,7 +23,7 @@ def redraw_counts(counts: Any, labels: ArrayLike | None = None, *, rng: Seed = 0
     Parameters
     ----------
     counts
-        Whole counts, cells by genes.
+        Counts, cells by genes.
     labels
         A cell type for each cell. Missing values form one more type.
     rng
@@ -51,10 +52,11 @@ def redraw_counts(counts: Any, labels: ArrayLike | None = None, *, rng: Seed = 0
 
 class PlantedCounts:
     def __init__(self, counts: Any, types: Array) -> None:
-        totals = Totals.of(as_source(counts), np.arange(counts.shape[1]), for_clr=False)
-        if totals is None:
-            raise ValueError("Only counts can be drawn anew, and some values are fractional or negative.")
-        self.totals = totals
+        totals = Totals.of(as_source(counts), np.arange(counts.shape[1]))
+        if not totals.is_in_range or is_logged(as_source(counts), np.arange(counts.shape[1]), totals):
+            raise ValueError("Only counts can be drawn anew, and these values are negative or logarithms.")
+        totals = with_own_totals(as_source(counts), np.arange(counts.shape[1]), totals)
+        self.totals = replace(totals, cells=np.round(totals.cells), scaled_to=None)
         self.types = types
         #: Types by genes.
         self.pooled = group_sums(counts, types)

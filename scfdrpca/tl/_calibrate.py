@@ -167,12 +167,14 @@ def _count_draws(adata: AnnData, result: Result, fitted: Survey, counts: Source,
     from ..simulate._calibration import draw_from_counts
     from ..simulate._counts import PlantedCounts
 
-    truth = PlantedCounts(_loaded(survey_of(counts)), clusters)
-    normalisation = cast(Recipe, result.recipe).normalisation
-    if adata.n_vars != len(normalisation.means):
+    recipe = cast(Recipe, result.recipe)
+    columns = np.flatnonzero(adata.var_names.isin(recipe.names))
+    truth = PlantedCounts(_loaded(survey_of(counts, columns)), clusters)
+    normalisation = replace(recipe.normalisation, scaled_to=None)
+    if len(columns) != len(recipe.names):
         # Dropping genes has lowered the totals, which may no longer reach the stored depth.
         normalisation = Normalisation.of(truth.totals, normalisation.modality)
-    genes = choice_behind(adata, result) or fitted.columns
+    genes = choice_behind(adata, result) or np.searchsorted(columns, fitted.columns)
     centre = result.model.options.zero_center
     like = replace(fitted, weights=normalisation.weights(truth.totals.cells) if centre else None)
     return partial(draw_from_counts, truth, normalisation, genes, like, centre), like

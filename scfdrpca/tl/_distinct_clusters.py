@@ -19,7 +19,14 @@ from .._model.clusters.sample import Sample
 from .._progress import Progress
 from .._scanpy import log_info
 from .._store import clusters as stored
-from .._store.cluster_inputs import Expression, open_expression, read_embedding, read_graph, stored_fit
+from .._store.cluster_inputs import (
+    Expression,
+    graph_settings,
+    open_expression,
+    read_embedding,
+    read_graph,
+    stored_fit,
+)
 from .._store.cluster_layout import Clusters
 from .._store.inputs import require_writable
 from .._store.labels import Labels, merged_column, merged_names
@@ -28,6 +35,8 @@ from .._warnings import warn
 
 #: Each merge looks at all pairs again, so the time grows faster than the number of clusters.
 _MAX_CLUSTERS = 500
+#: Ribosomal and mitochondrial genes and MALAT1 differ between most clusters, and name none.
+_UNINFORMATIVE = r"RP[LS]P?\d+[AXYL]?\d?$|RPSA$|MT-|MALAT1$"
 
 
 def distinct_clusters(
@@ -144,7 +153,9 @@ def distinct_clusters(
         groups, pairs = merger.run(merge)
         groups.sort(key=lambda group: labels.ranks[list(group)].min())
         apart = [(pair.first, pair.second) for pair in pairs if {pair.first, pair.second} <= set(groups)]
-        markers = sample and group_markers(sample, groups, apart, N_GENES)
+        gene_names = adata.var_names[expression.columns if expression else []]
+        is_eligible = ~np.asarray(gene_names.astype(str).str.match(_UNINFORMATIVE, case=False), bool)
+        markers = sample and group_markers(sample, groups, apart, is_eligible, N_GENES)
     clusters = Clusters(
         params={
             "groupby": groupby,
@@ -155,6 +166,8 @@ def distinct_clusters(
             "batch_key": batch_key,
             "layer": expression and expression.layer,
             "key": key,
+            "pca": fitted and fitted.digest,
+            "neighbors": graph_settings(adata, neighbors_key),
         },
         column=column,
         names=labels.names,
@@ -165,7 +178,7 @@ def distinct_clusters(
         groups=groups,
         written_names=merged_names(groups, labels.names, labels.ranks),
         markers=markers,
-        gene_names=adata.var_names[expression.columns if expression else []],
+        gene_names=gene_names,
         n_tests=merger.n_tests,
     )
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.

@@ -33,12 +33,12 @@ from . import _accessors, _habits, _notices, _run
 
 def fdr_pca(
     adata: AnnData,
-    alpha: float = 0.05,
+    alpha: float = 0.2,
     *,
     scale: Scale = None,
     batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
-    side: Side = "genes",
+    side: Side = "auto",
     noise: Noise = "unequal",
     rank: int | None = None,
     max_rank: int | None = None,
@@ -50,6 +50,7 @@ def fdr_pca(
     zero_center: bool = True,
     dtype: DTypeLike = "float32",
     key_added: str | None = None,
+    check_values: bool = True,
     copy: bool = False,
     svd_solver: Solver = "auto",
     rng: Seed = 0,
@@ -67,15 +68,15 @@ def fdr_pca(
 
         FDR(k) = 1 - (overlap_1 + ... + overlap_k) / k <= alpha
 
-    In values from :func:`~scfdrpca.pp.normalize_depth` or the recipe, shallow cells get less weight; see
-    :doc:`/depth`.
+    Repeated and empty cells are left out of the fit, and scored afterwards. In values from
+    :func:`~scfdrpca.pp.normalize_depth` or the recipe, shallow cells get less weight; see :doc:`/depth`.
 
     Parameters
     ----------
     adata
         Normalised data, cells by genes: dense or sparse, in memory, backed or in a Dask array.
     alpha
-        The highest share of the kept subspace that may be noise. For clustering, use 0.2 with ``scale``.
+        The highest share of the kept subspace that may be noise. 0.2 suits clustering; 0.05 is strict.
     scale
         ``"noise"`` divides each gene by the standard deviation of its noise, in place of ``sc.pp.scale``.
         Noisy genes then no longer hide weak signal. Sparse data stay sparse.
@@ -86,9 +87,11 @@ def fdr_pca(
         leave it out for sorted cells. See :doc:`/batches`.
     covariates
         Columns of ``obs`` to regress out, in place of ``sc.pp.regress_out``. Numbers give a slope per gene,
-        and anything else a shift per level. For samples or donors, use ``batch_key``.
+        and anything else a shift per level. A few whole numbers could be either, and are an error unless the
+        column has a batch's name. For samples or donors, use ``batch_key``.
     side
         Whose FDR is held at ``alpha``: the loadings' (``"genes"``), the scores' (``"cells"``), or both.
+        ``"auto"`` takes the side with fewer entries, and the result says which that was.
     noise
         ``"unequal"`` lets the noise differ between genes, cells and entries. ``"equal"`` is the published
         algorithm, which takes noisy genes for signal in unscaled data.
@@ -113,6 +116,9 @@ def fdr_pca(
         The type of the scores.
     key_added
         With ``"k"``, write to ``obsm["k"]``, ``varm["k"]``, ``uns["k"]`` and ``uns["fdr_k"]``.
+    check_values
+        Refuse raw, scaled, unlogged, unnormalised or smoothed counts. With ``False`` the run goes on, and the
+        doubt is stored and warned of.
     copy
         Return a copy, and leave ``adata`` as it is.
     svd_solver
@@ -193,11 +199,19 @@ def fdr_pca(
         require_room(source, len(columns), options)
         batches = read_batches(adata, batch_key)
         design = read_design(adata, place)
-        warn(*(design.notices if design else ()))
         survey = read_matrix(adata, place, source, columns, progress, design)
         recipe, totals = recognise(adata, place, survey)
         result, scores = _run.fit_result(
-            adata, place, mask, options, survey, stored=survey, recipe=recipe, totals=totals, batches=batches
+            adata,
+            place,
+            mask,
+            options,
+            survey,
+            stored=survey,
+            recipe=recipe,
+            totals=totals,
+            batches=batches,
+            check_values=check_values,
         )
     if out is True:
         warn(*_notices.about_result(adata, result))

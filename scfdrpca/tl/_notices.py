@@ -1,11 +1,12 @@
 """Warnings about the input, and about what scanpy will do with the result."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from anndata import AnnData
 
-from .._checks import listed
+from .._checks import listed, refuse
 from .._matrix.survey import Survey
 from .._model.model import Model
 from .._stats.selection import Selection
@@ -27,12 +28,18 @@ _MIN_OFFSET = 20
 _MIN_SORTED_CELLS = 30
 
 
+def refuse_doubts(adata: AnnData, place: Place, doubts: Mapping[str, str], *, check_values: bool) -> None:
+    fatal = (_with_advice(adata, place, *each) for each in doubts.items() if each[0] in preparation.FATAL)
+    refuse(fatal, check_values=check_values)
+
+
+def _with_advice(adata: AnnData, place: Place, name: str, text: str) -> str:
+    return text + _layers.advice(adata, place) if name in preparation.NAMES else text
+
+
 def about_result(adata: AnnData, result: Result) -> list[str]:
     selection, place = result.model.selection, result.place
-    doubts = [
-        text + (_layers.advice(adata, place) if name in preparation.NAMES else "")
-        for name, text in selection.doubts.items()
-    ]
+    doubts = [_with_advice(adata, place, *each) for each in selection.doubts.items()]
     notices = [*result.model.notices, *doubts, *selection.excess_notice()]
     if other_side := selection.side_notice():
         # That is the better cure for too few components, and the cells are not one cloud.
@@ -51,9 +58,11 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
 
 def about_batches(model: Model, scores: Array, values: Survey, batches: Labels, place: Place) -> list[str]:
     """A sample of one cell type differs from the others far more than its cells do from each other."""
-    fitted = values.as_fitted(scores.astype(float))
-    numbers, groups = np.unique(batches.codes[values.cell_weights.rows], return_inverse=True)
-    sizes = values.fit_design.group_sizes
+    distinct = values.distinct
+    fitted = distinct.as_fitted(scores[values.distinct_rows].astype(float))
+    codes = batches.codes[values.distinct_rows][distinct.cell_weights.rows]
+    numbers, groups = np.unique(codes, return_inverse=True)
+    sizes = distinct.fit_design.group_sizes
     spreads = np.bincount(groups, (fitted**2).sum(axis=1)) / sizes
     limits = np.maximum(_SORTED_RATIO * spreads, _MIN_OFFSET)
     is_apart = (model.batch_offsets > limits) & (sizes >= _MIN_SORTED_CELLS)

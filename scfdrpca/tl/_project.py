@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import listed
+from .._checks import listed, refuse
 from .._matrix.survey import Survey
 from .._matrix.threads import thread_budget
 from .._model.comparison import Comparison
@@ -39,6 +39,7 @@ def project(
     *,
     layer: str | EllipsisType | None = ...,
     key: str | None = None,
+    check_values: bool = True,
     copy: bool = False,
 ) -> AnnData | None:
     """Map new cells into the components of a reference, with the reference's means.
@@ -47,9 +48,10 @@ def project(
     warning; if the missing genes hold over 30% of the squared loadings, it is an error.
 
     After :func:`~scfdrpca.pp.recipe_fdr` or :func:`~scfdrpca.pp.normalize_depth`, pass raw counts. They are
-    brought to the reference's common depth, and the query keeps them as they are.
+    brought to the reference's common depth, and the query keeps them as they are. If its ``X`` holds
+    logarithms, its ``layers["counts"]`` is used.
 
-    A query that seems prepared otherwise than the reference gets a warning; see :doc:`/projection`.
+    A query that seems prepared otherwise than the reference is refused; see :doc:`/projection`.
 
     The reference's ``scale`` and the effects of its ``covariates`` are applied, so the query needs those
     columns of ``obs``. Cells of a level that the reference lacks get the mean shift, with a warning.
@@ -66,6 +68,8 @@ def project(
         The query's layer, or ``None`` for ``X``. By default the same as in the reference's run.
     key
         The ``key_added`` of the reference's run.
+    check_values
+        Refuse a query that seems prepared otherwise than the reference. With ``False`` it is a warning.
     copy
         Return a copy, and leave ``query`` as it is.
 
@@ -85,6 +89,10 @@ def project(
     """
     require_writable(query, copy=copy)
     result = slots.read(reference, key)
+    if not query.n_obs:
+        raise ValueError("The query has no cells. Check the filter that made it.")
+    # The scores would not lie in the space of the reference's own.
+    _doubt([REPLACED] if is_replaced(reference, result) else [], check_values)
     if (
         isinstance(layer, EllipsisType)
         and result.place.holds_counts
@@ -98,26 +106,35 @@ def project(
         design = read_design(query, place, result.model)
         source, _ = open_matrix(query, place, None)
         names = column_names(query, place)
-        columns = _match(names, source.shape[1], reference, result)
+        columns = _match(names, source.shape[1], reference, result, check_values)
         is_found = columns >= 0
         model = result.model.of_genes(is_found)
         show_progress(source, source.shape[1], progress)
         recipe = _query.reference_recipe(reference, result)
-        values = recipe and _query.normalised(source, query.var_names, recipe)
+        values = recipe and _query.normalised(query, place, source, recipe)
         survey = read_matrix(query, place, values or source, columns[is_found], progress, design)
         if not _is_reference(survey, result):
             genes = query.var_names[survey.columns] if place.obsm is None else None
             traits = result.traits and result.traits.of_genes(is_found)
-            is_alike = recipe is not None and (
-                values is not None or _query.has_values_of(recipe, query, place, survey)
+            is_alike = values is not None
+            faults: list[str] = []
+            if recipe is not None and values is None:
+                is_alike, faults = _query.compare(recipe, query, place, survey)
+            faults = (
+                faults or Comparison(model, traits, result.adata_shape[0], survey, genes, is_alike).faults()
             )
-            warn(*Comparison(model, traits, result.adata_shape[0], survey, genes, is_alike).notices())
+            _doubt(faults, check_values)
         warn(*(design.notices if design else ()))
         scores = model.scores(survey, np.dtype(place.dtype))
-    warn(*_about_slots(query, reference, result), *_notices.about_rival(query, place))
+    warn(*_about_slots(query, result), *_notices.about_rival(query, place))
     target = query.copy() if copy else query
     slots.apply(target, slots.score_changes(target, place, scores, target.varm.get(result.keys.varm)))
     return target if copy else None
+
+
+def _doubt(faults: list[str], check_values: bool) -> None:
+    refuse(faults, check_values=check_values)
+    warn(*faults)
 
 
 def _is_reference(survey: Survey, result: Result) -> bool:
@@ -145,7 +162,9 @@ def _about_positions(names: pd.Index, wanted: pd.Index, result: Result) -> list[
     ]
 
 
-def _match(names: pd.Index | None, n_columns: int, reference: AnnData, result: Result) -> Array:
+def _match(
+    names: pd.Index | None, n_columns: int, reference: AnnData, result: Result, check_values: bool
+) -> Array:
     """The query's column for each fitted gene, or -1."""
     wanted, n_fitted = fitted_names(reference, result), len(result.model.loadings)
     if wanted is None or names is None:
@@ -157,7 +176,7 @@ def _match(names: pd.Index | None, n_columns: int, reference: AnnData, result: R
         return np.arange(n_fitted)
     if has_same_genes(reference, result) and names.equals(column_names(reference, result.place)):
         return np.arange(n_columns) if result.mask is None else np.flatnonzero(result.mask)
-    warn(*_about_positions(names, wanted, result))
+    _doubt(_about_positions(names, wanted, result), check_values)
     positions(wanted, wanted, "The reference")
     columns = positions(names, wanted, "The query")
     if (is_missing := columns < 0).any():
@@ -175,8 +194,9 @@ def _match(names: pd.Index | None, n_columns: int, reference: AnnData, result: R
     return columns
 
 
-def _about_slots(query: AnnData, reference: AnnData, result: Result) -> list[str]:
-    notices, keys = [REPLACED] * is_replaced(reference, result), result.keys
+def _about_slots(query: AnnData, result: Result) -> list[str]:
+    notices = []
+    keys = result.keys
     own = query.uns.get(keys.uns)
     variance = result.model.variance[: result.model.selection.n_comps]
     if isinstance(own, Mapping) and not np.array_equal(own.get("variance", variance), variance):

@@ -3,17 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .._matrix.arrays import Source
 from .._matrix.survey import Survey, survey
-from .._model.normalisation import Totals
+from .._model.counts import Totals, is_logged, with_own_totals
 from .._model.traits import is_plain_logarithm
 from .._store import recipes
 from .._store.genes import has_same_genes
 from .._store.inputs import open_matrix
+from .._store.recipes import COUNTS
 from .._store.result import Place, Recipe, Result
+from .._verdict.counts import HIGHEST_LOG
 from .._warnings import warn
 
 #: The share of a cell's counts that the query's features must hold, for its total to be known well enough.
@@ -40,14 +41,28 @@ def _recipe_of_old_refit(reference: AnnData, result: Result) -> Recipe | None:
     return recipes.recognise(reference, result.place, survey(source))[0]
 
 
-def normalised(source: Source, names: pd.Index, recipe: Recipe) -> Source | None:
-    """The query's values, or None if it does not hold counts."""
-    normalisation = recipe.normalisation
+def normalised(query: AnnData, place: Place, source: Source, recipe: Recipe) -> Source | None:
+    """The query's values, or None if it has no counts. Beside logarithms, those are sought in a layer."""
+    names = query.var_names
     # Features that the reference lacks were no part of its cells' totals either.
     shared = np.flatnonzero(names.isin(recipe.names))
-    found = Totals.of(source, shared, for_clr=normalisation.is_clr) if len(shared) else None
-    if found is None:
+    if not len(shared):
         return None
+    found = Totals.of(source, shared)
+    is_marked = (
+        place.layer is None and "log1p" in query.uns and not found.is_whole and found.highest <= HIGHEST_LOG
+    )
+    if not found.is_in_range or is_marked or is_logged(source, shared, found):
+        if place.layer is not None or COUNTS not in query.layers:
+            return None
+        counts_place = replace(place, layer=COUNTS)
+        return normalised(query, counts_place, open_matrix(query, counts_place, None)[0], recipe)
+    if recipe.normalisation.is_clr:
+        found = Totals.of(source, shared, for_clr=True)
+    elif found.highest > 0:
+        found = with_own_totals(source, shared, found)
+    normalisation = replace(recipe.normalisation, scaled_to=found.scaled_to)
+    recipe = replace(recipe, normalisation=normalisation)
     is_present = recipe.names.isin(names)
     if (share := normalisation.share(is_present)) < _MIN_SHARED:
         warn(
@@ -67,20 +82,20 @@ def normalised(source: Source, names: pd.Index, recipe: Recipe) -> Source | None
     return recipes.normalised(source, names, recipe, totals)
 
 
-def has_values_of(recipe: Recipe, query: AnnData, place: Place, values: Survey) -> bool:
-    """Whether a normalised query is known to be so as the reference is. If known not to be, it is refused."""
+def compare(recipe: Recipe, query: AnnData, place: Place, values: Survey) -> tuple[bool, list[str]]:
+    """Whether a normalised query is known to match the reference, and the fault if it is known not to."""
     ours = recipe.normalisation
     own, _ = recipes.recognise(query, replace(place, holds_counts=False), values)
     if own is not None:
         theirs = own.normalisation
         if (theirs.depth, theirs.target_sum) == (ours.depth, ours.target_sum):
-            return not ours.is_tf_idf or np.array_equal(theirs.means, ours.means)
+            return not ours.is_tf_idf or np.array_equal(theirs.means, ours.means), []
         fault = f"was normalised at a depth of {theirs.depth:g}, or to another target_sum"
     elif np.isfinite(ours.depth) and is_plain_logarithm(values.sample):
         fault = "holds plain logarithms"
     else:
-        return False
-    raise ValueError(
+        return False, []
+    return False, [
         f"The query {fault}, and the reference was normalised at a common depth of {ours.depth:g}. Pass the "
         "query's raw counts, in X or by naming their layer, and they are prepared as the reference's were."
-    )
+    ]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from anndata import AnnData
 
+from .._checks import refuse
 from .._matrix.survey import Survey
 from .._model.fit import fit_and_score
 from .._model.options import Options
@@ -17,6 +18,7 @@ from .._store.labels import Labels
 from .._store.recipes import with_weights
 from .._store.result import Place, Recipe, Result
 from .._types import Array
+from .._verdict.preparation import doubt_values
 from .._warnings import warn
 from . import _notices
 
@@ -32,12 +34,24 @@ def fit_result(
     recipe: Recipe | None,
     totals: Array | None,
     batches: Labels | None,
+    check_values: bool,
 ) -> tuple[Result, Array]:
     """The result and its scores. ``stored`` is of the matrix at ``place``: the values, or their counts."""
     values = with_batches(with_weights(values, recipe, totals), batches)
     if not options.zero_center:
         values = replace(values, weights=None)
+    if recipe is None:
+        # What the values alone give away is refused before the fit is waited for.
+        _notices.refuse_doubts(
+            adata, place, doubt_values(values, is_smoothed=True), check_values=check_values
+        )
     model, scores = fit_and_score(values, options, np.dtype(place.dtype))
+    doubts = model.selection.doubts
+    _notices.refuse_doubts(adata, place, doubts, check_values=check_values)
+    spectrum = model.selection.estimate.spectrum
+    # A wide bulk leaves the FDR rough, but a low-rank imputation leaves no noise to measure at all.
+    if "no_bulk" in doubts and spectrum.n_zero > len(spectrum.values):
+        refuse([doubts["no_bulk"]], check_values=check_values)
     if batches is not None:
         warn(*_notices.about_batches(model, scores, values, batches, place))
     result = Result(

@@ -17,7 +17,7 @@ def test_demo(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
     assert re.search(
-        r"Took \d{3} of 765 features.*Kept \d+ components at alpha=0.05", capsys.readouterr().out, re.S
+        r"Took \d{3} of 765 features.*Kept \d+ components at alpha=0.2", capsys.readouterr().out, re.S
     )
     assert [path.read_bytes()[1:4] for path in tmp_path.iterdir()] == [b"PNG"]
 
@@ -50,7 +50,7 @@ def test_flags_reach_the_tool(backed, tmp_path):
     assert run(path, "-o", path, *flags.split(), *backed) == 0
     options = {"side": "both", "noise": "equal", "rank": 6, "max_rank": 9, "gap_factor": 2, "min_comps": 3}
     options |= {"layer": "dense", "zero_center": False, "dtype": "float64", "key_added": "k"}
-    options |= {"svd_solver": "arpack", "rng": 5, "alpha": 0.05}
+    options |= {"svd_solver": "arpack", "rng": 5, "alpha": 0.2}
     assert loaded(path).uns["fdr_k"]["params"] == options
     assert_close(loaded(path).obsm["k"], fitted(adata, mask_var=None, **options).obsm["k"])
 

@@ -2,10 +2,13 @@
 
 import gzip
 import os
+import re
 from pathlib import Path
 
+import anndata as ad
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.io import mmwrite
@@ -31,7 +34,7 @@ def geo(folder, names="matrix.mtx barcodes.tsv features.tsv", *, columns=3, x=CO
 
 
 def converted(source, folder, *flags, suffix=".h5ad"):
-    assert run(source, "-o", folder / f"out{suffix}", *flags) == 0
+    assert run(source, "-o", folder / f"out{suffix}", "--no-check-values", *flags) == 0
     return loaded(folder / f"out{suffix}")
 
 
@@ -161,3 +164,68 @@ def test_files_that_other_tools_wrote(name, flags, shape, real_data, tmp_path):
     source = Path(os.environ[real_data.VARIABLE], "foreign", name)
     adata = converted(source, tmp_path, "--min-comps", 2, *flags)
     assert (adata.shape, adata.obsm["X_pca"].shape) == (shape, (shape[0], 2))
+
+
+def test_a_lone_matrix_does_not_take_another_samples_barcodes(tmp_path, capsys):
+    geo(tmp_path, "s1_matrix.mtx s2_barcodes.tsv features.tsv")
+    refused(capsys, tmp_path, "no barcodes.tsv", tmp_path / "s1_matrix.mtx", "-o", tmp_path / "out.h5ad")
+
+
+def test_samples_that_differ_in_a_sign(tmp_path):
+    for sign, times in {"+": 1, "-": 2}.items():
+        geo(
+            tmp_path,
+            f"CD45{sign}_matrix.mtx CD45{sign}_barcodes.tsv CD45{sign}_genes.tsv",
+            x=times * COUNTS.T,
+        )
+    (tmp_path / "CD45-_barcodes.tsv").write_text("".join(f"neg{name}\n" for name in BARCODES))
+    assert converted(tmp_path / "CD45+_matrix.mtx", tmp_path).obs_names[0] == BARCODES[0]
+    assert converted(tmp_path / "CD45-_matrix.mtx", tmp_path).obs_names[0] == f"neg{BARCODES[0]}"
+
+
+def test_starsolos_second_matrix(tmp_path):
+    geo(geo(tmp_path), "UniqueAndMult-EM.mtx barcodes.tsv features.tsv", x=1.5 * COUNTS.T)
+    np.testing.assert_array_equal(
+        converted(tmp_path / "UniqueAndMult-EM.mtx", tmp_path).X.toarray(), 1.5 * COUNTS
+    )
+
+
+def test_peaks_from_cell_ranger_atac(tmp_path):
+    (geo(tmp_path) / "features.tsv").unlink()
+    (tmp_path / "peaks.bed").write_text("# id=x\n" + "".join(f"chr1\t{j}00\t{j}50\n" for j in range(1, 31)))
+    assert converted(tmp_path, tmp_path, "--recipe", "atac").var_names[0] == "chr1:100-150"
+
+
+def test_a_recipe_takes_its_own_features_of_a_mixed_folder(tmp_path, capsys):
+    kinds = ["Gene Expression"] * 18 + ["Antibody Capture"] * 12
+    lines = map("\t".join, zip(IDS, SYMBOLS, kinds, strict=True))
+    (geo(tmp_path) / "features.tsv").write_text("\n".join(lines))
+    adata = converted(tmp_path, tmp_path, "--recipe", "protein")
+    assert list(adata.var["highly_variable"]) == [False] * 18 + [True] * 12
+    capsys.readouterr()
+    refused(
+        capsys,
+        tmp_path,
+        "no feature of the modality",
+        tmp_path,
+        "-o",
+        tmp_path / "b.h5ad",
+        "--recipe",
+        "atac",
+    )
+
+
+@pytest.mark.parametrize("kind", ["table", "Parse"])
+def test_the_lines_that_convert_other_formats_work(kind, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if kind == "table":
+        pd.DataFrame(COUNTS.T, IDS, BARCODES).to_csv(source := tmp_path / "counts.csv")
+    else:
+        mmwrite((source := tmp_path) / "count_matrix.mtx", sparse.coo_array(COUNTS))
+        pd.DataFrame({"bc_wells": BARCODES, "sample": "a"}).to_csv("cell_metadata.csv", index=False)
+        pd.DataFrame({"gene_id": IDS, "genome": "hg38"}).to_csv("all_genes.csv", index=False)
+    assert run(source, "-o", "out.h5ad") == 1
+    code = re.search(r"Python: (.*write_h5ad\('counts.h5ad'\))", capsys.readouterr().err)[1]
+    with ad.settings.override(allow_write_nullable_strings=True):
+        exec(code)
+    np.testing.assert_array_equal(loaded(tmp_path / "counts.h5ad").to_df().loc[BARCODES, IDS], COUNTS)

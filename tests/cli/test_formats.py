@@ -61,7 +61,7 @@ def folder_10x(folder, *, legacy=False, prefix=""):
     ],
 )
 def test_loom_and_10x(write, options, n_genes, tmp_path, capsys):
-    assert run(write(tmp_path, **options), "-o", tmp_path / "out.h5ad") == 0
+    assert run(write(tmp_path, **options), "-o", tmp_path / "out.h5ad", "--no-check-values") == 0
     adata, said = loaded(tmp_path / "out.h5ad"), capsys.readouterr().err
     assert (list(adata.obs_names), list(adata.var_names)) == (BARCODES, GENES[:n_genes])
     assert_close(adata.obsm["X_pca"][:, :3], svd_scores(COUNTS[:, :n_genes], 3))

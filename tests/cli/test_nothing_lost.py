@@ -235,6 +235,6 @@ def test_the_folder_is_synced_after_the_rename(suffix, tmp_path, monkeypatch):
 
 def test_scanpys_own_sample_in_place(tmp_path):
     path = saved(sc.datasets.pbmc68k_reduced(), tmp_path / "a.h5ad")
-    assert run(path, "-o", path) == 0
+    assert run(path, "-o", path, "--no-check-values") == 0
     again = loaded(path)
     assert again.obsm["X_pca"].shape[1] == again.uns["fdr_pca"]["n_comps"] < 50

@@ -73,8 +73,8 @@ def test_a_link_to_the_counts_is_not_left_to_lead_elsewhere(name, tmp_path, caps
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--recipe rna --backed", "read_lazy"),
-        ("--recipe rna --layer counts", "Leave out --layer"),
+        ("--recipe rna --obsm X_pca", "Leave out --obsm"),
+        ("--recipe rna --raw", "has no raw"),
         ("--n-top-genes 100", "Add --recipe"),
     ],
 )
@@ -88,3 +88,18 @@ def test_flags_that_do_not_go_together(flags, message, tmp_path, capsys):
         tmp_path / "b.h5ad",
         *flags.split(),
     )
+
+
+@pytest.mark.parametrize("flags", ["--layer umis", "--layer umis --backed", "--raw"])
+def test_counts_in_a_layer_or_in_raw(flags, tmp_path, capsys):
+    counts = unequal()
+    adata = counts.copy()
+    adata.layers["umis"], adata.raw = counts.X, counts
+    adata.X = adata.X.log1p()
+    path, out = saved(adata, tmp_path / "a.h5ad"), tmp_path / "b.h5ad"
+    refused(capsys, tmp_path, "look log-transformed", path, "-o", out, "--recipe", "rna")
+    refused(capsys, tmp_path, "another OUT", path, "-o", path, "--recipe", "rna", "--raw")
+    assert run(path, "-o", out, "--recipe", "rna", *flags.split()) == 0
+    assert_same_pca(loaded(out), scfdrpca.pp.recipe_fdr(counts, copy=True))
+    if "layer" in flags:
+        np.testing.assert_array_equal(dense(loaded(out).X), dense(adata.X))

@@ -79,10 +79,13 @@ def test_columns_that_can_say_nothing(adata):
         np.testing.assert_allclose(get.associations(adata, "barcode"), 1)
 
 
-def test_integers_under_another_name_get_a_slope_and_a_warning(adata):
-    adata.obs["day"] = adata.obs["batch"]
-    with pytest.warns(FDRWarning, match="3 different integers"):
-        np.testing.assert_allclose(get.associations(adata, "day")["day"], regression(adata, "day"))
+@pytest.mark.parametrize("dtype", [int, float])
+def test_a_few_whole_numbers_under_another_name_are_refused(adata, dtype):
+    adata.obs["day"] = adata.obs["batch"].astype(dtype)
+    with pytest.raises(ValueError, match=r"3 different whole numbers.*category.*standardise"):
+        get.associations(adata, "day")
+    adata.obs["day"] = (adata.obs["day"] - adata.obs["day"].mean()) / adata.obs["day"].std()
+    np.testing.assert_allclose(get.associations(adata, "day")["day"], regression(adata, "day"))
 
 
 def test_numbers_held_as_objects_are_numbers(adata):

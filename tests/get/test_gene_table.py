@@ -28,9 +28,10 @@ def test_weighted_loadings_are_those_of_a_plain_svd_of_the_weighted_genes():
         assert list(get.genes(adata[:, 140:], wide="loading")) == list(adata.var_names[140:150])
 
 
-def test_the_default_table_needs_the_test_and_is_ranked_by_it(adata):
+def test_the_default_table_is_ranked_by_the_test_once_there_is_one(adata):
+    assert get.genes(adata).equals(get.genes(adata, rank_by="weighted_loading"))
     with pytest.raises(ValueError, match=r"significant_genes first.*rank_by"):
-        get.genes(adata)
+        get.genes(adata, rank_by="z")
     tl.significant_genes(adata)
     table = get.genes(adata).query("component == 1")
     assert list(table) == ["component", "gene", "loading", "z", "q"]

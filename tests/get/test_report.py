@@ -21,7 +21,7 @@ def test_the_numbers_are_those_of_the_run(tmp_path):
     assert "alpha = 0.1, using the package's extension" in text
     assert f"kept 4 components, with {squares[:4].sum() / squares.sum():.1%} of the variance" in text
     assert f"FDR of the loadings of {found['fdr'][3]:.3f}" in text
-    assert "no doubt" in text
+    assert "may not hold" not in text
     assert not re.search("Before|rank|simulations|tested|singular", text)
     assert get.report(loaded(saved(adata, tmp_path / "a.h5ad"))) == text
 
@@ -63,7 +63,7 @@ def test_an_older_result_gets_no_version(version):
         ({"min_comps": 9}, "minimum of 9 components overrode alpha.*4 of 9"),
         ({"svd_solver": "arpack"}, "others were estimated"),
         ({"obsm": "other"}, "the 120 columns of the representation 'other'"),
-        ({"layer": "counts"}, r"doubts \(raw counts.*may not hold"),
+        ({"layer": "counts"}, r"assumptions \(raw counts.*may not hold"),
     ],
 )
 def test_settings_and_doubts_are_stated(options, words):
@@ -71,7 +71,7 @@ def test_settings_and_doubts_are_stated(options, words):
     adata.obs["half"], adata.obsm["other"] = np.arange(600) < 300, expression()[:, :120]
     adata.layers["counts"] = counts()
     with no_doubts():
-        fitted(adata, key_added="k", **options)
+        fitted(adata, key_added="k", check_values=False, **options)
     assert re.search(words, get.report(adata, key="k"))
 
 
@@ -155,7 +155,7 @@ def test_the_distinct_clusters_are_counted(tmp_path):
     text = get.report(loaded(saved(adata, tmp_path / "a.h5ad")))
     assert "Of 10 clusters in 'fine', neighbouring pairs were tested on these components" in text
     assert "splits of 0.1," in text
-    assert "This left 5; of the merged pairs, 5 differed only by noise." in text
+    assert "This left 5 clusters. Of the 5 merged pairs, 5 differed only by noise." in text
     assert "clusters" not in get.report(adata, key="other")
     assert "batches" not in text
     tl.distinct_clusters(adata, "fine", merge="all", key_added="coarse")
@@ -166,9 +166,11 @@ def test_the_distinct_clusters_are_counted(tmp_path):
     adata.obs["plate"] = (np.arange(600) // 300).astype(str)  # Each plate holds every type.
     adata.uns["fine"] = {"params": {"resolution": 3, "random_state": 0, "n_iterations": 2}}
     tl.distinct_clusters(adata, "fine", batch_key="plate")
-    assert "Of 10 clusters from the Leiden algorithm at resolution 3," in (text := get.report(adata))
-    assert "distinct neighbours, none mostly followed the batches in 'plate'." in text
+    assert "Of 10 clusters from the Leiden algorithm (Traag et al., 2019) at resolution 3," in (
+        text := get.report(adata)
+    )
+    assert "that remained, none mostly followed the batches in 'plate'." in text
     adata.obs["plate"] = (np.arange(600) % 5).astype(str)
     with pytest.warns(scfdrpca.FDRWarning, match="mostly follow"):
         tl.distinct_clusters(adata, "fine", batch_key="plate")
-    assert re.search(r"Of ([1-9]\d*) splits between distinct neighbours, \1 mostly", get.report(adata))
+    assert re.search(r"Of the ([1-9]\d*) splits that remained, \1 mostly", get.report(adata))

@@ -96,5 +96,5 @@ def test_sparse_scores_keep_single_precision(offset, unit):
     x = unit * with_densities(500, [1] + [0.3] * 39)
     x[:, 0] += offset
     with no_doubts():
-        adata = fitted(sparse.csr_array(x), scale="noise", min_comps=5)
+        adata = fitted(sparse.csr_array(x), scale="noise", min_comps=5, check_values=False)
     assert_close(adata.obsm["X_pca"], (x - x.mean(axis=0, dtype=float)) @ adata.varm["PCs"], 1e-6)

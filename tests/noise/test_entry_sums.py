@@ -77,7 +77,8 @@ def expected_of(z, found, model):
     probes = [a for a in probe_positions(len(z)) if copies[a] == 1]
     distances = cdist(places[probes], places)
     distances[:, copies == 0] = np.inf
-    cosines = 1 - cdist(residuals[probes], residuals, "cosine", w=1 / energies)
+    off_axes = residuals - residuals @ found.loadings[:, :N_AXES] @ found.loadings[:, :N_AXES].T
+    cosines = 1 - cdist(off_axes[probes], off_axes, "cosine", w=1 / noise)
     correlations = np.take_along_axis(cosines, distances.argsort(axis=1)[:, 1:4], 1).mean(axis=1)
     return lines["genes"][:3], sums, own, weighed.chance_shares(), correlations
 

@@ -68,7 +68,7 @@ def test_an_estimated_bulk_is_marked():
 def test_the_summary_shows_the_verdict():
     assert "sound" in pl.summary(fitted(), show=False)[0].get_title()
     with no_doubts():
-        assert "raw counts" in pl.summary(fitted(counts()), show=False)[0].get_title()
+        assert "raw counts" in pl.summary(fitted(counts(), check_values=False), show=False)[0].get_title()
     with pytest.raises(ValueError, match="two axes"):
         pl.summary(fitted(), ax=plt.gca())
 

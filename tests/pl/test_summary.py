@@ -69,4 +69,4 @@ def test_the_title_the_command_and_the_report_count_alike(donors):
 
 def test_the_command_names_its_doubts():
     with no_doubts():
-        assert "Doubts: raw counts" in _sentence(slots.read(fitted(counts()), None).model)
+        assert "Doubts: raw counts" in _sentence(slots.read(fitted(counts(), check_values=False), None).model)

@@ -180,4 +180,4 @@ def test_the_table_and_the_report_give_the_batches_share(done):
         "Genes were chosen and the axes were estimated from the variation within the batches in 'batch'"
         in text
     )
-    assert f"The batches explained {share:.1%} of the variance of the scores." in text
+    assert f"The batches explained {share:.1%} of the variance of the PCA's scores." in text

@@ -121,7 +121,7 @@ def test_redrawn_counts_keep_the_totals_and_the_types_profiles():
     with pytest.raises(ValueError, match="one value per cell"):
         redraw_counts(x, types[1:])
     with pytest.raises(ValueError, match="Only counts"):
-        redraw_counts(x / 2)
+        redraw_counts(np.log1p(x))
 
 
 @pytest.mark.parametrize("side", ["genes", "cells"])

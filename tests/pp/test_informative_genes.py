@@ -12,7 +12,7 @@ from scfdrpca import FDRWarning
 from scfdrpca._stats.choice import informative, joint_q_values
 from scfdrpca.pp import informative_genes
 from tests.pp.support import dense, logged, marked, unchanged
-from tests.support import loaded, no_doubts, saved
+from tests.support import loaded, no_doubts, result, saved
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +106,7 @@ def test_the_sample_holds_a_type_that_a_random_one_would_miss():
 def test_few_markers_among_many_genes_are_found():
     adata = logged(marked((100, 100), n_genes=3000, fold=6))
     with no_doubts():
-        assert scfdrpca.tl.fdr_pca(adata, 0.2, scale="noise", copy=True).uns["fdr_pca"]["n_comps"] == 0
+        assert result(adata.copy(), 0.2, scale="noise", side="genes")["n_comps"] == 0
     informative_genes(adata)
     assert taken(adata, 0) > 0.9
     assert taken(adata, -1) < 0.01
@@ -169,12 +169,14 @@ def test_an_earlier_choice_is_ignored_and_leaves_nothing_that_contradicts(chosen
     np.testing.assert_array_equal(adata.varm["PCs"].any(axis=1), adata.var["highly_variable"])
 
 
-def test_counts_get_a_warning_that_as_an_error_changes_nothing():
+def test_counts_are_refused_or_warned_of_and_nothing_changes():
     adata = marked()
+    with unchanged(adata), pytest.raises(ValueError, match=r"raw counts.*check_values=False"):
+        informative_genes(adata)
     with unchanged(adata), warnings.catch_warnings():
         warnings.simplefilter("error", FDRWarning)
         with pytest.raises(FDRWarning, match="raw counts"):
-            informative_genes(adata)
+            informative_genes(adata, check_values=False)
 
 
 @pytest.mark.parametrize(

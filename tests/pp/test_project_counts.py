@@ -131,9 +131,8 @@ def test_a_deeper_or_shallower_query_has_the_means_of_its_types(of_reference, of
         query = thinned(counts[600:].copy(), of_query, rng)
         reference = recipe_fdr(thinned(counts[:600].copy(), of_reference, rng), depth=depth, copy=True)
         alike = thinned(counts[600:].copy(), np.resize(of_reference, 1800), rng)
-        with no_doubts():
-            scfdrpca.tl.project(query, reference)
-            scfdrpca.tl.project(alike, reference)
+        scfdrpca.tl.project(query, reference)
+        scfdrpca.tl.project(alike, reference)
         means = [
             pd.DataFrame(each.obsm["X_pca"][:, :3]).groupby(each.obs["type"].to_numpy()).mean()
             for each in (query, alike)

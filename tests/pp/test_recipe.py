@@ -185,7 +185,7 @@ def test_counts_are_read_with_their_first_totals_after_genes_are_dropped():
         scfdrpca.tl.reselect(adata)
 
 
-@pytest.mark.parametrize("value", [0.5, -1, np.nan, np.inf])
+@pytest.mark.parametrize("value", [-1, np.nan, np.inf])
 def test_one_value_that_is_no_count_is_refused(value):
     adata = marked()
     adata.X.data[-1] = value

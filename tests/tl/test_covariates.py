@@ -16,6 +16,7 @@ from tests.support import (
     fitted,
     loaded,
     no_doubts,
+    result,
     saved,
     spiked,
     svd_scores,
@@ -224,24 +225,24 @@ def test_the_command_line(suffix, tmp_path):
     assert list(loaded(file).var) == ["mine"]
 
 
-@pytest.mark.parametrize(("n_batches", "dtype"), [(3, "uint8"), (8, "int64"), (8, "Int64"), (30, "int32")])
-def test_numbered_batches_get_a_warning(n_batches, dtype):
-    adata = clustered()
-    adata.obs["batch"] = pd.array(np.arange(600) // 7 % n_batches, dtype)
-    message = f"'batch' holds only {n_batches} different integers.*category"
-    with pytest.warns(FDRWarning, match=message):
-        fitted(adata, covariates="batch")
-    with pytest.warns(FDRWarning, match=message):
-        pca = FDRPCA().fit(adata.X, covariates=adata.obs["batch"])
-    # Only the fit warns.
-    assert pca.transform(adata.X, covariates=adata.obs["batch"]).shape == (600, 4)
+@pytest.mark.parametrize(("n_batches", "dtype"), [(3, "uint8"), (6, "float64"), (8, "Int64"), (30, "int32")])
+def test_numbered_batches_are_labels_by_their_name_or_else_refused(n_batches, dtype):
+    rng, batches = np.random.default_rng(0), np.arange(600) // 7 % n_batches
+    adata = clustered(rng.normal(size=(600, 200)) + rng.normal(size=(n_batches, 200))[batches])
+    adata.obs["batch"] = adata.obs["run"] = pd.array(batches, dtype)
+    assert result(adata, covariates="batch")["n_comps"] == 0
+    message = f"'run' holds only {n_batches} different whole numbers.*category.*batch_key.*standardise"
+    with untouched(adata), pytest.raises(ValueError, match=message):
+        fitted(adata, covariates="run")
+    with pytest.raises(ValueError, match=message):
+        FDRPCA().fit(adata.X, covariates=adata.obs["run"])
 
 
-def test_counts_two_batches_and_floats_stay_quiet():
+def test_counts_two_batches_and_fractions_are_slopes():
     adata, cells = clustered(), np.arange(600)
     adata.obs["n_genes"] = np.random.default_rng(0).poisson(40, 600)
-    adata.obs["sex"], adata.obs["day"] = cells % 2, (cells % 7).astype(float)
-    assert fitted(adata, covariates=["n_genes", "sex", "day"]).uns["fdr_pca"]["n_comps"] == 4
+    adata.obs["sex"], adata.obs["dose"] = cells % 2, cells % 7 / 4
+    assert fitted(adata, covariates=["n_genes", "sex", "dose"]).uns["fdr_pca"]["n_comps"] == 4
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def test_a_new_selection_drops_the_tests(change):
     change(adata := with_tests())
     assert set(adata.varm) == {"PCs"}
     with pytest.raises(ValueError, match="significant_genes first"):
-        get.genes(adata)
+        get.genes(adata, rank_by="z")
 
 
 def test_stale_results_are_refused():

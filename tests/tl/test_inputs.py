@@ -118,7 +118,7 @@ def test_integers_do_not_overflow(dtype, kind):
         else np.minimum(counts(), 4).astype(dtype) * dtype(np.iinfo(dtype).max // 4)
     )
     with no_doubts():
-        assert_close(fitted(kind(x)).obsm["X_pca"], svd_scores(x, 4))
+        assert_close(fitted(kind(x), check_values=False).obsm["X_pca"], svd_scores(x, 4))
 
 
 @BOTH_KINDS
@@ -162,8 +162,10 @@ def test_all_zero_cells_are_named(kind):
     x = np.vstack([X, np.zeros((30, 200), np.float32)])
     with pytest.warns(FDRWarning, match="30 of 630 cells are all zero"):
         scores = fitted(kind(x)).obsm["X_pca"]
-    assert_close(scores, svd_scores(x, scores.shape[1]))
-    assert scores.shape[1] in {4, 5}
+    assert_close(scores[:600], svd_scores(X, 4))
+    assert_close(
+        scores[-1], np.linalg.lstsq(np.c_[X, np.ones(600)], svd_scores(X, 4), rcond=None)[0][-1], 1e-3
+    )
 
 
 @BOTH_KINDS

@@ -105,9 +105,13 @@ def test_duplicate_names_work_only_in_the_same_order():
 @pytest.mark.parametrize(
     ("x", "message"), [(sc.pp.scale(X, copy=True), "negative"), (np.expm1(X) * 2.1, "log1p")]
 )
-def test_another_preparation_warns(x, message, reference):
+def test_another_preparation_is_refused_or_warned_of(x, message, reference):
+    query = named(x)
+    with pytest.raises(ValueError, match=f"{message}.*check_values=False"):
+        project(query, reference)
+    assert not query.obsm
     with pytest.warns(FDRWarning, match=message):
-        project(named(x), reference)
+        project(query, reference, check_values=False)
 
 
 def test_the_querys_own_pca_is_named(reference):

@@ -89,7 +89,7 @@ def as_format_2(adata):
 def notices(query, adata):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FDRWarning)
-        project(query, adata, copy=True)
+        project(query, adata, check_values=False, copy=True)
     return " ".join(str(each.message) for each in caught if each.category is FDRWarning)
 
 
@@ -134,7 +134,7 @@ def test_sound_queries_are_quiet(make, kind):
 @pytest.mark.parametrize(("make", "message"), FAULTS.values(), ids=FAULTS)
 def test_each_fault_is_named(make, message, kind):
     query = made_like(kind, make())
-    with pytest.warns(FDRWarning, match=message):
+    with untouched(query), pytest.raises(ValueError, match=message):
         project(query, reference(kind))
 
 
@@ -189,7 +189,7 @@ def test_large_effects_of_covariates_are_no_distance():
         return with_values(adata, lambda x: x - 1 + 30 * (adata.obs[["batch"]] == "a").to_numpy())
 
     with no_doubts():  # A shift of all genes alike looks like depth.
-        adata = fitted(shifted(logged(seed=0)), covariates="batch")
+        adata = fitted(shifted(logged(seed=0)), covariates="batch", check_values=False)
     assert notices(shifted(logged()), adata) == ""
     assert "10 times as far" in notices(
         with_values(shifted(logged()), lambda x: x + np.sqrt(99 * logged().X.toarray().var(axis=0))), adata
@@ -198,7 +198,7 @@ def test_large_effects_of_covariates_are_no_distance():
 
 def test_a_logged_query_for_a_reference_without_the_logarithm():
     with no_doubts():
-        adata = fitted(with_values(logged(seed=0), np.expm1))
+        adata = fitted(with_values(logged(seed=0), np.expm1), check_values=False)
     assert "and the reference is not" in notices(logged(), adata)
     assert notices(with_values(logged(), np.expm1), adata) == ""
 
@@ -214,7 +214,7 @@ def test_positions_as_names(kind, first):
     adata = numbered(reference(kind))
     assert notices(numbered(logged()), adata) == notices(numbered(logged())[:, ::-1], adata) == ""
     query = numbered(logged(n_cells=1)[:, np.arange(N_GENES) != 800])
-    with untouched(query), pytest.raises(FDRWarning, match=r"only positions.*899 genes.*900.*IDs"):
+    with untouched(query), pytest.raises(ValueError, match=r"only positions.*899 genes.*900.*IDs"):
         project(query, adata)
 
 

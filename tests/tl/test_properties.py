@@ -74,7 +74,7 @@ def test_no_crash_and_no_nan(shape, dtype, kind, density, seed, options, more):
     adata, refusal = ad.AnnData(kind(x.astype(dtype))), ""
     try:
         with no_doubts():
-            scfdrpca.tl.fdr_pca(adata, **options, **more)
+            scfdrpca.tl.fdr_pca(adata, check_values=False, **options, **more)
     except ValueError as error:
         refusal = str(error)
     if refusal:

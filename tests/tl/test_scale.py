@@ -43,6 +43,8 @@ def test_more_factors_than_the_first_directions():
 def test_weights_find_what_noisy_genes_hide():
     x = spiked(4000, 200, (1.6, 1.4, 1.2), noise_scale=np.where(np.arange(200) < 20, 6, 1))[0]
     assert (result(x, 0.2)["n_comps"], result(x, 0.2, scale="noise")["n_comps"]) == (0, 3)
+    # Neighbours are sought along those genes too, which is no sign of smoothing.
+    assert "smoothed" not in result(x, 0.2)["verdict"]["doubts"]
 
 
 def test_a_gene_seen_in_one_cell_stays_small():

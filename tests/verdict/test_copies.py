@@ -1,58 +1,47 @@
+"""Repeated and empty cells stay out of the fit, and are scored afterwards."""
+
 import numpy as np
 import pytest
+from scipy import sparse
 
 import scfdrpca
 from scfdrpca import FDRWarning
-from tests.support import expression, fitted, loaded, no_doubts, result, saved, spiked
+from scfdrpca.simulate import shuffle_genes
+from tests.support import assert_close, expression, fitted, no_doubts, result, spiked, svd_scores
 
 
 def with_rows(x, rows):
     return x[np.r_[np.arange(x.shape[0]), rows]]
 
 
-def is_doubted(x, **options):
-    return "repeated_cells" in result(x, **options)["verdict"]["doubts"]
-
-
-def test_one_cell_many_times_hides_the_signal(tmp_path):
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("rows", [[0] * 100, np.arange(600), np.arange(0, 600, 5)])
+def test_copies_change_nothing_and_get_their_originals_scores(rows, kind):
     x = spiked(600, 200, (5, 4.5, 4, 3.5))[0]
-    with pytest.warns(FDRWarning) as caught:
-        adata = fitted(with_rows(x, [0] * 100))
-    assert adata.uns["fdr_pca"]["n_comps"] < result(x)["n_comps"]
-    message = adata.uns["fdr_pca"]["verdict"]["doubts"]["repeated_cells"]
-    assert message in [str(each.message) for each in caught]
-    assert "100 of 700 cells" in message
+    with pytest.warns(FDRWarning, match=f"{len(rows)} of {600 + len(rows)} cells are exact duplicates"):
+        adata = fitted(kind(with_rows(x, rows)))
+    assert_close(adata.obsm["X_pca"], with_rows(svd_scores(x, 4), rows))
+    assert_close(adata.uns["fdr_pca"]["fdr"], result(x)["fdr"])
+    assert f"Of those cells, {len(rows)} repeated or nearly empty ones" in scfdrpca.get.report(adata)
 
-    adata = loaded(saved(adata, tmp_path / "copies.h5ad"))
+
+def test_later_tools_leave_them_out_too():
+    x, mask = expression(), np.arange(200) > 0
     with no_doubts():
-        scfdrpca.tl.reselect(adata, 0.3)
-    assert "repeated_cells" in adata.uns["fdr_pca"]["verdict"]["doubts"]
-    assert "repeated cells" in scfdrpca.pl.summary(adata, show=False)[0].get_title()
+        plain, repeated = (fitted(each, mask_var=mask) for each in (x, with_rows(x, [0] * 100)))
+    for each in (plain, repeated):
+        scfdrpca.tl.significant_genes(each)
+    assert_close(repeated.varm["fdr_pca_zscores"][1:], plain.varm["fdr_pca_zscores"][1:])
+    assert_close(scfdrpca.get.denoised(repeated, ["0", "1"])[:600], scfdrpca.get.denoised(plain, ["0", "1"]))
 
 
-@pytest.mark.parametrize("rows", [np.arange(600), np.arange(60), np.arange(0, 600, 5), [0] * 10])
-def test_copies_that_cost_no_component_are_not_doubted(rows):
-    found = result(with_rows(expression(), rows))
-    assert found["n_comps"] == 4
-    assert found["verdict"]["ok"]
-
-
-def test_monocytes_drawn_with_replacement(real_data):
+def test_monocytes_drawn_with_replacement_cost_no_component(real_data):
     raw = real_data.counts("zheng_sorted")
-    rng = np.random.default_rng(0)
-    rows = rng.choice(np.flatnonzero(raw.obs["cell_type"] == "CD14+ Monocyte"), 326)
-    x = real_data.prepare(raw, "log-normalised", 2000).X
-    assert is_doubted(with_rows(x, rows), alpha=0.2, scale="noise")
-    # Unweighted, noisy genes make components too, which are not the fault of a few copies.
-    assert not is_doubted(with_rows(x, rng.choice(raw.n_obs, 40)), alpha=0.2)
-
-
-def test_copies_that_also_lower_the_rank(real_data):
-    """Genes that are chosen with the copies in place favour their noise."""
-    raw = real_data.counts("zheng_sorted")
-    rows = np.random.default_rng(1).choice(np.flatnonzero(raw.obs["cell_type"] == "CD14+ Monocyte"), 326)
-    x = real_data.prepare(raw[np.append(np.arange(raw.n_obs), rows)], "log-normalised", 2000).X
-    assert is_doubted(x, alpha=0.2, scale="noise")
+    rows = np.random.default_rng(0).choice(np.flatnonzero(raw.obs["cell_type"] == "CD14+ Monocyte"), 326)
+    x = real_data.prepare(raw, "log-normalised", 1000).X
+    assert (
+        result(with_rows(x, rows), 0.2, scale="noise")["n_comps"] == result(x, 0.2, scale="noise")["n_comps"]
+    )
 
 
 @pytest.mark.parametrize("scale", [None, "noise"])
@@ -61,3 +50,5 @@ def test_chance_copies_among_shallow_cells(real_data, scale):
     x = real_data.prepare(raw, "log-normalised", None).X
     with pytest.warns(FDRWarning, match="cells are exact duplicates"):
         assert fitted(x, 0.2, scale=scale).uns["fdr_pca"]["verdict"]["ok"]
+    # Leaving out the cells that are empty or equal by chance must not tie the genes together.
+    assert result(shuffle_genes(x), 0.2, scale=scale)["n_comps"] == 0

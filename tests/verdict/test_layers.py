@@ -14,7 +14,7 @@ LOGGED = np.log1p(DEPTH_FREE)
 
 def warning(adata, **options):
     with pytest.warns(FDRWarning) as caught:
-        fitted(adata, **options)
+        fitted(adata, check_values=False, **options)
     (message,) = (str(each.message) for each in caught if "raw counts" in str(each.message))
     return message
 
@@ -30,6 +30,11 @@ def test_only_the_normalised_layer_is_named(kind):
 def test_a_backed_x_is_named_beside_a_layer_of_counts(kind, tmp_path):
     path = saved(ad.AnnData(kind(LOGGED), layers={"counts": COUNTS}), tmp_path / "both.h5ad")
     assert "use adata.X" in warning(ad.read_h5ad(path, backed="r"), layer="counts")
+
+
+def test_the_refusal_names_the_layer_too():
+    with pytest.raises(ValueError, match=r"raw counts.*pass layer='logged'.*check_values=False"):
+        fitted(ad.AnnData(COUNTS, layers={"logged": LOGGED}))
 
 
 def test_nothing_is_named_if_there_is_nothing():

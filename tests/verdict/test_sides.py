@@ -18,7 +18,7 @@ def wide():
 
 def test_the_other_side_is_offered_in_place_of_no_structure():
     with pytest.warns(FDRWarning) as caught:
-        adata = fitted(wide())
+        adata = fitted(wide(), side="genes")
     (message,) = (str(each.message) for each in caught)
     assert "keeps 0 of the 4 components that side='cells' would" in message
     scfdrpca.tl.reselect(adata, side="cells")
@@ -27,9 +27,18 @@ def test_the_other_side_is_offered_in_place_of_no_structure():
         scfdrpca.tl.reselect(adata, side="genes")
 
 
+def test_the_default_is_the_side_with_fewer_entries():
+    adata = fitted(wide())
+    assert (adata.uns["fdr_pca"]["params"]["side"], adata.uns["fdr_pca"]["n_comps"]) == ("cells", 4)
+    assert scfdrpca.FDRPCA(alpha=0.1).fit(wide()).n_components_ == 4
+    adata = fitted(side="cells")
+    scfdrpca.tl.reselect(adata, side="auto")
+    assert adata.uns["fdr_pca"]["params"]["side"] == fitted().uns["fdr_pca"]["params"]["side"] == "genes"
+
+
 def test_the_estimator_offers_it_too():
     with pytest.warns(FDRWarning) as caught:
-        scfdrpca.FDRPCA(alpha=0.1).fit(wide())
+        scfdrpca.FDRPCA(alpha=0.1, side="genes").fit(wide())
     assert any("pass side='cells'" in str(each.message) for each in caught)
 
 
@@ -51,7 +60,7 @@ def test_the_sides_must_differ_much(n_genes, n_cells, options, warns):
 
 def test_atac_peaks_are_told_of_the_cells_side(real_data):
     with pytest.warns(FDRWarning, match="pass side='cells'"):
-        fitted(tf_idf(real_data.counts("buenrostro").X), alpha=0.2)
+        fitted(tf_idf(real_data.counts("buenrostro").X), alpha=0.2, side="genes")
 
 
 def test_few_cells_on_variable_genes_stay_quiet(real_data):

@@ -30,8 +30,12 @@ def test_sound_data_pass():
 @pytest.mark.parametrize("solver", ["covariance_eigh", "block_lanczos", "arpack"])
 @pytest.mark.parametrize("impute", [smoothed, low_rank])
 def test_imputed_data_have_no_bulk(impute, solver):
+    with pytest.raises(ValueError, match=r"[Ii]mputed.*check_values=False"):
+        fitted(impute(expression()), svd_solver=solver)
     with pytest.warns(FDRWarning) as caught:
-        verdict = fitted(impute(expression()), svd_solver=solver).uns["fdr_pca"]["verdict"]
+        verdict = fitted(impute(expression()), svd_solver=solver, check_values=False).uns["fdr_pca"][
+            "verdict"
+        ]
     assert not verdict["ok"]
     assert verdict["doubts"]["no_bulk"] in [str(each.message) for each in caught]
 

@@ -88,6 +88,10 @@ class Source(ABC):
 
     def take_rows(self, rows: Array) -> "Source":
         """A source of these rows, given in ascending order. They are copied only if they are in memory."""
+        return self.view_rows(rows)
+
+    def view_rows(self, rows: Array) -> "Source":
+        """The same with no copy, for most of the rows."""
         return _ChosenRows(self, rows)
 
     def shares_memory(self, n_columns: int) -> bool:

@@ -141,7 +141,7 @@ class Markers:
 
 
 def group_markers(
-    sample: Sample, groups: list[Group], pairs: list[tuple[Group, Group]], count: int
+    sample: Sample, groups: list[Group], pairs: list[tuple[Group, Group]], is_eligible: Array, count: int
 ) -> Markers:
     """Against each group's neighbours in these pairs."""
     profiles = [profile(sample, group) for group in groups]
@@ -161,7 +161,9 @@ def group_markers(
         elsewhere = np.median(np.delete(means, place, axis=0), axis=0)
         specificity = np.maximum(_exclusive(means[place], elsewhere), 0)
         coverage = np.sqrt(profiles[place].detected)
-        best = best_genes((scores.mean(axis=0) + scores.min(axis=0)) * specificity * coverage, count)
+        best = best_genes(
+            (scores.mean(axis=0) + scores.min(axis=0)) * specificity * coverage * is_eligible, count
+        )
         owners += [place] * len(best)
         genes += best.tolist()
         effects += np.mean([each.effects[best] for each in against[group]], axis=0).tolist()

@@ -21,7 +21,7 @@ _ENOUGH_CELLS = 2000
 _HAS_MARKERS = 0.3
 _CLEAR_MARKERS = 2
 #: Other pairs with markers stay apart if their split holds this share of the variance between clusters.
-_MIN_SHARE = 0.008
+MIN_SHARE = 0.008
 
 #: Pairs with their q-values.
 _Decided = list[tuple[Neighbours, float]]
@@ -47,7 +47,7 @@ class _Difference:
 
     @property
     def is_large(self) -> bool:
-        return self.has_markers and self.variance_share > _MIN_SHARE
+        return self.has_markers and self.variance_share > MIN_SHARE
 
     @property
     def is_rare_type(self) -> bool:
