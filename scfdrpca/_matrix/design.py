@@ -59,13 +59,8 @@ class Term:
 
 def _factorise(values: pd.Series) -> tuple[Array, pd.Index]:
     codes, levels = pd.factorize(values)
-    merged, names = pd.factorize(np.array([_level_name(level) for level in levels], object), sort=True)
+    merged, names = pd.factorize(np.array([str(level) for level in levels], object), sort=True)
     return merged[codes], pd.Index(names)
-
-
-def _level_name(level: object) -> str:
-    """A batch has the same name whether its number is held as an integer or as a float."""
-    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
 
 
 def _require_complete(name: str, values: pd.Series) -> None:

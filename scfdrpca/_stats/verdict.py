@@ -80,7 +80,7 @@ def doubt_independence(correlations: Array, concentrations: Array, n_features: i
     if len(correlations) < 2:
         return {}
     mean, error = correlations.mean(), correlations.std(ddof=1) / np.sqrt(len(correlations))
-    if mean <= max(_MAX_CORRELATION + concentrations.mean() / 2, _STANDARD_ERRORS * error):
+    if mean <= max(_MAX_CORRELATION + concentrations.mean(), _STANDARD_ERRORS * error):
         return {}
     if n_features <= _FEW_FEATURES or mean <= _LEFTOVER_SIGNAL / n_features:
         return _few_features(n_features, f"the residuals of neighbouring cells correlate by {mean:.2f}")

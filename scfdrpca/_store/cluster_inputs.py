@@ -170,7 +170,9 @@ def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) ->
     if fitted is not None and place.holds_counts and layer == place.layer:
         source = open_values(adata, fitted)
     present = tuple(name for name in place.covariates or () if name in adata.obs.columns)
-    design = read_design(adata, replace(place, covariates=present or None))
+    # With all its covariates in place, the fit's own coding of them holds.
+    model = fitted.model if fitted is not None and present == place.covariates else None
+    design = read_design(adata, replace(place, covariates=present or None), model)
     covariates = sparse.csr_array((adata.n_obs, 0)) if design is None else design.matrix[:, :-1]
     return Expression(source, columns, covariates, layer)
 

@@ -28,6 +28,9 @@ _STANDARD_ERRORS = 3
 _PLAIN_DEPTH_CORRELATION, _PANEL_SIZE = 0.6, 100
 #: The mean correlation of genes that are never 0. Cell types alone give up to 0.06.
 _SHARED_DEPTH = 0.15
+#: The deciles of real totals differ by over twofold, and those of corrected counts by less than this.
+_EVEN_TOTALS = 1.5
+_N_CELLS = 200
 #: Genes whose levels are examined, where no zeros guide the choice.
 _N_GENES = 60
 #: No logarithm of a count lies so many times above the typical one.
@@ -70,10 +73,24 @@ def doubt_values(survey: Survey, *, is_smoothed: bool = False) -> dict[str, str]
     # Smoothing fills a cell's zeros by its neighbours' depth, which looks as if it had not been normalised.
     if name is None or (name == "not_normalised" and is_smoothed and not _has_ties(survey.sample)):
         return {}
+    if name == "not_normalised" and _has_even_totals(survey):
+        return {}
     may_be_proteins = len(survey.columns) <= _MAX_PROTEINS
     if name == "not_normalised" and may_be_proteins and _is_normalised_by_feature(survey.sample):
         return {name: _BY_FEATURE}
     return {name: _DOUBTS[name] + _FOR_PROTEINS * may_be_proteins}
+
+
+def _has_even_totals(survey: Survey) -> bool:
+    """Counts that were corrected for depth and rounded, as by SCTransform, show it over all genes."""
+    source = survey.source
+    if survey.is_signed or survey.summary.highest.max() > HIGHEST_LOG:
+        return False
+    x = source.take_rows(evenly_spaced(source.shape[0], _N_CELLS)).load(np.arange(source.shape[1]))
+    with np.errstate(all="ignore"):  # The genes outside the mask can hold anything.
+        totals = (x.expm1() if source.is_sparse else np.expm1(x)).sum(axis=1)
+        low, high = np.quantile(totals, [0.1, 0.9])
+    return bool(high < _EVEN_TOTALS * low)
 
 
 def _has_ties(sample: Array) -> bool:

@@ -4,10 +4,13 @@ import anndata as ad
 import numpy as np
 import pytest
 
+import scfdrpca
 from benchmarks.verdict import corrected, deepened, scaled, tf_idf
+from scfdrpca._matrix.arrays import as_source
+from scfdrpca._matrix.survey import survey
 from scfdrpca._stats import lattice
 from scfdrpca._verdict import preparation
-from tests.support import result
+from tests.support import no_doubts, result
 
 
 def doubts(x):
@@ -100,3 +103,28 @@ def test_only_a_small_panel_is_offered_the_clr():
     assert "CLR" not in doubts(counts)["raw_counts"]
     assert "CLR" in doubts(counts[:, :200])["raw_counts"]
     assert "normalize_total" in doubts(np.log1p(counts[:, :200]))["not_normalised"]
+
+
+def test_corrected_counts_whose_variable_genes_follow_the_depth_pass_by_their_totals(real_data):
+    raw = real_data.sampled(real_data.counts("marques"), 2000, np.random.default_rng(0))
+    mask = raw.var_names.isin(real_data.prepare(raw, "log-normalised", 2000).var_names)
+    counts = raw.X.toarray()
+    for x, expected in {"corrected": [], "plain": ["not_normalised"]}.items():
+        values = np.log1p(counts if x == "plain" else corrected(counts, counts.sum(axis=1)))
+        surveyed = survey(as_source(values), np.flatnonzero(mask))
+        assert preparation.missed_step(surveyed.sample) == "not_normalised"
+        assert list(preparation.doubt_values(surveyed)) == expected
+
+
+def test_deep_reads_of_one_cell_line_that_were_only_logged(real_data):
+    """Its depths vary little, and its genes hardly rise together."""
+    raw = real_data.thinned(real_data.counts("zheng_293t"), 0.25, np.random.default_rng(0))
+    adata = real_data.prepare(raw, "log-normalised", 2000)
+    assert "not_normalised" in doubts(np.log1p(deepened(raw[:, adata.var_names].X.toarray())))
+
+
+def test_cells_of_a_few_counts_are_not_taken_for_smoothed(real_data):
+    adata = real_data.sampled(real_data.counts("young"), 2000, np.random.default_rng(0))
+    with no_doubts():
+        scfdrpca.pp.recipe_fdr(adata)
+    assert adata.uns["fdr_pca"]["verdict"]["ok"]
