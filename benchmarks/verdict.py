@@ -1,4 +1,4 @@
-"""How often each doubt is raised, on data that were prepared well and badly."""
+"""How often input is refused, on data that were prepared well and badly."""
 
 from collections.abc import Iterator
 from itertools import product

@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._matrix.arrays import Source, as_source
 from .._matrix.survey import NonFiniteError, Survey, survey
 from .._model.counts import Totals
-from .._types import Array
+from .._types import Array, Modality
 from . import layout
 from .result import Place, Recipe
 from .slots import Changes
@@ -19,8 +19,10 @@ COUNTS = "counts"
 NORMALISED = "normalize_depth"
 
 
-def totals_key(layer: str | None) -> str:
-    return f"fdr_total_{layer or COUNTS}".replace("/", "_")
+def totals_key(layer: str | None, modality: Modality) -> str:
+    """Runs on other counts of the same cells keep their own totals."""
+    suffix = "" if modality == "rna" else f"_{modality}"
+    return f"fdr_total_{layer or COUNTS}{suffix}".replace("/", "_")
 
 
 def recipe_changes(recipe: Recipe, totals: Array, *, writes_values: bool) -> Changes:

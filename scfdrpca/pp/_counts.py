@@ -129,4 +129,4 @@ def new_recipe(
     else:
         totals = with_own_totals(source, columns, totals)
     normalisation = Normalisation.of(totals, modality, depth, target_sum)
-    return Recipe(normalisation, adata.var_names[columns], totals_key(layer)), totals.cells
+    return Recipe(normalisation, adata.var_names[columns], totals_key(layer, modality)), totals.cells

@@ -58,8 +58,8 @@ def informative_genes(
         Take this many genes, those with the highest shares of signal. By default the data decide.
     batch_key
         A column of ``obs`` that names each cell's sample, even by a number. Genes are judged within them.
-        A sample that is all one cell type cannot be told from a batch effect, so leave it out for sorted
-        cells. See :doc:`/batches`.
+        Omit it for sorted cells: a sample that is all one cell type cannot be told from a batch effect.
+        See :doc:`/batches`.
     covariates
         Columns of ``obs``, such as a cell-cycle score. Genes that only follow them are not chosen.
         Pass these and ``batch_key`` also to :func:`~scfdrpca.tl.fdr_pca`.

@@ -30,7 +30,7 @@ from .._store.inputs import (
 from .._store.layout import RECIPE, without_none
 from .._store.preprocessing import MASK, choice_changes, mask_changes
 from .._store.recipes import COUNTS
-from .._store.result import Place
+from .._store.result import Place, Recipe
 from .._types import Array, Modality, Seed
 from .._warnings import warn
 from ..tl._run import fit_result, store
@@ -90,10 +90,9 @@ def recipe_fdr(
     layer
         Read the counts from this layer. Then, as with a backed file, no matrix is changed.
     batch_key
-        A column of ``obs`` that names each cell's sample, even by a number. Genes and axes come from
-        the variation within the batches, and the scores keep the batches' means.
-        A sample that is all one cell type cannot be told from a batch effect, so leave it out for sorted
-        cells. See :doc:`/batches`.
+        A column of ``obs`` that names each cell's sample, even by a number. Genes and axes come from the
+        variation within the batches, and the scores keep the batches' means. Omit it for sorted cells: a
+        sample that is all one cell type cannot be told from a batch effect. See :doc:`/batches`.
     covariates
         Columns of ``obs`` to regress out, both in the choice of genes and in the PCA.
     n_top_genes
@@ -121,7 +120,8 @@ def recipe_fdr(
         From counts in ``X``: the counts, and the normalised values with all that :func:`normalize_depth`
         writes. If that layer exists and differs from ``X``, it is an error.
     ``obs["fdr_total_counts"]``
-        Each cell's total. For a layer, its name stands in place of ``counts``.
+        Each cell's total. For a layer, its name stands in place of ``counts``. Other modalities than RNA
+        add their name.
     ``var["highly_variable"]``
         The features of the PCA. For RNA, all that :func:`informative_genes` writes.
     ``uns["recipe_fdr"]``
@@ -197,14 +197,11 @@ def recipe_fdr(
             batches=batches,
             check_values=check_values,
         )
-    result = replace(
-        result, model=replace(result.model, selection=result.model.selection.with_doubts(doubts))
-    )
+    selection = result.model.selection.with_doubts(doubts)
+    result = replace(result, model=replace(result.model, selection=selection))
 
     changes = recipes.recipe_changes(recipe, totals, writes_values=not place.holds_counts)
-    normalisation = recipe.normalisation
-    summary = {"modality": modality, "depth": normalisation.depth, "target_sum": normalisation.target_sum}
-    changes["uns", RECIPE] = without_none(summary)
+    changes["uns", RECIPE] = _settings_entry(recipe)
     if evidence is None:
         changes |= mask_changes(mask)
     else:
@@ -213,11 +210,21 @@ def recipe_fdr(
         changes |= choice_changes(evidence, mask, choice, place)
     target = adata.copy() if copy else adata
     if not place.holds_counts:
-        if COUNTS not in adata.layers:
-            changes["layers", COUNTS] = target.X.copy() if target.is_view else target.X
-        changes[slots.X] = values.x
+        changes |= _matrix_changes(target, values.x)
     store(target, result, scores, copy=False, others=changes)
     return target if copy else None
+
+
+def _settings_entry(recipe: Recipe) -> dict[str, Any]:
+    names = ("modality", "depth", "target_sum")
+    return without_none({name: getattr(recipe.normalisation, name) for name in names})
+
+
+def _matrix_changes(adata: AnnData, values: Any) -> slots.Changes:
+    changes: slots.Changes = {}
+    if COUNTS not in adata.layers:
+        changes["layers", COUNTS] = adata.X.copy() if adata.is_view else adata.X
+    return changes | {slots.X: values}
 
 
 def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -> None:

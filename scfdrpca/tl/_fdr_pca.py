@@ -83,8 +83,8 @@ def fdr_pca(
     batch_key
         A column of ``obs`` that names each cell's sample, even by a number. The axes and their FDR come from
         the variation within the batches, genes that mostly tell batches apart lose weight, and the scores
-        keep the batches' means. A sample that is all one cell type cannot be told from a batch effect, so
-        leave it out for sorted cells. See :doc:`/batches`.
+        keep the batches' means. Omit it for sorted cells: a sample that is all one cell type cannot be told
+        from a batch effect. See :doc:`/batches`.
     covariates
         Columns of ``obs`` to regress out, in place of ``sc.pp.regress_out``. Numbers give a slope per gene,
         and anything else a shift per level. A few whole numbers could be either, and are an error unless the

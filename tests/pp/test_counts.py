@@ -177,6 +177,16 @@ def test_a_modality_takes_only_its_own_features(modality):
     pd.testing.assert_frame_equal(*tables, rtol=1e-3)
 
 
+def test_two_modalities_of_one_layer_keep_their_results():
+    both, _ = mixed()
+    both.layers["counts"] = both.X
+    for modality in ("rna", "protein"):
+        recipe_fdr(both, layer="counts", modality=modality, key_added=modality)
+    scores = both.obsm["rna"]
+    scfdrpca.tl.reselect(both, key="rna")
+    assert_close(both.obsm["rna"], scores)
+
+
 def test_antibodies_are_not_chosen_as_genes_nor_genes_taken_for_peaks():
     both, _ = mixed()
     with pytest.raises(ValueError, match=r"no feature of the modality 'atac'.*'rna' or 'protein'"):
