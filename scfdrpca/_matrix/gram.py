@@ -42,7 +42,10 @@ def sum_type(dtype: np.dtype, n_rows: int) -> np.dtype:
 
 def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
     """``XᵀX``. The pass also picks the rows that the noise model needs."""
-    preparation, (frequent, rare) = matrix.preparation.without_covariates(), _by_density(matrix)
+    frequent, rare = _by_density(matrix)
+    # A design that also centres is removed from each tile, since a large mean would cancel in the sum.
+    is_in_tiles = not matrix.centre
+    preparation = matrix.preparation if is_in_tiles else matrix.preparation.without_covariates()
     task = partial(with_selected, partial(_term, preparation, frequent, rare), Selector(matrix))
     dtype = sum_type(preparation.dtype, matrix.n_rows)
     total, selected = matrix.source.reduce(
@@ -53,9 +56,12 @@ def column_gram(matrix: Prepared) -> tuple[Array, Selected]:
         offsets = (preparation.mean * preparation.scale)[rare]
         total[: len(rare), : len(rare)] -= np.outer(matrix.n_rows * offsets, offsets)
         _mirror_lower(total)
+        if is_in_tiles:
+            preparation.take(rare).regress_gram(total[: len(rare), : len(rare)])
         places = np.argsort(np.append(rare, frequent))
         total = total[np.ix_(places, places)] if len(frequent) else total
-    matrix.preparation.regress_gram(total)
+    if not is_in_tiles:
+        matrix.preparation.regress_gram(total)
     if preparation.dtype == np.float32:
         # A centred gene's zeros are all equal, so rounding drifts, and most in their squares.
         np.fill_diagonal(total, matrix.energies)

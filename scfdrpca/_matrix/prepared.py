@@ -182,7 +182,9 @@ def prepare(survey: Survey, *, centre: bool, min_size: int = MIN_SIZE) -> Prepar
 
     unit = float(2 ** np.round(np.log2(energies.max() / n_rows) / 2))
     is_extreme = not 1 / _MAX_SINGLE_UNIT < unit < _MAX_SINGLE_UNIT
-    needs_double = is_extreme or (energies < _EXPLAINED_MOSTLY * totals)[kept].any()
+    # A mean cancels before anything is squared, so it may be far larger than what covariates take.
+    is_faint = energies < np.maximum(_EXPLAINED_MOSTLY * summary.spread, _EXPLAINED_MOSTLY**2 * totals)
+    needs_double = is_extreme or is_faint[kept].any()
     preparation = Preparation(
         columns=survey.columns,
         mean=summary.mean * centre,
