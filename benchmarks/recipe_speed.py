@@ -1,6 +1,8 @@
-"""Time and memory from counts to scores, beside scanpy's five steps. Needs Linux."""
+"""Time and memory from counts to scores, beside scanpy's five steps and scranpy. Needs Linux."""
 
 import argparse
+import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import anndata as ad
@@ -8,54 +10,82 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 
+import scfdrpca
+
 from . import data
-from .grown import planted_truth
 from .report import print_machine, print_table
-from .timing import RECIPE, SCANPY_RECIPES, measure
+from .study import write_study
+from .timing import RECIPE, SCANPY_RECIPES, SCRANPY, measure
 
 #: Cells, and how many calls are timed. None stands for PBMC3k itself.
-SIZES = {None: 2, 12_800: 2, 100_000: 1}
+SIZES = {None: 6, 12_800: 4, 100_000: 2}
 
 
 def counts_file(folder: Path, n_cells: int | None) -> Path:
-    """Each gene of a grown cell comes from a cell of PBMC3k of one type and depth."""
     path = folder / f"counts_{n_cells or 'pbmc3k'}.h5ad"
-    if not path.exists():
-        adata, rng = data.counts("pbmc3k", labelled=n_cells is not None), np.random.default_rng(0)
+    if path.exists():
+        return path
+    if n_cells is None:
+        adata = data.counts("pbmc3k", labelled=False)
         sc.pp.filter_genes(adata, min_cells=3)
-        if n_cells:
-            adata.obs["depth"] = np.asarray(adata.X.sum(axis=1)).ravel()
-            adata = ad.AnnData(planted_truth(adata).draw(rng, n_cells).x[rng.permutation(n_cells)])
         adata.write_h5ad(path)
+    else:
+        write_study(path, n_cells)
     return path
+
+
+def in_memory(folder: Path) -> list[dict]:
+    rows = []
+    for n_cells, calls in SIZES.items():
+        path = counts_file(folder, n_cells)
+        # With many more cells than genes, ARPACK is the slower of scanpy's solvers.
+        methods = [RECIPE, *SCANPY_RECIPES[n_cells is not None :]]
+        methods += [SCRANPY] if find_spec("scranpy") else []
+        with tempfile.TemporaryDirectory() as cache:
+            found = measure([(method, path, "memory") for method in methods], calls, NUMBA_CACHE_DIR=cache)
+        for method, own in zip(methods, found, strict=True):
+            row = {"cells": n_cells or "PBMC3k", "method": method, "seconds": own["seconds"]}
+            row["ours over this"] = found[0]["seconds"] / own["seconds"]
+            row["first call, seconds"] = own["first"]
+            row["peak GB"] = own["peak"] / 1000
+            rows.append(row)
+    return rows
+
+
+def from_disk(folder: Path) -> list[dict]:
+    rows = []
+    for n_cells, calls in {100_000: 2, 1_000_000: 1}.items():
+        (own,) = measure([(RECIPE, counts_file(folder, n_cells), "backed")], calls)
+        rows.append({"cells": n_cells, "seconds": own["seconds"], "peak GB": own["peak"] / 1000})
+    return rows
+
+
+def agreement(folder: Path) -> list[dict]:
+    path = counts_file(folder, 100_000)
+    loaded = ad.read_h5ad(path)
+    backed = ad.read_h5ad(path, backed="r")
+    for adata in (loaded, backed):
+        scfdrpca.pp.recipe_fdr(adata)
+    masks = [adata.var["highly_variable"] for adata in (loaded, backed)]
+    row = {"genes": masks[0].sum(), "the same on disk": np.array_equal(*masks)}
+    row["k"] = loaded.obsm["X_pca"].shape[1]
+    row["k on disk"] = backed.obsm["X_pca"].shape[1]
+    return [row]
+
+
+PARTS = {"memory": in_memory, "disk": from_disk, "agreement": agreement}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="keeps the inputs, 0.8 GB, between runs")
-    folder, rows = parser.parse_args().folder, []
-    folder.mkdir(exist_ok=True)
+    parser.add_argument("folder", type=Path, help="keeps the inputs, 10 GB, between runs")
+    parser.add_argument("--only", choices=PARTS)
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(exist_ok=True)
     print_machine()
-    for n_cells, calls in SIZES.items():
-        path = counts_file(folder, n_cells)
-        # With many more cells than genes, ARPACK is the slower of scanpy's solvers.
-        methods = (RECIPE, *SCANPY_RECIPES[n_cells is not None :])
-        ours, *peers = measure([(method, path, "memory") for method in methods], calls)
-        seconds, processor, peak = (
-            min(each[name] for each in peers) for name in ("seconds", "processor", "peak")
-        )
-        rows.append(
-            {
-                "cells": n_cells or "PBMC3k",
-                "recipe_fdr, s": ours["seconds"],
-                "scanpy, s": seconds,
-                "ratio": ours["seconds"] / seconds,
-                "ratio of processor time": ours["processor"] / processor,
-                "recipe_fdr, peak GB": ours["peak"] / 1000,
-                "scanpy, peak GB": peak / 1000,
-            }
-        )
-        print_table("From counts to scores", pd.DataFrame(rows))
+    for name, part in PARTS.items():
+        if arguments.only in {None, name}:
+            print_table(name.capitalize(), pd.DataFrame(part(arguments.folder)))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import anndata as ad
+import numpy as np
 import pandas as pd
 import scanpy as sc
 import zarr
@@ -21,6 +22,7 @@ import scfdrpca
 OURS, ARPACK, EIGH = "fdr_pca", "scanpy arpack", "scanpy covariance_eigh"
 OPTIONS, STEPS = "fdr_pca with both options", "scanpy regress_out, scale and pca"
 RECIPE, SCANPY_RECIPES = "recipe_fdr", ("from counts arpack", "from counts covariance_eigh")
+SCRANPY = "scranpy"
 _ARGUMENTS = {OURS: {}, OPTIONS: {"scale": "noise", "covariates": ["batch", "total"]}}
 #: Long enough for the last method's idle threads to stop spinning.
 _PAUSE_SECONDS = 0.2
@@ -43,9 +45,26 @@ def _scanpys_recipe(adata: ad.AnnData, solver: str) -> None:
     sc.pp.pca(adata, n_comps=50, svd_solver=solver)
 
 
+def _scranpys_recipe(counts: object) -> None:
+    """The same steps on genes by cells, with all cores."""
+    import mattress
+    import scranpy
+
+    threads = {"num_threads": os.cpu_count()}
+    factors = scranpy.center_size_factors(np.asarray(counts.sum(axis=0)).ravel())
+    values = scranpy.normalize_counts(mattress.initialize(counts), factors, delayed=False)
+    residuals = scranpy.model_gene_variances(values, **threads)["statistics"]["residual"]
+    genes = scranpy.choose_highly_variable_genes(residuals, top=2000)
+    scranpy.run_pca(values, subset=genes, number=50, **threads)
+
+
 def _call(method: str, adata: ad.AnnData) -> Callable[[], object]:
     if method == RECIPE:
         return lambda: scfdrpca.pp.recipe_fdr(adata)
+    if method == SCRANPY:
+        # It takes no single precision. The conversion is not timed.
+        counts = adata.X.T.astype(float)
+        return lambda: _scranpys_recipe(counts)
     if method in SCANPY_RECIPES:
         return lambda: _scanpys_recipe(adata, method.split()[-1])
     if method == STEPS:
@@ -78,7 +97,7 @@ def _serve(method: str, path: str, mode: str) -> None:
             seconds, peak = time.perf_counter() - start, _megabytes("VmHWM")
             figures = {"seconds": seconds, "peak": peak, "added": peak - before}
             figures["processor"] = time.process_time() - processor
-            if method in (RECIPE, *SCANPY_RECIPES):  # These replace the counts.
+            if mode == "memory" and method in (RECIPE, *SCANPY_RECIPES):  # These replace the counts.
                 call = _call(method, adata := ad.read_h5ad(path))
         print(json.dumps(figures), flush=True)
 

@@ -75,6 +75,10 @@ class CsrBlock(Block):
     def squared(self) -> Self:
         return type(self)(self._with_data(np.square(self.values.data, dtype=float)), self.positions)
 
+    def in_doubles(self) -> Any:
+        """A CSR array with its own copy of the values."""
+        return self._with_data(self.values.data.astype(float))
+
     def scaled(self, factors: Array) -> Self:
         """With each column multiplied by a factor, in the factors' precision."""
         return type(self)(self._with_data(self.values.data * factors[self.values.indices]), self.positions)

@@ -7,11 +7,11 @@ multiplied as it is, and the preparation is applied to the product.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .._backend import Block, Vectors
+from .._backend import Block, CsrBlock, Vectors
 from .._backend.base import add_into
 from .._types import Array
 from .design import Design
@@ -70,7 +70,8 @@ class Preparation:
         for rows, part in block.split(height):
             part.write(self.mean, self.scale, tile := buffer[: part.shape[0]])
             if len(effects):
-                tile -= design[rows] @ effects
+                # For a single column, dot is many times quicker than matmul.
+                tile -= design[rows].dot(effects)
             yield rows, tile
 
     def dense(self, block: Block) -> Array:
@@ -130,26 +131,40 @@ class Preparation:
         if is_wide or not block.is_sparse:
             weights = weights.astype(self.dtype)
             return np.concatenate([np.square(t, out=t) @ weights for _, t in self.tiles(block)], dtype=float)
-        weights = (weights * self.scale**2)[:, None]
-        on_squares, on_values = Vectors(weights), Vectors(-2 * self.mean[:, None] * weights)
-        parts = (part for _, part in block.split(block.height_for(_SQUARED_ENTRIES)))
-        stored = np.concatenate([part.squared().times(on_squares) + part.times(on_values) for part in parts])
-        squares = (stored + self.mean**2 @ weights).ravel()
-        if self.design is not None:
-            design, effects = self.shifts(block.positions)
-            weighted = effects.T * weights
-            along = block.times(Vectors(weighted)) - self.mean @ weighted
-            squares += (design * (design @ (effects @ weighted) - 2 * along)).sum(axis=1)
+        weights = weights * self.scale**2
+        design, effects = self.shifts(block.positions)
+        if self.mean.any():
+            design = np.column_stack([design, np.ones(len(design))])
+            effects = np.vstack([effects, self.mean])
+        weighted = effects.T * weights[:, None]
+        squares = (design.dot(effects @ weighted) * design).sum(axis=1)
+        for rows, part in block.split(block.height_for(_SQUARED_ENTRIES)):
+            doubles = cast(CsrBlock, part).in_doubles()
+            squares[rows] -= 2 * (design[rows] * (doubles @ weighted)).sum(axis=1)
+            np.square(doubles.data, out=doubles.data)
+            squares[rows] += doubles @ weights
         return np.maximum(squares, 0)
+
+    @property
+    def is_weighted_centring(self) -> bool:
+        """Whether the design only centres rows that have been weighted."""
+        return self.design is not None and self.design.matrix.shape[1] == 1
 
     def column_squares(self, block: Block, weights: Array) -> Array:
         """Each prepared column's sum of squares, with a weight per row or for each column of weights."""
-        if not block.is_sparse or self.design is not None:
+        if not block.is_sparse or not (self.design is None or self.is_weighted_centring):
             weights = weights.astype(self.dtype)
             return reduce(add_into, (np.square(t, out=t).T @ weights[rows] for rows, t in self.tiles(block)))
-        by_row, mean = weights.reshape(len(weights), -1).astype(float), self.mean[:, None]
-        squares = block.squared().transposed_times(by_row) - 2 * mean * block.transposed_times(by_row)
-        squares += mean**2 * by_row.sum(axis=0)
+        # What is subtracted from an entry is its row's factor times its column's mean.
+        factors = np.ones((block.shape[0], 1))
+        means = self.mean[:, None]
+        if self.is_weighted_centring:
+            factors, effects = self.shifts(block.positions)
+            means = effects.T
+        by_row = weights.reshape(len(weights), -1).astype(float)
+        squares = block.squared().transposed_times(by_row)
+        squares -= 2 * means * block.transposed_times(by_row * factors)
+        squares += means**2 * (by_row * factors**2).sum(axis=0)
         return (np.maximum(squares, 0) * self.scale[:, None] ** 2).reshape(-1, *weights.shape[1:])
 
     def column_peaks(self, block: Block) -> Array:

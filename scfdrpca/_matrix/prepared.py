@@ -144,11 +144,15 @@ class Prepared:
             precision(self.source.dtype) ** 2 * mean_square * longer,
         )
 
+    def per_gene(self, values: Array, fill: float) -> Array:
+        """A row for each surveyed column, from one for each prepared column."""
+        full = np.full((len(self.survey.columns), *values.shape[1:]), fill, float)
+        full[self.varying] = values[self.column_copies.group_of]
+        return full
+
     def expand(self, loadings: Array) -> Array:
         """Loadings for all surveyed columns."""
-        copies, full = self.column_copies, np.zeros((len(self.survey.columns), loadings.shape[1]))
-        full[self.varying] = (loadings / np.sqrt(copies.sizes)[:, None])[copies.group_of]
-        return full
+        return self.per_gene(loadings / np.sqrt(self.column_copies.sizes)[:, None], 0)
 
 
 def working_type(source: Source, *, centre: bool) -> np.dtype:

@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import Block, uses_kernels
 from .._backend.base import float_type
 from .._types import Array
-from .arrays.base import T
+from .arrays.base import T, itself
 from .gram import column_gram, dense_row_gram, sparse_row_gram
 from .memory import require_memory
 from .prepared import Prepared
@@ -79,6 +79,10 @@ class Loaded(Products):
     def transposed_times(self, vectors: Array) -> Array: ...
 
     @abstractmethod
+    def column_squares(self, weights: Array) -> Array:
+        """Each column's sum of squares, for each column of weights over the rows."""
+
+    @abstractmethod
     def row_gram(self) -> Array:
         """``XXᵀ``."""
 
@@ -126,6 +130,9 @@ class _LoadedDense(Loaded):
     def transposed_times(self, vectors: Array) -> Array:
         return (vectors.T.astype(self._values.dtype) @ self._values).T.astype(vectors.dtype)
 
+    def column_squares(self, weights: Array) -> Array:
+        return np.square(self._values).T @ weights.astype(self._values.dtype)
+
     def row_gram(self) -> Array:
         return dense_row_gram(self._values)
 
@@ -138,7 +145,7 @@ class _LoadedSparse(Loaded):
 
     def __init__(self, matrix: Prepared) -> None:
         self.matrix = matrix
-        self._blocks = list(matrix.source.map(_itself, matrix.preparation.columns, "loading"))
+        self._blocks = list(matrix.source.map(itself, matrix.preparation.columns, "loading"))
         self._n_workers = min(thread_count(), len(self._blocks))
 
     def iterating(self) -> AbstractContextManager[None]:
@@ -163,12 +170,12 @@ class _LoadedSparse(Loaded):
         product = self._reduce(lambda block: block.transposed_times(vectors[block.positions]), iadd)
         return preparation.apply_to_transposed(product, np.arange(len(vectors)), vectors)
 
+    def column_squares(self, weights: Array) -> Array:
+        squares = self.matrix.preparation.column_squares
+        return self._reduce(lambda block: squares(block, weights[block.positions]), iadd)
+
     def row_gram(self) -> Array:
         return sparse_row_gram(self.matrix, self._blocks[0].above(*self._blocks[1:]))
 
     def _rescale(self, factors: Array) -> None:
         """The factors are in the preparation already."""
-
-
-def _itself(block: Block) -> Block:
-    return block

@@ -56,11 +56,17 @@ class Selector:
     def __init__(self, matrix: Prepared) -> None:
         self._preparation, self._weights = matrix.preparation, 1 / matrix.energies
         self._row_weights, self._probes = matrix.row_weights, probe_positions(matrix.n_rows)
-        summary, mean = matrix.survey.summary, matrix.preparation.mean
+        summary = matrix.survey.summary
+        mean = (
+            summary.mean[matrix.kept] if matrix.preparation.is_weighted_centring else matrix.preparation.mean
+        )
         self._range = np.maximum(summary.highest[matrix.kept] - mean, mean - summary.lowest[matrix.kept])
 
     def _peaks(self, block: Block) -> Array:
-        return self._range if self._preparation.design is None else self._preparation.column_peaks(block)
+        preparation = self._preparation
+        if preparation.design is None or preparation.is_weighted_centring:
+            return self._range
+        return preparation.column_peaks(block)
 
     def __call__(self, block: Block) -> Selected:
         noisiness = self._preparation.row_squares(block, self._weights)

@@ -1,6 +1,7 @@
 """The first pass over a matrix: its checks, sums and digest."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,7 +12,7 @@ from scipy import sparse
 from .._backend import Block, Summary
 from .._backend.base import float_type
 from .._types import Array
-from .arrays import Source
+from .arrays import Source, as_source
 from .arrays.mapped import MappedSource
 from .design import Design, FitDesign
 
@@ -57,6 +58,12 @@ class CellWeights:
         values = self.values[rows]
         return replace(self, values=values / values[values > 0].mean())
 
+    def only(self, rows: Array) -> "CellWeights":
+        """With a weight of 0 for all other cells."""
+        values = np.zeros(len(self.values))
+        values[rows] = self.of_rows(rows).values
+        return replace(self, values=values)
+
     @property
     def factors(self) -> Array:
         """What those cells' rows are multiplied by."""
@@ -101,15 +108,34 @@ class Survey:
         return self.of_rows(self.distinct_rows)
 
     def of_rows(self, rows: Array) -> "Survey":
-        """That takes a pass, unless they are all."""
+        """For a fit of only these rows. If there are weights, the others stay with a weight of 0."""
         if len(rows) == self.source.shape[0]:
             return self
+        if self.weights is not None:
+            return replace(self, weights=self.weights.only(rows))
+        return self._of_source(self.source.view_rows(rows), self.columns, rows)
+
+    def loaded(self, rows: Array) -> "Survey":
+        """Of a copy of these rows in memory."""
+        source = as_source(self.source.take_rows(rows).load(self.columns))
+        source.progress = self.source.progress
+        return self._of_source(source, np.arange(len(self.columns)), rows)
+
+    def _of_source(self, source: Source, columns: Array, rows: Array) -> "Survey":
         design = self.design and self.design.of_rows(rows)
         return replace(
-            survey(self.source.view_rows(rows), self.columns, self.axes, design),
+            survey(source, columns, self.axes, design),
             weights=self.weights and self.weights.of_rows(rows),
             batches=None if self.batches is None else self.batches[rows],
         )
+
+    def of_columns(self, places: Array) -> "Survey":
+        """Of some of the surveyed columns, which takes a pass unless they are all."""
+        if len(places) == len(self.columns):
+            return self
+        columns = self.columns[places]
+        found = survey(self.source.holding(columns), columns, self.axes, self.design)
+        return replace(found, weights=self.weights, batches=self.batches)
 
     @cached_property
     def fit_design(self) -> FitDesign:
@@ -225,17 +251,50 @@ def survey(
     design: Design | None = None,
 ) -> Survey:
     columns = np.arange(source.shape[1]) if columns is None else columns
+    findings = source.reduce(_looker(source, columns, axes, design), _merge, columns, "reading")
+    return _survey_of(findings, source, columns, axes, design)
+
+
+def survey_with_base(source: MappedSource, columns: Array, design: Design | None) -> tuple[Survey, Survey]:
+    """Of the values, and of the matrix that they are made from, in one pass."""
+    axes = ("cells", "genes")
+    look = _looker(source, columns, axes, design)
+    task = partial(_look_at_both, look, partial(source.derive, columns))
+    own, of_base = source.base.reduce(task, _merge_both, columns, "reading")
+    return _survey_of(own, source, columns, axes, design), _survey_of(
+        of_base, source.base, columns, axes, design
+    )
+
+
+_Findings = tuple[Summary, list[Array], Array]
+
+
+def _looker(
+    source: Source, columns: Array, axes: tuple[str, str], design: Design | None
+) -> Callable[[Block], _Findings]:
     shape = source.shape[0], len(columns)
     require_size(shape, axes, min_size=1)
     sampled_rows, sampled_columns = map(evenly_spaced, shape, _SAMPLE_SHAPE)
-    task = partial(_look, sampled_rows, sampled_columns, design)
-    summary, sample, design_sums = source.reduce(task, _merge, columns, "reading")
+    return partial(_look, sampled_rows, sampled_columns, design)
+
+
+def _survey_of(
+    findings: _Findings, source: Source, columns: Array, axes: tuple[str, str], design: Design | None
+) -> Survey:
+    summary, sample, design_sums = findings
     if not np.isfinite(summary.mean).all():
         raise NonFiniteError(columns[~np.isfinite(summary.mean)])
     return Survey(source, columns, axes, summary, np.concatenate(sample), design, design_sums)
 
 
-_Findings = tuple[Summary, list[Array], Array]
+def _look_at_both(
+    look: Callable[[Block], _Findings], derive: Callable[[Block], Any], block: Block
+) -> list[_Findings]:
+    return [look(derive(block)), look(block)]
+
+
+def _merge_both(first: list[_Findings], second: list[_Findings]) -> list[_Findings]:
+    return list(map(_merge, first, second))
 
 
 def _look(rows: Array, columns: Array, design: Design | None, block: Block) -> _Findings:

@@ -39,7 +39,7 @@ def other_genes(model: Model, scores: Array, whole: Survey, rows: Array) -> Arra
     count = scores.shape[1]
     mean, effects = survey.baseline
     mean = mean * model.options.zero_center
-    fitted = survey.as_fitted(scores[rows])
+    fitted = survey.as_fitted(scores[rows] if whole.weights is None else scores)
     values = survey.fitted.source.load(survey.columns)
     products = values.T @ fitted
     if survey.is_plain:

@@ -71,9 +71,7 @@ def _weight_genes(products: Products, survey: Survey, options: Options) -> Array
 
 def fit_and_score(survey: Survey, options: Options, dtype: np.dtype) -> tuple[Model, Array]:
     scorer = Scorer(survey, options, dtype)
-    # The noise pass may see other rows than those that are scored.
-    shares_pass = not survey.source.in_memory and survey.is_plain and survey.distinct is survey
-    model = fit(survey, options, noise_pass=scorer.map_blocks if shares_pass else map_blocks)
+    model = fit(survey, options, noise_pass=map_blocks if survey.source.in_memory else scorer.map_blocks)
     return model, scorer.scores(model)
 
 

@@ -9,14 +9,13 @@ import numpy as np
 from .._backend import Block
 from .._backend.base import add_into
 from .._checks import check_count, check_seed
-from .._matrix.arrays import Source, as_source
+from .._matrix.arrays import Source
 from .._matrix.preparation import Preparation
-from .._matrix.survey import MIN_SIZE, Survey, require_size, survey
-from .._stats.choice import informative, joint_q_values, signal_shares
-from .._stats.selection import Selection
+from .._matrix.survey import MIN_SIZE, Survey, require_size
+from .._stats.choice import MOST_GENES, informative, joint_q_values
 from .._types import Array, Modality, Seed
+from .first_fit import first_fit
 from .fit import fit
-from .genes import gene_tests
 from .options import RECIPE_FIT
 
 #: By default, the first fit takes at most this many cells.
@@ -26,15 +25,13 @@ MAX_CELLS = 10_000
 MIN_CELLS = 5
 #: Up to this many genes are a designed panel, which is kept whole.
 MAX_PANEL = 500
-#: If the first fit keeps nothing, its leading components count as long as this share of them is signal.
-_MIN_OVERLAP = 0.5
 #: This share of a sample goes to the cells that lie furthest from the mean.
 _OUTLYING_SHARE = 0.2
 #: A single count of a gene that fewer cells have would outweigh the markers of a rare type.
-_MIN_CELLS_FOR_DISTANCE = 20
+_MIN_CELLS_FOR_DISTANCE = 15
 #: The next fit measures the noise in its bulk, for which it needs this many genes: in all, and per component.
 _MIN_GENES, _MIN_GENES_PER_COMP = 60, 10
-#: These doubts concern only how many components the first fit keeps.
+#: These doubts concern only how many components a fit keeps.
 _PASSING_DOUBTS = {"unstable", "rank_capped"}
 
 
@@ -65,7 +62,6 @@ class Evidence:
     n_seen: Array
     n_cells: int
     n_comps: int
-    doubts: dict[str, str]
     #: Each gene's mean and variance in all cells. They are not read back from a stored choice.
     moments: Array
 
@@ -95,52 +91,39 @@ def spread(values: Array, columns: Array, n_all: int, fill: float) -> Array:
     return filled
 
 
-def weigh_genes(whole: Survey, max_cells: int | None, seed: int) -> Evidence:
-    require_size((whole.source.shape[0], len(whole.columns)), whole.axes)
-    source = whole.source
-    design = whole.design
-    weights = whole.weights
-    batches = whole.batches
-    if max_cells is not None and source.shape[0] > max_cells:
-        rows = _sample(whole, max_cells, np.random.default_rng(seed))
-        source = source.take_rows(rows)
-        design = design and design.of_rows(rows)
-        weights = weights and weights.of_rows(rows)
-        batches = None if batches is None else batches[rows]
-        source.progress = whole.source.progress
-    n_seen = count_seen(source, whole.columns)
+def draw_sample(whole: Survey, choice: Choice) -> Survey:
+    """The cells of the first fit, in memory."""
+    n_cells = whole.source.shape[0]
+    require_size((n_cells, len(whole.columns)), whole.axes)
+    if choice.max_cells is not None and n_cells > choice.max_cells:
+        return whole.loaded(_sampled_rows(whole, choice.max_cells, np.random.default_rng(choice.rng)))
+    return whole if whole.source.in_memory else whole.loaded(np.arange(n_cells))
+
+
+def weigh_genes(whole: Survey, sample: Survey) -> Evidence:
+    n_cells = sample.source.shape[0]
+    n_seen = count_seen(sample.source, sample.columns)
     tested = np.flatnonzero(n_seen >= MIN_CELLS)
-    require_size((source.shape[0], len(tested)), ("cells", f"genes that {MIN_CELLS} cells have"), MIN_SIZE)
-    # The truncated solver, which suits so many genes, needs the matrix in memory.
-    loaded = as_source(source.load(whole.columns[tested]))
-    loaded.progress = source.progress
-    surveyed = replace(survey(loaded, design=design), weights=weights, batches=batches)
-
-    model = fit(surveyed, replace(RECIPE_FIT, rng=seed), n_loadings=0)
-    estimate, k = model.selection.estimate, _count_to_trust(model.selection)
-    model = replace(model, selection=replace(model.selection, n_comps=k))
-    _, energies = surveyed.distinct.fitted.energies(centre=surveyed.is_plain)
-    energies = energies / model.divisors**2
-    shares, q = np.zeros(len(n_seen)), np.ones(len(n_seen))
-    shares[tested] = signal_shares(estimate.spectrum.values[:k], model.loadings[:, :k], energies)
-    q[tested] = joint_q_values(gene_tests(model, surveyed, on_residuals=True)[0])
-    doubts = {name: text for name, text in estimate.doubts.items() if name not in _PASSING_DOUBTS}
-    moments = np.array([whole.summary.mean, whole.summary.spread / max(whole.summary.n_rows - 1, 1)])
-    return Evidence(shares, q, n_seen, source.shape[0], k, doubts, moments)
+    require_size((n_cells, len(tested)), ("cells", f"genes that {MIN_CELLS} cells have"), MIN_SIZE)
+    shares, z = first_fit(sample.of_columns(tested))
+    return Evidence(
+        shares=spread(shares, tested, len(n_seen), 0),
+        q=spread(joint_q_values(z), tested, len(n_seen), 1),
+        n_seen=n_seen,
+        n_cells=n_cells,
+        n_comps=z.shape[1],
+        moments=np.array([whole.summary.mean, whole.summary.spread / max(whole.summary.n_rows - 1, 1)]),
+    )
 
 
-def _count_to_trust(selection: Selection) -> int:
-    """Genes that are chosen for a blurred component lift its noise with it, which flatters the next FDR."""
-    outliers = selection.estimate.outliers
-    # Strong components leave room under alpha for some of pure noise.
-    if selection.n_comps:
-        return min(selection.n_comps, outliers.rank)
-    # A few markers among very many genes leave all loadings blurred, though the cells part clearly.
-    return int(np.cumprod(outliers.overlaps["genes"] >= _MIN_OVERLAP).sum())
+def doubt_noise(sample: Survey, is_chosen: Array) -> dict[str, str]:
+    """The first fit does not examine its noise. For a choice that no PCA may follow, this full fit does."""
+    doubts = fit(sample.of_columns(np.flatnonzero(is_chosen)), RECIPE_FIT, n_loadings=0).selection.doubts
+    return {name: text for name, text in doubts.items() if name not in _PASSING_DOUBTS}
 
 
 def choose(evidence: Evidence, n_top_genes: int | None, seed: int) -> Array:
-    """The mask. With no signal it holds all tested genes, on which the next fit finds none either."""
+    """The mask. With no signal it holds the commonest of the tested genes."""
     is_tested, is_chosen = evidence.is_tested, np.zeros(len(evidence.q), bool)
     if n_top_genes is not None:
         is_chosen[evidence.order[:n_top_genes]] = True
@@ -148,7 +131,8 @@ def choose(evidence: Evidence, n_top_genes: int | None, seed: int) -> Array:
     if len(is_chosen) <= MAX_PANEL:
         return ~is_chosen
     if is_tested.sum() <= MAX_PANEL or not evidence.n_comps:
-        return is_tested
+        is_chosen[evidence.order[:MOST_GENES]] = True
+        return is_chosen & is_tested
     is_chosen[is_tested] = informative(evidence.shares[is_tested], evidence.q[is_tested])
     # The next best genes would be those whose noise resembles the signal, and so would flatter the FDR.
     others = np.random.default_rng(seed).permutation(np.flatnonzero(is_tested & ~is_chosen))
@@ -163,7 +147,7 @@ def choose_features(whole: Survey, modality: Modality, choice: Choice) -> tuple[
         return np.ones(len(whole.columns), bool), None
     if modality == "atac":
         return count_seen(whole.source, whole.columns) >= MIN_CELLS, None
-    evidence = weigh_genes(whole, choice.max_cells, choice.rng)
+    evidence = weigh_genes(whole, draw_sample(whole, choice))
     return choose(evidence, choice.n_top_genes, choice.rng), evidence
 
 
@@ -175,18 +159,21 @@ def count_seen(source: Source, columns: Array) -> Array:
 def _count_seen(block: Block) -> Array:
     x = block.as_array()
     if block.is_sparse:
-        return np.bincount(x.indices[x.data != 0], minlength=block.shape[1])
+        return np.bincount(x.indices if x.data.all() else x.indices[x.data != 0], minlength=block.shape[1])
     return np.count_nonzero(x, axis=0)
 
 
-def _sample(whole: Survey, n_cells: int, rng: np.random.Generator) -> Array:
+def _sampled_rows(whole: Survey, n_cells: int, rng: np.random.Generator) -> Array:
     """The cells that lie furthest out, and random others.
 
     A random sample misses a rare type. But the rarer a type, the smaller its markers' variance, and so the
     further out its cells lie in standard deviations.
     """
     summary, source, n_genes = whole.summary, whole.source, len(whole.columns)
-    counts = (count_seen(source, whole.columns) >= _MIN_CELLS_FOR_DISTANCE) & (summary.spread > 0)
+    # If a gene's values above its lowest are all alike, this ratio is the number of cells that have it.
+    squared_mean = summary.n_rows * (summary.mean - summary.lowest) ** 2
+    counts = summary.n_rows * squared_mean > _MIN_CELLS_FOR_DISTANCE * (squared_mean + summary.spread)
+    counts &= summary.spread > 0
     weights = np.divide(1, summary.spread, out=np.zeros(n_genes), where=counts)
     centring = Preparation(
         whole.columns, summary.mean, np.ones(n_genes), np.dtype(float), whole.design, whole.effects

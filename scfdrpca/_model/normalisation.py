@@ -95,7 +95,7 @@ class Normalisation:
     def _of_rows(self, totals: Array, features: Array, x: Any, rows: Array, columns: Array) -> Array:
         stored = x if sparse.issparse(x) else sparse.csr_array(x)
         cells = np.repeat(np.arange(len(rows)), np.diff(stored.indptr))
-        counts = stored.data
+        counts = stored.data.astype(np.float32, copy=False)
         if self.scaled_to is not None:
             counts = np.round(counts * (totals[rows] / self.scaled_to)[cells])
         values = self._of_counts(counts, cells, totals[rows], features[columns], stored.indices)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Block
+from .._matrix.arrays.base import lifted
 from .._matrix.projection import projector
 from .._matrix.survey import Survey
 from .._solvers.decomposition import Decomposition
@@ -34,24 +35,26 @@ class Scorer:
         count = max(count_within(false_share(bounds), options.alpha), options.min_comps)
         loadings = with_fixed_signs(matrix.expand(decomposition.loadings[:, :count]))
         self._directions = loadings / matrix.divisors[:, None]
-        mean = survey.summary.mean * options.zero_center
+        mean, effects = survey.distinct.baseline
         variances = (decomposition.spectrum.values[:count] * matrix.unit) ** 2 / (matrix.n_rows - 1)
         score = projector(
             survey.source,
             survey.columns,
-            mean,
+            mean * options.zero_center,
             self._directions,
             self._dtype,
             survey.design,
-            survey.effects,
+            effects,
             variances,
         )
+        # The noise is measured on the fitted rows with their weights, and all rows are scored as they are.
+        measure = lifted(task, matrix.preparation.columns, matrix.source, survey.source)
         with closing(
-            survey.source.map(partial(_both, task, matrix.kept, score), survey.columns, "noise")
+            survey.source.map(partial(_both, measure, matrix.kept, score), survey.columns, "noise")
         ) as both:
             for found, scores in both:
                 self._pieces.append(scores)
-                yield found
+                yield from found
 
     def scores(self, model: Model) -> Array:
         count = model.selection.n_comps
@@ -60,7 +63,14 @@ class Scorer:
             self._pieces.clear()
             return model.scores(self._survey, self._dtype)
         model.require_range(self._dtype)
-        return np.concatenate([piece[:, :count] for piece in self._pieces])
+        scores = np.empty((self._survey.source.shape[0], count), self._dtype)
+        stop = len(scores)
+        # Each piece is let go once it is copied, so that the scores are not held twice.
+        while self._pieces:
+            piece = self._pieces.pop()
+            scores[stop - len(piece) : stop] = piece[:, :count]
+            stop -= len(piece)
+        return scores
 
 
 def _both(

@@ -29,7 +29,7 @@ def factor_round(
     rotation = rotation.astype(dtype)
     k, images = count_factors(strengths, n_cells, len(noise)), images @ rotation
     weights = (basis @ rotation[:, :k]).astype(float)
-    return Factors(weights, images[:, :k] / strengths[:k], strengths[:k], n_cells, images)
+    return Factors(weights, images[:, :k] / strengths[:k], strengths[:k], n_cells, images, noise)
 
 
 def _span(start: Array, weight: Array, dtype: np.dtype) -> tuple[Array, Array]:

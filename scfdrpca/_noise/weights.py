@@ -1,5 +1,8 @@
 """The weights of ``scale="noise"``."""
 
+from collections.abc import Callable
+from operator import attrgetter
+
 import numpy as np
 
 from .._matrix.prepared import Prepared
@@ -22,7 +25,9 @@ _PEAK_SHARE = 0.25
 _UNSEEN_SHARE = 0.25
 
 
-def noise_deviations(products: Products) -> tuple[Array, Factors]:
+def noise_deviations(
+    products: Products, n_rounds: int = _ROUNDS, count_wanted: Callable[[Factors], int] = attrgetter("rank")
+) -> tuple[Array, Factors]:
     """Each prepared column's noise as a standard deviation, and the factors that leave it, from products."""
     matrix, selected = products.matrix, products.selected
     n_cells, variances = matrix.shape[0], matrix.energies / matrix.shape[0]
@@ -36,15 +41,15 @@ def noise_deviations(products: Products) -> tuple[Array, Factors]:
         return products.gram_times(vectors) / n_cells
 
     images, noise = np.empty((len(variances), 0)), _guarded(np.maximum(variances, least), peaks, n_cells)
-    rounds_left, count = _ROUNDS, min(_FIRST_DIRECTIONS, most)
+    rounds_left, count = n_rounds, min(_FIRST_DIRECTIONS, most)
     while rounds_left:
         more = matrix.preparation.dense(selected.block.pick(np.sort(order[images.shape[1] : count])))
         start = np.hstack([images, more.T])
         factors = factor_round(covariance_times, start, noise, n_cells, matrix.product_type)
         noise = _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
         images, rounds_left = factors.images, rounds_left - 1
-        if factors.rank > count - SPARE_DIRECTIONS and count < most:
-            rounds_left, count = _ROUNDS // 2, min(2 * count, most)
+        if count_wanted(factors) > count - SPARE_DIRECTIONS and count < most:
+            rounds_left, count = n_rounds // 2, min(2 * count, most)
     return np.sqrt(noise), factors
 
 

@@ -10,12 +10,8 @@ MAX_Q = 0.05
 #: Significant genes are dropped for their small share only past this many. Panels of 1,000 to 2,000 genes
 #: that were cut from the tuning data lost up to 1.8 points of label recovery without this limit.
 ENOUGH_GENES = 1000
-
-
-def signal_shares(sigma: Array, loadings: Array, energies: Array) -> Array:
-    """The share of each gene's sum of squares that the components explain, which is 0 for a constant gene."""
-    explained = loadings**2 @ sigma**2
-    return np.minimum(np.divide(explained, energies, out=np.zeros(len(energies)), where=energies > 0), 1)
+#: With up to so many genes the next fit is quick with the exact solver, and more recover no more labels.
+MOST_GENES = 2500
 
 
 def joint_q_values(z: Array) -> Array:
@@ -29,4 +25,5 @@ def informative(shares: Array, q: Array) -> Array:
     """The significant genes whose share is above the mean of all genes, or among the highest."""
     is_significant = q <= MAX_Q
     ranks = stats.rankdata(np.where(is_significant, -shares, np.inf), method="ordinal")
-    return is_significant & ((shares > shares.mean()) | (ranks <= ENOUGH_GENES))
+    is_large = (shares > shares.mean()) | (ranks <= ENOUGH_GENES)
+    return is_significant & is_large & (ranks <= MOST_GENES)

@@ -26,6 +26,8 @@ class Factors:
     n_cells: int
     #: The covariance times more directions than there are factors. The next round starts from these.
     images: Array
+    #: Each gene was divided by the root of this.
+    noise: Array
 
     @property
     def rank(self) -> int:

@@ -6,13 +6,14 @@ from scipy import special, stats
 from .._types import Array
 
 
-def z_scores(sigma: Array, loadings: Array, energies: Array, along: Array, n_cells: int) -> Array:
+def z_scores(parts: Array, directions: Array, energies: Array, along: Array, n_cells: int) -> Array:
     """Genes by components.
 
-    ``along`` holds ``Σ_a x_aj² u_a²``, the variance of ``x_jᵀu`` for a gene of noise.
+    The unit scores u are ``x @ directions``, and ``parts`` are each gene's ``x_jᵀu``. ``along`` holds
+    ``Σ_a x_aj² u_a²``, the variance of that product for a gene of noise.
     """
     # A gene's own values help to form u, which would make every gene look involved.
-    products = loadings * (sigma - energies[:, None] / sigma)
+    products = parts - energies[:, None] * directions
     # For a rare gene, ``along`` is small just when its few cells miss the component.
     return products / np.sqrt(np.maximum(along, energies[:, None] / n_cells))
 

@@ -74,6 +74,6 @@ def read_choice(adata: AnnData) -> tuple[Evidence, Array]:
         )
     entry = in_memory(adata.uns["hvg"])
     shares, q, n_seen, mask = (np.asarray(adata.var[name]) for name in _OF_A_CHOICE)
-    return Evidence(shares, q, n_seen, entry["n_cells"], entry["n_comps"], {}, np.empty((2, 0))), mask.astype(
+    return Evidence(shares, q, n_seen, entry["n_cells"], entry["n_comps"], np.empty((2, 0))), mask.astype(
         bool
     )

@@ -6,7 +6,16 @@ from typing import Never
 from anndata import AnnData
 
 from .._matrix.threads import thread_budget
-from .._model.gene_choice import MAX_CELLS, Choice, Evidence, choose, spread, weigh_genes
+from .._model.gene_choice import (
+    MAX_CELLS,
+    Choice,
+    Evidence,
+    choose,
+    doubt_noise,
+    draw_sample,
+    spread,
+    weigh_genes,
+)
 from .._progress import Progress
 from .._scanpy import log_info
 from .._store import slots
@@ -47,8 +56,8 @@ def informative_genes(
 
     It stands in for ``scanpy.pp.highly_variable_genes``, and writes the same mask. A gene is taken if it has
     a significant part in the first fit's components, and if they explain more of it than of the average gene.
-    A panel of up to 500 genes is kept whole. An earlier mask is ignored, and so are features that
-    ``var["feature_types"]`` does not call genes. See :doc:`/recipe`.
+    At most 2,500 are taken. A panel of up to 500 genes is kept whole. An earlier mask is ignored, and so are
+    features that ``var["feature_types"]`` does not call genes. See :doc:`/recipe`.
 
     Parameters
     ----------
@@ -69,7 +78,7 @@ def informative_genes(
         The first fit loads at most this many cells: those that lie furthest from the mean, as cells of rare
         types do, and a random sample of the others. ``None`` uses all cells.
     rng
-        Seeds that sample and the solver.
+        Seeds that sample.
     check_values
         Refuse raw, scaled, unlogged, unnormalised or smoothed counts. With ``False`` the run goes on, and the
         doubt is warned of.
@@ -98,7 +107,7 @@ def informative_genes(
     Warns
     -----
     FDRWarning
-        If the data hold no signal. Then all tested genes are kept.
+        If the data hold no signal. Then the commonest genes are kept.
 
     Examples
     --------
@@ -122,13 +131,16 @@ def informative_genes(
         if recipe is None:
             refuse_doubts(adata, place, doubt_values(survey, is_smoothed=True), check_values=check_values)
         survey = with_batches(with_weights(survey, recipe, totals), batches)
-        evidence = weigh_genes(survey, choice.max_cells, choice.rng)
-    refuse_doubts(adata, place, evidence.doubts, check_values=check_values)
-    mask = spread(choose(evidence, choice.n_top_genes, choice.rng), columns, adata.n_vars, False)
+        sample = draw_sample(survey, choice)
+        evidence = weigh_genes(survey, sample)
+        is_chosen = choose(evidence, choice.n_top_genes, choice.rng)
+        doubts = doubt_noise(sample, is_chosen)
+    refuse_doubts(adata, place, doubts, check_values=check_values)
+    mask = spread(is_chosen, columns, adata.n_vars, False)
     evidence = evidence.spread(columns, adata.n_vars)
     log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {evidence.n_comps} components")
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
-    warn(*evidence.doubts.values(), *about_no_signal(evidence, mask))
+    warn(*doubts.values(), *about_no_signal(evidence, mask))
     target = adata.copy() if copy else adata
     slots.apply(target, choice_changes(evidence, mask, choice, place))
     return target if copy else None

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, get_args
 
+import numpy as np
 from anndata import AnnData
 
 from .._checks import check_choice, check_dtype, listed
 from .._matrix.arrays import Source, as_source
-from .._matrix.survey import NonFiniteError, require_size, survey
+from .._matrix.arrays.mapped import MappedSource
+from .._matrix.survey import NonFiniteError, require_size, survey, survey_with_base
 from .._matrix.threads import thread_budget
 from .._model.counts import Totals
 from .._model.fit import require_room
@@ -168,11 +170,14 @@ def recipe_fdr(
         recipe, totals = _counts.new_recipe(
             adata, counts_layer, counts, columns, found, modality, depth, target_sum
         )
-        if place.holds_counts and not counts.in_memory:
-            values = recipes.normalised(counts, adata.var_names, recipe, totals)
+        x = _loaded(pick_matrix(adata, replace(place, layer=counts_layer)), counts)
+        if counts.in_memory or not place.holds_counts:
+            normalised = recipe.normalisation.matrix(x, totals, recipe.features(adata.var_names))
+        if counts.in_memory:
+            values = as_source(normalised)
         else:
-            x = _loaded(pick_matrix(adata, replace(place, layer=counts_layer)))
-            values = as_source(recipe.normalisation.matrix(x, totals, recipe.features(adata.var_names)))
+            # Most passes need only the chosen genes, so the others are dropped before normalising.
+            values = recipes.normalised(counts, adata.var_names, recipe, totals)
 
         whole = read_matrix(adata, place, values, columns, progress, design)
         as_fitted = with_batches(recipes.with_weights(whole, recipe, totals), batches)
@@ -181,10 +186,11 @@ def recipe_fdr(
         evidence = evidence and evidence.spread(columns, adata.n_vars)
         columns = columns[is_chosen]
         require_room(values, len(columns), settings)
-        chosen = whole if is_chosen.all() else read_matrix(adata, place, values, columns, progress, design)
-        stored = (
-            read_matrix(adata, place, counts, columns, progress, design) if place.holds_counts else chosen
-        )
+        if place.holds_counts and isinstance(values, MappedSource):
+            chosen, stored = survey_with_base(values, columns, design)
+        else:
+            chosen = whole.of_columns(np.flatnonzero(is_chosen))
+            stored = survey(counts, columns, design=design) if place.holds_counts else chosen
         result, scores = fit_result(
             adata,
             place,
@@ -205,12 +211,11 @@ def recipe_fdr(
     if evidence is None:
         changes |= mask_changes(mask)
     else:
-        # The first fit's doubts are left out, since the second raises them again.
         warn(*about_no_signal(evidence, mask))
         changes |= choice_changes(evidence, mask, choice, place)
     target = adata.copy() if copy else adata
     if not place.holds_counts:
-        changes |= _matrix_changes(target, values.x)
+        changes |= _matrix_changes(target, normalised)
     store(target, result, scores, copy=False, others=changes)
     return target if copy else None
 
@@ -263,6 +268,6 @@ def _require_free_layer(adata: AnnData, counts: Source) -> None:
         )
 
 
-def _loaded(x: Any) -> Any:
+def _loaded(x: Any, source: Source) -> Any:
     """A backed CSC matrix cannot be read by rows, so it counts as being in memory."""
-    return x.to_memory() if hasattr(x, "to_memory") else x
+    return x.to_memory() if source.in_memory and hasattr(x, "to_memory") else x

@@ -59,8 +59,9 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
 def about_batches(model: Model, scores: Array, values: Survey, batches: Labels, place: Place) -> list[str]:
     """A sample of one cell type differs from the others far more than its cells do from each other."""
     distinct = values.distinct
-    fitted = distinct.as_fitted(scores[values.distinct_rows].astype(float))
-    codes = batches.codes[values.distinct_rows][distinct.cell_weights.rows]
+    rows = values.distinct_rows if values.weights is None else np.arange(len(scores))
+    fitted = distinct.as_fitted(scores[rows].astype(float))
+    codes = batches.codes[rows][distinct.cell_weights.rows]
     numbers, groups = np.unique(codes, return_inverse=True)
     sizes = distinct.fit_design.group_sizes
     spreads = np.bincount(groups, (fitted**2).sum(axis=1)) / sizes

@@ -103,3 +103,13 @@ def test_counts_in_a_layer_or_in_raw(flags, tmp_path, capsys):
     assert_same_pca(loaded(out), scfdrpca.pp.recipe_fdr(counts, copy=True))
     if "layer" in flags:
         np.testing.assert_array_equal(dense(loaded(out).X), dense(adata.X))
+
+
+@pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
+def test_backed_counts_stay_as_they_are(suffix, tmp_path):
+    counts = unequal()
+    path = saved(counts, tmp_path / f"a{suffix}")
+    assert run(path, "-o", path, "--recipe", "rna", "--backed") == 0
+    assert_same_pca(loaded(path), scfdrpca.pp.recipe_fdr(counts, copy=True))
+    np.testing.assert_array_equal(dense(loaded(path).X), dense(counts.X))
+    assert "counts" not in loaded(path).layers

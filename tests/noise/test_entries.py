@@ -226,7 +226,7 @@ def test_the_noise_that_false_factors_take_is_put_back():
 def test_a_factor_must_clear_the_edge_of_the_noise_that_is_put_back(energy, is_real):
     """With a noise of 1 on each side the edge is 4. A factor near it takes about 1 more, from ten lines."""
     loadings, tenth = np.full((10, 1), 10**-0.5), np.full((1, 1), 0.1)
-    factors = Factors(loadings, loadings, np.array([energy]), 1, loadings)
+    factors = Factors(loadings, loadings, np.array([energy]), 1, loadings, np.ones(10))
     weighed = local.WeighedFactors(
         factors, np.ones(10), loadings.T**2, local.CellSums(np.ones(1), tenth, tenth)
     )

@@ -61,8 +61,8 @@ def test_q_values_have_their_closed_form():
     np.testing.assert_allclose(q, [3 * np.exp(-12.5), np.exp(-1), 1.5 * np.exp(-2)])
 
 
-@pytest.mark.parametrize(("n_genes", "expected"), [(4000, 2000), (1500, 1000), (800, 800)])
-def test_small_shares_are_dropped_only_past_a_thousand_genes(n_genes, expected):
+@pytest.mark.parametrize(("n_genes", "expected"), [(6000, 2500), (4000, 2000), (1500, 1000), (800, 800)])
+def test_small_shares_are_dropped_past_a_thousand_genes_and_all_past_2500(n_genes, expected):
     shares, q = np.linspace(1, 0, n_genes), np.zeros(n_genes)
     np.testing.assert_array_equal(np.flatnonzero(informative(shares, q)), np.arange(expected))
     assert not informative(shares, q + 0.06).any()

@@ -55,13 +55,11 @@ def test_shuffled_genes_select_nothing(pbmc3k):
     assert result(x, 0.05, noise="equal")["n_comps"] >= 20
 
 
-@pytest.mark.xdist_group("umap")
-def test_on_to_umap_and_leiden(pbmc3k):
+def test_on_to_leiden(pbmc3k):
+    """The tutorials go on to UMAP, which takes minutes to compile."""
     adata = fitted(pbmc3k("paper"), 0.05)
-    sc.pp.neighbors(adata)
-    sc.tl.umap(adata, maxiter=50)
+    sc.pp.neighbors(adata, method="gauss", transformer="sklearn")
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
-    assert np.isfinite(adata.obsm["X_umap"]).all()
     assert adata.obs["leiden"].nunique() >= 4
 
 

@@ -19,6 +19,8 @@ from ..memory import available_bytes
 from ..threads import ordered_map, thread_count
 
 T = TypeVar("T")
+#: From the chosen columns and a block of them, another block or none.
+Derive = Callable[[Array, Block], Block | None]
 
 #: A sparse block of this size hides the cost of a task, and is a small part of any memory.
 _SPARSE_ENTRIES = 2**22
@@ -92,7 +94,11 @@ class Source(ABC):
 
     def view_rows(self, rows: Array) -> "Source":
         """The same with no copy, for most of the rows."""
-        return _ChosenRows(self, rows)
+        return DerivedSource(self, partial(_chosen_rows, rows), len(rows), self.dtype)
+
+    def holding(self, columns: Array) -> "Source":
+        """A source for many passes over these columns, given in ascending order, or over some of them."""
+        return self
 
     def shares_memory(self, n_columns: int) -> bool:
         """Whether blocks of this many columns are views of the user's matrix, and so cost no memory."""
@@ -108,6 +114,11 @@ class BlockSource(Source):
     @abstractmethod
     def bounds(self, n_columns: int) -> Array:
         """The first row of each block, then the number of rows. Threads must not affect them."""
+
+    @property
+    @abstractmethod
+    def n_bytes(self) -> int:
+        """What the whole matrix takes in memory."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Any:
@@ -127,6 +138,12 @@ class BlockSource(Source):
                 yield result
                 del result  # It may be as large as a Gram matrix, and the next ones are under way.
 
+    def holding(self, columns: Array) -> Source:
+        """Picking the columns out takes longer than most passes do, so in memory it is done once."""
+        if not self.in_memory or len(columns) == self.shape[1] or self.n_bytes > self._workers_bytes:
+            return self
+        return _HeldSource(self, columns)
+
     @cached_property
     def _workers_bytes(self) -> float:
         return _WORKERS_MEMORY_SHARE * available_bytes()
@@ -142,21 +159,63 @@ class BlockSource(Source):
             return self.read(start, stop)
 
 
-class _ChosenRows(Source):
-    """Some rows of a matrix that stays where it is. Each pass reads the whole matrix and drops the others."""
+class _HeldSource(BlockSource):
+    """A copy of some columns of a matrix in memory, in that matrix's blocks."""
 
-    def __init__(self, whole: Source, rows: Array) -> None:
+    def __init__(self, whole: BlockSource, columns: Array) -> None:
         super().__init__(whole.x)
-        self._whole, self._rows, self.shape = whole, rows, (len(rows), whole.shape[1])
-        self.is_sparse, self.in_memory, self.n_pending = whole.is_sparse, whole.in_memory, whole.n_pending
-        self.dtype = whole.dtype
+        self.is_sparse = whole.is_sparse
         self.progress = whole.progress
+        self._whole = whole
+        self._columns = columns
+        self._blocks = {int(block.positions[0]): block for block in whole.map(itself, columns, "loading")}
+
+    def bounds(self, n_columns: int) -> Array:
+        return np.array([*self._blocks, self.shape[0]])
+
+    @property
+    def n_bytes(self) -> int:
+        return self._whole.n_bytes
+
+    def read(self, start: int, stop: int) -> Any:
+        return self._whole.read(start, stop)
+
+    def _reader(self, start: int, stop: int, columns: Array) -> Callable[[], Block]:
+        if not np.isin(columns, self._columns).all():
+            return super()._reader(start, stop, columns)
+        return partial(self._blocks[start].take, np.searchsorted(self._columns, columns))
+
+
+def itself(block: Block) -> Block:
+    return block
+
+
+class DerivedSource(Source):
+    """Made block by block from a matrix that stays where and as it is."""
+
+    def __init__(self, base: Source, derive: Derive, n_rows: int, dtype: np.dtype) -> None:
+        self.base = base
+        self.derive = derive
+        self.x = base.x
+        self.shape = (n_rows, base.shape[1])
+        self.dtype = dtype
+        self.is_sparse = base.is_sparse
+        self.in_memory = base.in_memory
+        self.n_pending = base.n_pending
+
+    @property
+    def progress(self) -> Progress:
+        return self.base.progress
+
+    @progress.setter
+    def progress(self, progress: Progress) -> None:
+        self.base.progress = progress
 
     def map(
         self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
     ) -> Generator[T, None, None]:
-        on_rows = partial(_on_chosen_rows, task, self._rows)
-        with closing(self._whole.map(on_rows, columns, label, task_bytes)) as results:
+        on_base = lifted(task, columns, self, self.base)
+        with closing(self.base.map(on_base, columns, label, task_bytes)) as results:
             for result in results:
                 yield from result
 
@@ -168,18 +227,40 @@ class _ChosenRows(Source):
         label: str,
         task_bytes: int = 0,
     ) -> T:
-        on_rows = partial(_on_chosen_rows, task, self._rows)
-        return self._whole.reduce(on_rows, partial(_combine_present, combine), columns, label, task_bytes)[0]
+        on_base = lifted(task, columns, self, self.base)
+        return self.base.reduce(on_base, partial(_combine_present, combine), columns, label, task_bytes)[0]
 
 
-def _on_chosen_rows(task: Callable[[Block], T], chosen: Array, block: Block) -> list[T]:
-    """The task's result in a list, which is empty if the block has none of the rows."""
+def lifted(
+    task: Callable[[Block], T], columns: Array, source: Source, origin: Source
+) -> Callable[[Block], list[T]]:
+    """A task on a source's blocks, as one on those of the source that it is derived from, in any steps.
+
+    The result comes in a list, which is empty if nothing is left of the block.
+    """
+    steps: list[Derive] = []
+    while source is not origin and isinstance(source, DerivedSource):
+        steps.insert(0, source.derive)
+        source = source.base
+    return partial(_on_derived, task, steps, columns)
+
+
+def _on_derived(task: Callable[[Block], T], steps: list[Derive], columns: Array, block: Block) -> list[T]:
+    for derive in steps:
+        derived = derive(columns, block)
+        if derived is None:
+            return []
+        block = derived
+    return [task(block)]
+
+
+def _chosen_rows(chosen: Array, columns: Array, block: Block) -> Block | None:
     first, stop = np.searchsorted(chosen, [block.positions[0], block.positions[-1] + 1])
     if first == stop:
-        return []
-    picked = block.pick(chosen[first:stop] - block.positions[0])
-    picked.positions = np.arange(first, stop)
-    return [task(picked)]
+        return None
+    if stop - first < block.shape[0]:
+        block = block.pick(chosen[first:stop] - block.positions[0])
+    return type(block)(block.values, np.arange(first, stop))
 
 
 def _combine_present(combine: Callable[[T, T], T], first: list[T], second: list[T]) -> list[T]:

@@ -46,6 +46,10 @@ class DenseSource(BlockSource):
         )
         return np.unique(np.linspace(0, n_rows, n_blocks + 1).astype(int))
 
+    @property
+    def n_bytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
     def read(self, start: int, stop: int) -> Array:
         # Dropping a subclass first keeps np.matrix and AnnData's views from changing what a slice means.
         return np.asarray(self.x)[start:stop] if self.in_memory else self.x[start:stop]

@@ -1,6 +1,6 @@
 """A function of a matrix's rows that keeps zeros: applied block by block, or to give a new matrix."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from contextlib import closing
 from copy import copy
 from functools import partial
@@ -11,10 +11,9 @@ from scipy import sparse
 
 from ..._backend import Block
 from ..._backend.csr import csr_rows
-from ..._progress import Progress
 from ..._types import Array
 from ..threads import ordered_map, thread_count
-from .base import Source, T
+from .base import DerivedSource, Source
 from .dask import DaskSource
 
 #: It takes a NumPy or CSR array, with its rows' and its columns' places in the matrix. It gives the new
@@ -25,50 +24,23 @@ RowFunction = Callable[[Any, Array, Array], Array]
 _ROWS_AT_ONCE = 256
 
 
-class MappedSource(Source):
-    """The matrix stays where and as it is."""
-
-    def __init__(self, source: Source, function: RowFunction, dtype: np.dtype) -> None:
-        self._source = source
+class MappedSource(DerivedSource):
+    def __init__(self, base: Source, function: RowFunction, dtype: np.dtype) -> None:
+        super().__init__(base, partial(_mapped_block, function, dtype), base.shape[0], dtype)
         self._function = function
-        self.x = source.x
-        self.shape = source.shape
-        self.dtype = dtype
-        self.is_sparse = source.is_sparse
-        self.in_memory = source.in_memory
-        self.n_pending = source.n_pending
 
-    @property
-    def progress(self) -> Progress:
-        return self._source.progress
-
-    @progress.setter
-    def progress(self, progress: Progress) -> None:
-        self._source.progress = progress
-
-    def map(
-        self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
-    ) -> Generator[T, None, None]:
-        on_mapped = partial(_on_mapped, task, self._function, self.dtype, columns)
-        return self._source.map(on_mapped, columns, label, task_bytes)
-
-    def reduce(
-        self,
-        task: Callable[[Block], T],
-        combine: Callable[[T, T], T],
-        columns: Array,
-        label: str,
-        task_bytes: int = 0,
-    ) -> T:
-        on_mapped = partial(_on_mapped, task, self._function, self.dtype, columns)
-        return self._source.reduce(on_mapped, combine, columns, label, task_bytes)
+    def take_rows(self, rows: Array) -> Source:
+        """The rows are picked first, so that the function sees no others."""
+        return MappedSource(self.base.take_rows(rows), partial(_of_picked, self._function, rows), self.dtype)
 
 
-def _on_mapped(
-    task: Callable[[Block], T], function: RowFunction, dtype: np.dtype, columns: Array, block: Block
-) -> T:
+def _mapped_block(function: RowFunction, dtype: np.dtype, columns: Array, block: Block) -> Block:
     values = _applied(function, block.as_array(), block.positions, columns, dtype, n_workers=1)
-    return task(type(block)(values, block.positions))
+    return type(block)(values, block.positions)
+
+
+def _of_picked(function: RowFunction, picked: Array, x: Any, rows: Array, columns: Array) -> Array:
+    return function(x, picked[rows], columns)
 
 
 def mapped(x: Any, function: RowFunction) -> Any:
@@ -78,23 +50,26 @@ def mapped(x: Any, function: RowFunction) -> Any:
         return x.map_blocks(partial(_mapped_chunk, function), meta=meta.astype(np.float32))
     rows = np.arange(x.shape[0])
     columns = np.arange(x.shape[1])
-    return _applied(function, _own_copy(x), rows, columns, np.dtype(np.float32), thread_count())
+    return _applied(function, _with_own_indices(x), rows, columns, np.dtype(np.float32), thread_count())
 
 
 def _mapped_chunk(function: RowFunction, chunk: Any, block_info: Any) -> Any:
     rows, columns = (np.arange(*ends) for ends in block_info[0]["array-location"])
-    return _applied(function, _own_copy(chunk), rows, columns, np.dtype(np.float32), n_workers=1)
+    return _applied(function, _with_own_indices(chunk), rows, columns, np.dtype(np.float32), n_workers=1)
 
 
-def _own_copy(x: Any) -> Any:
+def _with_own_indices(x: Any) -> Any:
     """The new sparse matrix takes over the indices, which it must not share with the user's."""
     if not sparse.issparse(x):
         return np.asarray(x)
-    x = x.tocsr(copy=True)
+    x = x.tocsr()
     # Small integers could overflow when an entry's parts are summed.
-    x.data = x.data.astype(np.float32, copy=False)
-    x.sum_duplicates()
-    return x
+    data = x.data.astype(np.float32, copy=False)
+    own = type(x)((data, x.indices.copy(), x.indptr.copy()), shape=x.shape)
+    if not own.has_canonical_format:
+        own.data = data.copy()
+        own.sum_duplicates()
+    return own
 
 
 def _applied(

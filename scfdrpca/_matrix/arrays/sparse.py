@@ -30,7 +30,13 @@ class SparseSource(BlockSource):
         return csr_arrays(self.x)
 
     def bounds(self, n_columns: int) -> Array:
-        return sparse_bounds(self._indptr, n_columns, self.mask_gain(n_columns))
+        # A block of a file takes memory for all its columns while it is read.
+        gain = self.mask_gain(n_columns) if self.in_memory else min(self.mask_gain(n_columns), 2)
+        return sparse_bounds(self._indptr, n_columns, gain)
+
+    @property
+    def n_bytes(self) -> int:
+        return int(self._indptr[-1]) * (self.dtype.itemsize + 4)
 
     def read(self, start: int, stop: int) -> Any:
         return csr_rows(self._indptr, self._indices, self._data, self.shape[1], slice(start, stop))
