@@ -17,8 +17,8 @@ from sklearn.metrics import balanced_accuracy_score
 from sklearn.neighbors import NearestNeighbors
 
 import scfdrpca
-from scfdrpca._stats.selection import count_within
-from scfdrpca.simulate._counts import PlantedCounts
+from scfdrpca._method.selection import count_within
+from scfdrpca.simulate._planted import PlantedCounts
 
 from . import data
 from .calibration import ALPHAS

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._stats.selection import count_within
+from scfdrpca._method.selection import count_within
 from scfdrpca.simulate._planted import PlantedDraw
 
 from . import data

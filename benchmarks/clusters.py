@@ -17,7 +17,7 @@ from sklearn.cluster import KMeans
 from sklearn.neighbors import kneighbors_graph
 
 import scfdrpca
-from scfdrpca.simulate._counts import PlantedCounts
+from scfdrpca.simulate._planted import PlantedCounts
 
 from . import data
 from .report import print_machine, print_table

@@ -9,8 +9,8 @@ import pandas as pd
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca._stats.selection import count_within
-from scfdrpca.simulate._counts import PlantedCounts
+from scfdrpca._method.selection import count_within
+from scfdrpca.simulate._planted import PlantedCounts
 
 from . import data
 from .calibration import ALPHAS

@@ -9,14 +9,13 @@ import pandas as pd
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca._matrix.arrays import as_source
-from scfdrpca._matrix.survey import Survey, survey
-from scfdrpca._model.gene_choice import MAX_CELLS, Choice, choose_features
-from scfdrpca._model.options import RECIPE_FIT
-from scfdrpca._store import slots
+from scfdrpca._linalg.arrays import as_source
+from scfdrpca._linalg.survey import Survey, survey
+from scfdrpca._method.gene_choice import MAX_CELLS, GeneOptions, choose_features
+from scfdrpca._method.model import RECIPE_FIT
+from scfdrpca._store.formats import read_result
 from scfdrpca.simulate import shuffle_genes
-from scfdrpca.simulate._calibration import measure, survey_like
-from scfdrpca.simulate._planted import PlantedDraw
+from scfdrpca.simulate._planted import PlantedDraw, measure, survey_like
 
 from . import data
 from .calibration import ALPHAS
@@ -40,7 +39,7 @@ MAX_Q = 0.05
 
 
 def chosen(x: object, modality: str, like: Survey) -> np.ndarray:
-    return choose_features(survey_like(x, like), modality, Choice(max_cells=MAX_CELLS))[0]
+    return choose_features(survey_like(x, like), modality, GeneOptions(max_cells=MAX_CELLS))[0]
 
 
 def one_matrix(
@@ -54,7 +53,7 @@ def one_matrix(
     sc.pp.filter_genes(counts, min_cells=1)
     counts.obs["depth"] = np.asarray(counts.X.sum(axis=1)).ravel()
     adata = scfdrpca.pp.recipe_fdr(counts, modality=modality, copy=True)
-    weights = slots.read(adata, None).recipe.normalisation.weights(counts.obs["depth"].to_numpy(float))
+    weights = read_result(adata, None).recipe.normalisation.weights(counts.obs["depth"].to_numpy(float))
     like = replace(survey(as_source(adata.X)), weights=weights)
     truth, rows = planted_truth(adata), []
     for _ in range(n_draws):

@@ -62,7 +62,7 @@ def bipca(counts: ad.AnnData) -> list[np.ndarray]:
 
 
 def tf_idf(counts: ad.AnnData) -> sparse.csr_matrix:
-    """As Signac and muon have it."""
+    """As Signac has it."""
     x = sparse.csr_matrix(counts.X, dtype=float)
     return x.multiply(1e4 / x.sum(axis=1)).multiply(x.shape[0] / x.sum(axis=0)).log1p().tocsr()
 

@@ -4,7 +4,7 @@ from itertools import product
 
 import pandas as pd
 
-from scfdrpca._stats.selection import count_within
+from scfdrpca._method.selection import count_within
 
 from . import data
 from .calibration import ALPHAS

@@ -12,8 +12,8 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.utils.extmath import randomized_svd
 
 import scfdrpca
-from scfdrpca._store.current import stored_selection
-from scfdrpca._verdict.preparation import FATAL
+from scfdrpca._method.doubts import FATAL
+from scfdrpca._store.staleness import stored_selection
 
 from . import data
 from .report import print_machine, print_table

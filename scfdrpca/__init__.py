@@ -3,12 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._messages import FDRWarning
 from ._version import __version__ as __version__
-from ._warnings import FDRWarning
 
 if TYPE_CHECKING:
     from . import get, pl, pp, simulate, tl
-    from ._model.estimator import FDRPCA
+    from ._estimator import FDRPCA
     from ._subspace import SubspaceSelection, select_eigenspace, select_subspace
 
 __all__ = [
@@ -30,7 +30,7 @@ def __getattr__(name: str) -> Any:
     if name in {"get", "pl", "pp", "simulate", "tl"}:
         return import_module(f".{name}", __name__)
     if name == "FDRPCA":
-        return import_module("._model.estimator", __name__).FDRPCA
+        return import_module("._estimator", __name__).FDRPCA
     if name in __all__:
         return getattr(import_module("._subspace", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,8 +2,9 @@
 
 import sys
 import time
-import warnings
-from typing import Any, Self
+from typing import Self
+
+from tqdm import tqdm
 
 from ._scanpy import is_silent
 
@@ -16,36 +17,29 @@ def _is_watched() -> bool:
     return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
 
 
+class _Bar(tqdm):
+    # Otherwise tqdm starts a thread that outlives the run.
+    monitor_interval = 0
+
+
 class Progress:
     def __init__(self, name: str = "", *, enabled: bool = True) -> None:
-        self._name, self._enabled = name, enabled and _is_watched() and not is_silent()
-        self._began = time.monotonic()
-        self._bar: Any = None
-        self._label, self._done = name, 0
-        self._total: int | None = None
+        self._name = name
+        self._is_shown = enabled and _is_watched() and not is_silent()
+        self._due = time.monotonic() + DELAY_SECONDS
+        self._bar = _Bar(disable=True)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._bar.close()
 
     def stage(self, label: str, total: int | None = None) -> None:
-        self._label, self._total, self._done = f"{self._name}: {label}", total, 0
-        if self._bar is not None:
-            self._bar.set_description(self._label, refresh=False)
-            self._bar.total, self._bar.initial = total, 0
-            self._bar.reset(total)
-        self.advance(0)
+        self._bar.close()
+        delay = max(self._due - time.monotonic(), 0)
+        description = f"{self._name}: {label}"
+        self._bar = _Bar(desc=description, total=total, delay=delay, leave=False, disable=not self._is_shown)
 
     def advance(self, steps: int = 1) -> None:
-        self._done += steps
-        if self._bar is not None:
-            self._bar.update(steps)
-        elif self._enabled and time.monotonic() - self._began >= DELAY_SECONDS:
-            # tqdm's own delay would leave an empty widget behind in a notebook.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "IProgress not found")
-                from tqdm.auto import tqdm
-            self._bar = tqdm(desc=self._label, total=self._total, initial=self._done, leave=False)
+        self._bar.update(steps)

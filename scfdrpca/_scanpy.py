@@ -16,6 +16,10 @@ def shows_plots() -> bool:
     return _settings() is None or bool(_settings().autoshow)
 
 
+def saves_plots() -> bool:
+    return _settings() is not None and bool(_settings().autosave)
+
+
 def log_info(message: str) -> None:
     if _settings() is not None:
         sys.modules["scanpy"].logging.info(message)

@@ -6,18 +6,17 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from ._checks import check_alpha, check_choice, check_count, check_rule
-from ._matrix.arrays import as_source
-from ._matrix.prepared import prepare
-from ._matrix.projection import project
-from ._matrix.survey import survey
-from ._noise.estimate import estimate, estimate_symmetric, with_outliers
-from ._solvers.choice import choose_solver, decompose, products_for
-from ._solvers.eigen import with_fixed_signs
-from ._solvers.symmetric import symmetric_spectrum
-from ._stats.selection import Selection, select
+from ._checks import check_alpha, check_choice, check_count
+from ._linalg.arrays import as_source
+from ._linalg.centring import as_fit_matrix, project
+from ._linalg.eigen import symmetric_spectrum, with_fixed_signs
+from ._linalg.solvers import choose_solver, decompose, products_for
+from ._linalg.survey import survey
+from ._messages import warn
+from ._method.model import check_rule
+from ._method.overlaps import estimate_overlaps, estimate_symmetric, with_outliers
+from ._method.selection import Selection, select
 from ._types import Array
-from ._warnings import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +90,17 @@ def select_subspace(
     >>> scfdrpca.select_subspace(x, alpha=0.05).vectors.shape
     (200, 2)
     """
-    alpha, min_comps = check_alpha(alpha), check_count("min_comps", min_comps)
+    alpha = check_alpha(alpha)
+    min_comps = check_count("min_comps", min_comps)
     check_choice("side", side, ("left", "right", "both"))
     rule = check_rule(rank, max_rank, gap_factor)
-    matrix = prepare(survey(as_source(_as_matrix(x)), axes=("rows", "columns")), centre=False)
+    matrix = as_fit_matrix(survey(as_source(_as_matrix(x)), axes=("rows", "columns")), centre=False)
     solver = choose_solver(matrix, "auto", max(min_comps, rule.rank or 0))
     products = products_for(matrix, solver)
     decomposition = with_outliers(decompose(products, solver, rule), rule)
-    found = estimate(decomposition, rule, "equal").with_side_names({"cells": "left", "genes": "right"})
+    found = estimate_overlaps(decomposition, rule, "equal").with_side_names(
+        {"cells": "left", "genes": "right"}
+    )
     selection = select(found, alpha, side, min_comps)
     count = selection.n_comps
     loadings = decomposition.with_loadings(count, count).loadings[:, :count]
@@ -137,7 +139,8 @@ def select_eigenspace(
     >>> scfdrpca.select_eigenspace(x, alpha=0.05).n_comps
     3
     """
-    alpha, min_comps = check_alpha(alpha), check_count("min_comps", min_comps)
+    alpha = check_alpha(alpha)
+    min_comps = check_count("min_comps", min_comps)
     rule = check_rule(rank, max_rank, gap_factor)
     if sparse.issparse(x):
         raise TypeError("select_eigenspace needs every eigenvalue, and so a dense matrix. Pass x.toarray().")

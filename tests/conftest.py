@@ -89,5 +89,5 @@ def scanpy_setting():
 def size(request, monkeypatch):
     """Runs a test twice. The second time, every matrix takes the compiled kernels."""
     if request.param == "large":
-        monkeypatch.setattr("scfdrpca._backend.compiled.SMALL_ENTRIES", 0)
+        monkeypatch.setattr("scfdrpca._linalg.blocks.SMALL_ENTRIES", 0)
     return request.param

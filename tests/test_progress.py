@@ -34,8 +34,6 @@ def test_long_runs_show_a_bar(long_run, capsys, monkeypatch):
 
 
 def test_a_notebook_shows_a_bar(long_run, capsys, monkeypatch):
-    import tqdm.auto  # noqa: F401  (chooses its kind of bar on import)
-
     shell = SimpleNamespace(kernel=object())
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     long_run()

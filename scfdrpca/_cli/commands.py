@@ -14,16 +14,22 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from .. import get, pl, pp, tl
-from .._files.atomic import replacing, require_writable
-from .._files.errors import explaining
-from .._files.foreign import only_genes, scanpy_loaded
-from .._files.transfer import Transfer
-from .._model.model import Model
-from .._stats import description
-from .._store import slots
+from .._messages import Refusal, explaining
+from .._method.model import Model
+from .._method.selection import doubt_phrases, n_mostly_signal
+from .._store.formats import read_result
 from .._store.inputs import require_key
-from .._store.layout import RECIPE
-from .._store.recipes import NORMALISED
+from .._store.recipes import NORMALISED, RECIPE
+from . import reading, writing
+from .foreign import only_genes, scanpy_loaded
+from .replacing import (
+    file_states,
+    output_format,
+    replacing,
+    require_apart,
+    require_no_hindering_link,
+    require_writable,
+)
 
 _RECIPE_OPTIONS = {"modality", "n_top_genes", "depth", "target_sum"}
 
@@ -36,9 +42,9 @@ def demo(arguments: Namespace) -> None:
     totals = sample.obs[["n_counts"]].to_numpy()
     adata = AnnData(np.rint(np.expm1(sample.raw.X.toarray()) * totals / 1e4))
     pp.recipe_fdr(adata, arguments.alpha)
-    model = slots.read(adata, None).model
-    with explaining("write", arguments.plot), replacing(arguments.plot) as draft:
-        _save_plot(adata, None, draft, arguments.plot)
+    model = read_result(adata, None).model
+    with replacing(arguments.plot) as draft:
+        _save_plot(adata, None, draft)
     print(f"pbmc68k_reduced: {adata.n_obs} cells, {adata.n_vars} genes\n{_genes_sentence(adata)}\n")
     print(get.components(adata).head(model.selection.n_comps + 3).round(3).to_string(), end="\n\n")
     print(_sentence(model))
@@ -46,40 +52,94 @@ def demo(arguments: Namespace) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    is_recipe, plot = _uses_recipe(arguments), arguments.plot
-    replaces_x = is_recipe and not arguments.backed and "layer" not in arguments
-    transfer = Transfer(
-        arguments.input,
-        arguments.output,
-        backed=arguments.backed,
-        replaces_x=replaces_x,
-        from_raw=arguments.raw,
-    )
-    if plot is not None:
-        _check_plot(plot, *transfer.stores)
+    """If the formats agree, the output is a copy of the input with only the changed entries written."""
+    source = arguments.input
+    target = arguments.output
+    key = getattr(arguments, "key_added", None)
+    is_recipe = _uses_recipe(arguments)
+    kind = reading.input_format(source)
+    target_kind = output_format(target)
+    is_copy = kind == target_kind and not arguments.raw
+    _check_paths(arguments, kind, target_kind)
+    with explaining("read", source):
+        states = file_states(source) if is_copy else {}
+    require_writable(target, sum(size for size, _ in states.values()))
+    if key is not None:
+        writing.require_storable_key(key, target_kind)
+
+    if is_copy:
+        layer = getattr(arguments, "layer", None)
+        with reading.read_needed(source, kind, layer, (NORMALISED, RECIPE), backed=arguments.backed) as adata:
+            before = writing.entries_of(adata)
+            _analyse(adata, arguments)
+            changes = writing.changes_between(before, writing.entries_of(adata))
+    else:
+        adata = reading.read_raw(source, kind) if arguments.raw else reading.read_whole(source, kind)
+        # The recipe picks its modality's features itself.
+        if kind.startswith("10x") and not is_recipe:
+            adata = only_genes(adata)
+        _analyse(adata, arguments)
+
+    # The plot and the data are both written before either takes its place.
+    with ExitStack() as drafts:
+        if arguments.plot is not None:
+            _save_plot(adata, key, drafts.enter_context(replacing(arguments.plot)))
+        draft = drafts.enter_context(replacing(target))
+        if is_copy:
+            writing.write_copy(source, draft, adata, changes)
+        else:
+            writing.write_new(adata, draft, target_kind)
+        if is_copy and file_states(source) != states:
+            raise Refusal(f"{source} changed during the run, so nothing was written. Run again.")
+        # Something else may have taken the name since the run began.
+        output_format(target)
+    _print_result(adata, key, is_recipe=is_recipe, as_json=arguments.json)
+
+
+def _check_paths(arguments: Namespace, kind: str, target_kind: str) -> None:
+    source = arguments.input
+    target = arguments.output
+    is_in_place = target.exists() and target.samefile(source)
+    if arguments.raw and (arguments.backed or is_in_place):
+        raise Refusal(
+            "--raw makes a new AnnData of raw's genes, without X and the layers. Give it another OUT "
+            "than IN, and leave out --backed."
+        )
+    if arguments.backed and kind != target_kind:
+        raise Refusal(
+            f"--backed cannot convert {kind} to {target_kind}. Leave it out, or give an h5ad or zarr input "
+            "and an output of the same format."
+        )
+    with explaining("read", source):
+        require_apart(source, kind, target)
+        if kind == target_kind == "h5ad" and not arguments.raw:
+            replaces_x = "modality" in arguments and "layer" not in arguments and not arguments.backed
+            require_no_hindering_link(source, target, replaces_x=replaces_x)
+    if arguments.plot is not None:
+        # A folder of 10x files may take the plot.
+        stores = [target] if kind == "10x mtx" else [source, target]
+        _check_plot(arguments.plot, *stores)
+
+
+def _analyse(adata: AnnData, arguments: Namespace) -> None:
     accepted = {*inspect.signature(tl.fdr_pca).parameters, *_RECIPE_OPTIONS}
     options = {name: value for name, value in vars(arguments).items() if name in accepted}
-    if (key := options.get("key_added")) is not None:
-        transfer.check_key(key)
-    if categorical := getattr(arguments, "categorical", []):
+    categorical = getattr(arguments, "categorical", [])
+    if categorical:
         options["covariates"] = [*options.get("covariates", ()), *categorical]
+    tool = pp.recipe_fdr if "modality" in options else tl.fdr_pca
+    with _as_categories(adata, categorical):
+        tool(adata, **options)
 
-    with transfer.read(options.get("layer"), (NORMALISED, RECIPE)) as whole:
-        # The recipe picks its modality's features itself.
-        adata = only_genes(whole) if transfer.is_10x and not is_recipe else whole
-        with _as_categories(adata, categorical):
-            (pp.recipe_fdr if is_recipe else tl.fdr_pca)(adata, **options)
-    with ExitStack() as drafts:
-        # Both are written before either takes its place.
-        if plot is not None:
-            drafts.enter_context(explaining("write", plot))
-            _save_plot(adata, key, drafts.enter_context(replacing(plot)), plot)
-        transfer.write(adata)
-    model = slots.read(adata, key).model
-    if arguments.json:
-        print(json.dumps(_report(model) | ({"n_genes": len(model.loadings)} if is_recipe else {})))
-    else:
-        print(f"{_genes_sentence(adata)} {_sentence(model)}" if is_recipe else _sentence(model))
+
+def _print_result(adata: AnnData, key: str | None, *, is_recipe: bool, as_json: bool) -> None:
+    model = read_result(adata, key).model
+    report = _report(model)
+    sentence = _sentence(model)
+    if is_recipe:
+        report["n_genes"] = len(model.loadings)
+        sentence = f"{_genes_sentence(adata)} {sentence}"
+    print(json.dumps(report) if as_json else sentence)
 
 
 def _uses_recipe(arguments: Namespace) -> bool:
@@ -120,14 +180,14 @@ def _check_plot(path: Path, *data: Path) -> None:
     require_writable(path)
 
 
-def _save_plot(adata: AnnData, key: str | None, draft: Path, name: Path) -> None:
+def _save_plot(adata: AnnData, key: str | None, draft: Path) -> None:
     figure = Figure(figsize=(10.4, 4.2), layout="constrained")
-    pl.summary(adata, key=key, ax=tuple(figure.subplots(1, 2)), show=False)
-    figure.savefig(draft, format=name.suffix[1:].lower(), dpi=150)
+    pl.summary(adata, key=key, ax=tuple(figure.subplots(1, 2)), show=False, save=draft)
 
 
 def _report(model: Model) -> dict[str, Any]:
-    selection, outliers = model.selection, model.selection.estimate.outliers
+    selection = model.selection
+    outliers = model.selection.estimate.outliers
     return {
         "n_comps": selection.n_comps,
         "alpha": selection.alpha,
@@ -144,9 +204,9 @@ def _report(model: Model) -> dict[str, Any]:
 def _sentence(model: Model) -> str:
     """The rank is left to the JSON: it counts outliers only, so beside k it would read as a contradiction."""
     selection = model.selection
-    mostly = f"; mostly signal: {description.n_mostly_signal(selection)}" * (selection.n_comps > 0)
-    doubts = ", ".join(description.doubt_phrases(selection))
-    return (
-        f"Kept {selection.n_comps} components at alpha={selection.alpha:g} (side: {selection.side}; "
-        f"estimated FDR: {selection.kept_fdr:.3f}{mostly})." + f" Doubts: {doubts}." * bool(doubts)
-    )
+    details = [f"side: {selection.side}", f"estimated FDR: {selection.kept_fdr:.3f}"]
+    if selection.n_comps:
+        details.append(f"mostly signal: {n_mostly_signal(selection)}")
+    sentence = f"Kept {selection.n_comps} components at alpha={selection.alpha:g} ({'; '.join(details)})."
+    doubts = ", ".join(doubt_phrases(selection))
+    return f"{sentence} Doubts: {doubts}." if doubts else sentence

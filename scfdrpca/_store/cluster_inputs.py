@@ -9,20 +9,19 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._checks import listed
-from .._matrix.arrays import Source
-from .._matrix.survey import MIN_SIZE
-from .._model.fit import fit_and_score
-from .._model.options import RECIPE_FIT
+from .._linalg.sources import Source
+from .._linalg.survey import MIN_SIZE
+from .._messages import listed
+from .._method.fit import fit_and_score
+from .._method.model import RECIPE_FIT
 from .._progress import Progress
 from .._types import Array
-from . import slots
-from .current import is_replaced
+from .formats import read_result
 from .genes import has_same_genes
 from .inputs import open_matrix, read_design, read_matrix, require_key, resolve_mask
-from .layout import in_memory
-from .rereading import open_values
-from .result import Keys, Place, Result
+from .result import Keys, Location, Result, in_memory
+from .slots import RIVAL_KEY
+from .staleness import is_replaced, open_values
 
 #: Each test inverts a covariance matrix of the embedding.
 _MAX_DIMENSIONS = 1000
@@ -39,7 +38,7 @@ def stored_fit(adata: AnnData, key: str | None) -> Result | None:
     """The result of ``fdr_pca``, which is needed only if ``key`` names one."""
     if key is None and Keys.of(None).result not in adata.uns:
         return None
-    result = slots.read(adata, key)
+    result = read_result(adata, key)
     return None if is_replaced(adata, result) else result
 
 
@@ -73,7 +72,7 @@ def read_graph(adata: AnnData, neighbors_key: str | None) -> Any:
     return graph
 
 
-def _graph_input(adata: AnnData, neighbors_key: str | None) -> tuple[Place, int | None]:
+def _graph_input(adata: AnnData, neighbors_key: str | None) -> tuple[Location, int | None]:
     """What ``sc.pp.neighbors`` built the graph on, by its own rule, and how many columns of that."""
     params = in_memory(_graph_entry(adata, neighbors_key).get("params", {}))
     use_rep = params.get("use_rep")
@@ -84,20 +83,20 @@ def _graph_input(adata: AnnData, neighbors_key: str | None) -> tuple[Place, int 
             "sought in only one. Pass one that holds all modalities as use_rep, or test each modality."
         )
     if params.get("layer") is not None:
-        return Place("float32", layer=params["layer"]), None
+        return Location("float32", layer=params["layer"]), None
     if use_rep is not None:
-        place = _named(adata, use_rep)
-        return place, n_pcs if place.obsm else None
+        location = _named(adata, use_rep)
+        return location, n_pcs if location.obsm else None
     # A graph that scanpy did not build has no settings.
     if n_pcs == 0 or (params and adata.n_vars <= FEW_GENES and _has_matrix(adata)):
-        return Place("float32"), None
-    has_only_rival = slots.RIVAL_KEY in adata.obsm and "X_pca" not in adata.obsm
-    return _named(adata, slots.RIVAL_KEY if has_only_rival else "X_pca"), n_pcs
+        return Location("float32"), None
+    has_only_rival = RIVAL_KEY in adata.obsm and "X_pca" not in adata.obsm
+    return _named(adata, RIVAL_KEY if has_only_rival else "X_pca"), n_pcs
 
 
-def _named(adata: AnnData, use_rep: Any) -> Place:
+def _named(adata: AnnData, use_rep: Any) -> Location:
     if use_rep == "X" and use_rep not in adata.obsm:
-        return Place("float32")
+        return Location("float32")
     if not isinstance(use_rep, str) or use_rep not in adata.obsm:
         raise ValueError(
             f"There is no embedding in adata.obsm[{use_rep!r}]. Run scfdrpca.tl.fdr_pca first, or pass as "
@@ -108,7 +107,7 @@ def _named(adata: AnnData, use_rep: Any) -> Place:
             f"The embedding {use_rep!r} is a layout for plots, such as UMAP's or t-SNE's. Those open gaps "
             "that the data do not have. Cluster on the components, or pass use_rep='X_pca'."
         )
-    return Place("float32", obsm=use_rep)
+    return Location("float32", obsm=use_rep)
 
 
 def read_embedding(
@@ -116,11 +115,12 @@ def read_embedding(
 ) -> tuple[str, Array]:
     """Its name and values. By default those that the graph was built on."""
     if use_rep is None and key is None:
-        place, n_pcs = _graph_input(adata, neighbors_key)
+        location, n_pcs = _graph_input(adata, neighbors_key)
     else:
-        place, n_pcs = _named(adata, Keys.of(key).obsm if use_rep is None else use_rep), None
-    name = place.obsm or ("X" if place.layer is None else f"layers.{place.layer}")
-    source, columns = open_matrix(adata, place, None)
+        location = _named(adata, Keys.of(key).obsm if use_rep is None else use_rep)
+        n_pcs = None
+    name = location.obsm or ("X" if location.layer is None else f"layers.{location.layer}")
+    source, columns = open_matrix(adata, location, None)
     columns = columns[: n_pcs or None]
     if not len(columns):
         raise ValueError(
@@ -128,9 +128,9 @@ def read_embedding(
             "clusters apart. Treat the cells as one cluster, or bring more of them. To test the clusters "
             "all the same, run scfdrpca.tl.fdr_pca with min_comps=3."
         )
-    if place.obsm is None and min(source.shape) > _MATRIX_COMPS:
+    if location.obsm is None and min(source.shape) > _MATRIX_COMPS:
         # Distances between clusters lie in the top components, and the other directions only add noise.
-        surveyed = read_matrix(adata, place, source, columns, Progress(enabled=False), None)
+        surveyed = read_matrix(adata, location, source, columns, Progress(enabled=False), None)
         return name, fit_and_score(surveyed, _PLAIN_PCA, np.dtype(np.float32))[1]
     if len(columns) > _MAX_DIMENSIONS:
         raise ValueError(
@@ -153,26 +153,26 @@ class Expression:
 
 def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) -> Expression | None:
     """As ``fdr_pca`` had them, if it has run. ``None`` if there is no matrix with genes enough."""
-    place = Place("float32") if fitted is None else fitted.place
-    if layer is None and place.layer is not None and place.layer not in adata.layers:
+    location = Location("float32") if fitted is None else fitted.location
+    if layer is None and location.layer is not None and location.layer not in adata.layers:
         raise ValueError(
-            f"fdr_pca ran on adata.layers[{place.layer!r}], which is gone. Pass as layer the one that holds "
-            "the normalised values, or run scfdrpca.tl.fdr_pca again."
+            f"fdr_pca ran on adata.layers[{location.layer!r}], which is gone. Pass as layer the one that "
+            "holds the normalised values, or run scfdrpca.tl.fdr_pca again."
         )
-    layer = place.layer if layer is None else layer
+    layer = location.layer if layer is None else layer
     if adata.n_vars < MIN_SIZE or (layer is None and not _has_matrix(adata)):
         return None
-    if fitted is not None and place.obsm is None and has_same_genes(adata, fitted):
+    if fitted is not None and location.obsm is None and has_same_genes(adata, fitted):
         mask = fitted.mask
     else:
         mask = resolve_mask(adata, ..., None)[1]
-    source, columns = open_matrix(adata, Place("float32", layer), mask)
-    if fitted is not None and place.holds_counts and layer == place.layer:
+    source, columns = open_matrix(adata, Location("float32", layer), mask)
+    if fitted is not None and location.holds_counts and layer == location.layer:
         source = open_values(adata, fitted)
-    present = tuple(name for name in place.covariates or () if name in adata.obs.columns)
+    present = tuple(name for name in location.covariates or () if name in adata.obs.columns)
     # With all its covariates in place, the fit's own coding of them holds.
-    model = fitted.model if fitted is not None and present == place.covariates else None
-    design = read_design(adata, replace(place, covariates=present or None), model)
+    model = fitted.model if fitted is not None and present == location.covariates else None
+    design = read_design(adata, replace(location, covariates=present or None), model)
     covariates = sparse.csr_array((adata.n_obs, 0)) if design is None else design.matrix[:, :-1]
     return Expression(source, columns, covariates, layer)
 

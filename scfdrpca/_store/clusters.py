@@ -1,21 +1,168 @@
-"""Results of ``distinct_clusters`` in an AnnData: writing them without loss, and finding them again."""
+"""Results of ``distinct_clusters`` in an AnnData: their format, their slots and their names."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import check_count, listed
-from .._model.clusters.markers import Markers
-from .._model.clusters.pairs import N_GENES
+from .._checks import check_count
+from .._clusters.markers import Markers
+from .._clusters.merging import N_BINS, N_GENES, PAIR_KINDS, Pair
+from .._clusters.partition import Group
+from .._messages import listed, warn
 from .._types import Array
-from .._warnings import warn
-from . import slots
-from .cluster_layout import FORMAT_VERSION, Clusters, as_entry, from_entry, is_result
-from .inputs import require_anndata
-from .labels import Labels
-from .symbols import shown_names
+from .formats import parse_entry
+from .genes import shown_names
+from .inputs import Labels, require_anndata
+from .result import Changes, without_none
+from .slots import apply_changes
+
+FORMAT_VERSION = 2
+_NUMBERS = {"n_first": int, "n_second": int, "merged": bool} | dict.fromkeys(
+    ("p", "q", "marker_strength", "variance_share", "gradient_share", "batch_share"), float
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    params: dict[str, Any]
+    #: The merged column of ``obs``.
+    column: str
+    #: These four have an item for each of the user's clusters, as :class:`Labels` numbers them.
+    names: list[str]
+    sort_keys: Array
+    sizes: Array
+    digests: Array
+    pairs: list[Pair]
+    #: The final groups in the order of the merged column's categories, and the names that they got there.
+    groups: list[Group]
+    written_names: list[str]
+    markers: Markers | None
+    #: What the genes of the pairs and the markers are places in.
+    gene_names: pd.Index
+    n_tests: int
+
+    def name(self, group: Group) -> str:
+        return group_name(group, self.names, self.sort_keys)
+
+    def members(self, group: Group) -> str:
+        return ", ".join(in_order(group, self.names, self.sort_keys))
+
+
+def is_result(entry: Any) -> bool:
+    return isinstance(entry, Mapping) and "format_version" in entry and "n_tests" in entry
+
+
+def as_entry(clusters: Clusters) -> dict[str, Any]:
+    pairs = clusters.pairs
+    n_pairs = len(pairs)
+    sides = np.zeros((n_pairs, len(clusters.names)), np.int8)
+    genes = np.full((n_pairs, 2, N_GENES), -1)
+    for i, pair in enumerate(pairs):
+        sides[i, list(pair.first)] = 1
+        sides[i, list(pair.second)] = 2
+        genes[i, 0, : len(pair.genes_first)] = pair.genes_first
+        genes[i, 1, : len(pair.genes_second)] = pair.genes_second
+    parents = np.zeros(len(clusters.names), int)
+    for place, group in enumerate(clusters.groups):
+        parents[list(group)] = place
+
+    # Only the names of the genes that are shown somewhere are kept.
+    markers = clusters.markers
+    used = np.union1d(genes[genes >= 0], markers.genes if markers else []).astype(int)
+    genes[genes >= 0] = np.searchsorted(used, genes[genes >= 0])
+    entry = {
+        "format_version": FORMAT_VERSION,
+        "params": without_none(clusters.params),
+        "n_tests": clusters.n_tests,
+        "clusters": {
+            "names": clusters.names,
+            "ranks": clusters.sort_keys,
+            "sizes": clusters.sizes,
+            "digests": clusters.digests,
+        },
+        "homes": parents,
+        "written_names": clusters.written_names,
+        "markers": markers and vars(markers) | {"genes": np.searchsorted(used, markers.genes)},
+        "gene_names": [str(name) for name in clusters.gene_names[used]],
+        "pairs": {
+            **{key: np.array([getattr(pair, key) for pair in pairs], kind) for key, kind in _NUMBERS.items()},
+            "verdict": np.array([PAIR_KINDS.index(pair.kind) for pair in pairs], np.int8),
+            "sides": sides,
+            "genes": genes,
+            "bins": np.array([pair.bins for pair in pairs], float).reshape(n_pairs, N_BINS + 1),
+            "counts": np.array([pair.counts for pair in pairs], int).reshape(n_pairs, 3, N_BINS),
+        },
+    }
+    return without_none(entry)
+
+
+def from_entry(entry: dict[str, Any], column: str) -> Clusters:
+    if entry["format_version"] == 1:
+        entry = _from_format_1(entry)
+    columns = entry["pairs"]
+    pairs = [
+        Pair(
+            first=_places(sides == 1),
+            second=_places(sides == 2),
+            kind=PAIR_KINDS[columns["verdict"][i]],
+            genes_first=genes[0][genes[0] >= 0],
+            genes_second=genes[1][genes[1] >= 0],
+            bins=columns["bins"][i],
+            counts=columns["counts"][i],
+            **{key: columns[key][i].item() for key in _NUMBERS},
+        )
+        for i, (sides, genes) in enumerate(zip(columns["sides"], columns["genes"], strict=True))
+    ]
+    return Clusters(
+        params=entry["params"],
+        column=column,
+        names=_texts(entry["clusters"]["names"]),
+        sort_keys=entry["clusters"]["ranks"],
+        sizes=entry["clusters"]["sizes"],
+        digests=entry["clusters"]["digests"],
+        pairs=pairs,
+        groups=[_places(entry["homes"] == parent) for parent in range(len(entry["written_names"]))],
+        written_names=_texts(entry["written_names"]),
+        markers=Markers(**entry["markers"]) if "markers" in entry else None,
+        gene_names=pd.Index(_texts(entry["gene_names"]), dtype=object),
+        n_tests=int(entry["n_tests"]),
+    )
+
+
+def _places(flags: Array) -> Group:
+    return tuple(np.flatnonzero(flags).tolist())
+
+
+def _texts(values: Any) -> list[str]:
+    return [str(each) for each in values]
+
+
+def _from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no markers, and its final groups and their names follow from the pairs."""
+    pairs = entry["pairs"]
+    names = _texts(entry["clusters"]["names"])
+    sort_keys = entry["clusters"]["ranks"]
+    leaders = sort_keys.copy()
+    for sides in pairs["sides"][pairs["merged"]]:
+        leaders[sides > 0] = leaders[sides > 0].min()
+    parents = np.unique(leaders, return_inverse=True)[1]
+
+    written_names = []
+    for parent in range(parents.max() + 1):
+        members = in_order(_places(parents == parent), names, sort_keys)
+        shortened = f"{'+'.join(members[:3])} and {len(members) - 3} more"
+        written_names.append("+".join(members) if len(members) <= 6 else shortened)
+    unknown = np.full(len(pairs["merged"]), np.nan)
+    pairs = pairs | {"marker_strength": unknown, "variance_share": unknown}
+    return entry | {"pairs": pairs, "homes": parents, "written_names": written_names}
+
+
+# --- Writing and finding a result ---
 
 
 def default_column(groupby: str) -> str:
@@ -61,14 +208,14 @@ def _is_as_written(adata: AnnData, clusters: Clusters) -> bool:
     return dict(zip(labels.names, found, strict=True)) == written
 
 
-def write(adata: AnnData, clusters: Clusters, column: pd.Categorical) -> None:
-    changes: slots.Changes = {
+def write_clusters(adata: AnnData, clusters: Clusters, column: pd.Categorical) -> None:
+    changes: Changes = {
         ("obs", clusters.column): column,
         ("uns", _entry_key(clusters.column)): as_entry(clusters),
         # scanpy's colours for the categories of an earlier run.
         ("uns", f"{clusters.column}_colors"): None,
     }
-    slots.apply(adata, changes)
+    apply_changes(adata, changes)
 
 
 def merged_columns(adata: AnnData) -> list[str]:
@@ -78,18 +225,7 @@ def merged_columns(adata: AnnData) -> list[str]:
 
 def _stored(adata: AnnData, column: str) -> Clusters:
     name = _entry_key(column)
-    entry = adata.uns[name]
-    if entry["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"adata.uns[{name!r}] has format version {entry['format_version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade scfdrpca."
-        )
-    try:
-        return from_entry(entry, column)
-    except KeyError as error:
-        raise ValueError(
-            f"adata.uns[{name!r}] lacks its entry {error}. Run scfdrpca.tl.distinct_clusters again."
-        ) from None
+    return parse_entry(adata, name, partial(from_entry, column=column), FORMAT_VERSION, "distinct_clusters")
 
 
 def find_column(adata: AnnData, groupby: str) -> str:
@@ -114,7 +250,7 @@ def find_column(adata: AnnData, groupby: str) -> str:
     )
 
 
-def read(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clusters:
+def read_clusters(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clusters:
     require_anndata(adata)
     return read_column(adata, find_column(adata, groupby), gene_symbols)
 
@@ -188,9 +324,47 @@ def _with_present_names(adata: AnnData, groupby: str, clusters: Clusters) -> Clu
     if (labels := _present_labels(adata, clusters)) is not None:
         order = np.argsort(labels.digests(adata.obs_names), kind="stable")
         places = order[np.argsort(np.argsort(clusters.digests, kind="stable"))]
-        return replace(clusters, names=[labels.names[i] for i in places], ranks=labels.ranks[places])
+        return replace(clusters, names=[labels.names[i] for i in places], sort_keys=labels.sort_keys[places])
     warn(
         f"The clusters in adata.obs[{groupby!r}] are no longer those that were tested, as after a subset, "
         "new cell names or a new clustering. Run scfdrpca.tl.distinct_clusters again."
     )
     return clusters
+
+
+# --- The names of merged clusters ---
+
+
+#: A merged name lists its members up to this many characters, so that a legend can hold it.
+_MAX_CHARACTERS = 8
+
+
+def in_order(group: Sequence[int], names: Sequence[str], sort_keys: Array) -> list[str]:
+    return [names[cluster] for cluster in sorted(group, key=sort_keys.__getitem__)]
+
+
+def group_name(group: Sequence[int], names: Sequence[str], sort_keys: Array) -> str:
+    """Such as ``"0+4+7"``, or ``"0+"`` for a longer list."""
+    members = in_order(group, names, sort_keys)
+    joined = "+".join(members)
+    return joined if len(members) == 1 or len(joined) <= _MAX_CHARACTERS else f"{members[0]}+"
+
+
+def merged_names(groups: Sequence[Sequence[int]], names: Sequence[str], sort_keys: Array) -> list[str]:
+    """A cluster that stands alone keeps its name, and no other takes that."""
+    merged: list[str] = []
+    for group in groups:
+        name = group_name(group, names, sort_keys)
+        while name in merged or (len(group) > 1 and name in names):
+            name += "'"
+        merged.append(name)
+    return merged
+
+
+def merged_column(labels: Labels, groups: Sequence[Sequence[int]], names: list[str]) -> pd.Categorical:
+    """A cell with no label stays without."""
+    # The last place serves the code -1.
+    places = np.full(len(labels.names) + 1, -1)
+    for place, group in enumerate(groups):
+        places[list(group)] = place
+    return pd.Categorical.from_codes(places[labels.codes], pd.Index(names, dtype=object))

@@ -1,5 +1,7 @@
-"""Pick the matrix and the genes out of an AnnData."""
+"""Pick out of an AnnData the matrix, its features and the columns of ``obs`` that a run needs."""
 
+import re
+from dataclasses import dataclass, replace
 from types import EllipsisType
 from typing import Any
 
@@ -7,14 +9,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import listed
-from .._matrix.arrays import Source, as_source
-from .._matrix.design import Design
-from .._matrix.survey import NonFiniteError, Survey, survey
-from .._model.model import Model
+from .._linalg.arrays import as_source
+from .._linalg.design import Design
+from .._linalg.sources import Source
+from .._linalg.survey import NonFiniteError, Survey, survey
+from .._messages import listed
+from .._method.model import Model
 from .._progress import Progress
-from .._types import Array
-from .result import Place
+from .._types import Array, Modality
+from .result import Location
 
 #: Smaller matrices take long only on the first call, while the kernels compile.
 _MIN_ENTRIES_FOR_PROGRESS = 2 * 10**7
@@ -39,10 +42,12 @@ def require_writable(adata: AnnData, *, copy: bool) -> None:
         raise ValueError("A backed AnnData cannot be copied. Use copy=False, or load it with .to_memory().")
 
 
-def require_key(mapping: Any, key: Any, argument: str, place: str) -> None:
+def require_key(mapping: Any, key: Any, argument: str, location: str) -> None:
     keys = list(mapping.columns if hasattr(mapping, "columns") else mapping)
     if not isinstance(key, str) or key not in keys:
-        raise ValueError(f"{argument}={key!r} is not in adata.{place}. Choose one that is: {listed(keys)}.")
+        raise ValueError(
+            f"{argument}={key!r} is not in adata.{location}. Choose one that is: {listed(keys)}."
+        )
 
 
 def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str | None, Array | None]:
@@ -75,19 +80,21 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
     return name, values.astype(bool)
 
 
-def open_matrix(adata: AnnData, place: Place, mask: Array | None) -> tuple[Source, Array]:
+def open_matrix(adata: AnnData, location: Location, mask: Array | None) -> tuple[Source, Array]:
     """The matrix, not yet read, and the chosen columns."""
-    source = as_source(pick_matrix(adata, place))
+    source = as_source(pick_matrix(adata, location))
     return source, np.arange(source.shape[1]) if mask is None else np.flatnonzero(mask)
 
 
-def column_names(adata: AnnData, place: Place) -> pd.Index | None:
-    return adata.var_names if place.obsm is None else getattr(adata.obsm[place.obsm], "columns", None)
+def column_names(adata: AnnData, location: Location) -> pd.Index | None:
+    return adata.var_names if location.obsm is None else getattr(adata.obsm[location.obsm], "columns", None)
 
 
-def require_genes(place: Place) -> None:
-    if place.obsm is not None:
-        raise ValueError(f"This PCA ran on obsm[{place.obsm!r}], which has no genes. Run it on X or a layer.")
+def require_genes(location: Location) -> None:
+    if location.obsm is not None:
+        raise ValueError(
+            f"This PCA ran on obsm[{location.obsm!r}], which has no genes. Run it on X or a layer."
+        )
 
 
 def covariate_names(covariates: Any) -> tuple[str, ...] | None:
@@ -101,14 +108,14 @@ def covariate_names(covariates: Any) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(names)) or None
 
 
-def read_design(adata: AnnData, place: Place, fitted: Model | None = None) -> Design | None:
+def read_design(adata: AnnData, location: Location, fitted: Model | None = None) -> Design | None:
     """With ``fitted``, the covariates are coded as they were in that fit."""
-    if place.covariates is None:
+    if location.covariates is None:
         return None
-    for name in place.covariates:
+    for name in location.covariates:
         require_key(adata.obs, name, "covariates", "obs")
     # A lazily read obs holds other kinds of column.
-    columns = {name: adata.obs[name] for name in place.covariates}
+    columns = {name: adata.obs[name] for name in location.covariates}
     table = pd.DataFrame({n: c.array if isinstance(c, pd.Series) else _loaded(c) for n, c in columns.items()})
     return Design.of(table, fitted.covariates.terms if fitted and fitted.covariates else None)
 
@@ -118,8 +125,8 @@ def _loaded(column: Any) -> Array:
     return np.asarray(column, object) if str(column.dtype) == "category" else np.asarray(column)
 
 
-def names_of(adata: AnnData, place: Place, columns: Array) -> list[str] | None:
-    names = column_names(adata, place)
+def names_of(adata: AnnData, location: Location, columns: Array) -> list[str] | None:
+    names = column_names(adata, location)
     return None if names is None else list(map(str, names[columns].tolist()))
 
 
@@ -129,10 +136,16 @@ def show_progress(source: Source, n_columns: int, progress: Progress) -> None:
 
 
 def read_matrix(
-    adata: AnnData, place: Place, source: Source, columns: Array, progress: Progress, design: Design | None
+    adata: AnnData,
+    location: Location,
+    source: Source,
+    columns: Array,
+    progress: Progress,
+    design: Design | None,
 ) -> Survey:
     show_progress(source, len(columns), progress)
-    noun, names = "genes" if place.obsm is None else "columns", column_names(adata, place)
+    noun = "genes" if location.obsm is None else "columns"
+    names = column_names(adata, location)
     try:
         return survey(source, columns, ("cells", noun), design)
     except NonFiniteError as error:
@@ -145,24 +158,147 @@ def read_matrix(
         ) from None
 
 
-def pick_matrix(adata: AnnData, place: Place) -> Any:
-    if place.layer is not None and place.obsm is not None:
+def pick_matrix(adata: AnnData, location: Location) -> Any:
+    if location.layer is not None and location.obsm is not None:
         raise ValueError("layer and obsm each choose the matrix. Pass only one of them.")
-    if place.layer is not None:
-        require_key(adata.layers, place.layer, "layer", "layers")
-        return adata.layers[place.layer]
-    if place.obsm is None:
+    if location.layer is not None:
+        require_key(adata.layers, location.layer, "layer", "layers")
+        return adata.layers[location.layer]
+    if location.obsm is None:
         if (x := adata.X) is None:
             raise ValueError(f"adata.X is empty. Pass obsm, or one of the layers: {listed(adata.layers)}.")
         return x
-    require_key(adata.obsm, place.obsm, "obsm", "obsm")
-    x = adata.obsm[place.obsm]
+    require_key(adata.obsm, location.obsm, "obsm", "obsm")
+    x = adata.obsm[location.obsm]
     x = x.to_memory() if hasattr(x, "to_memory") and hasattr(x, "columns") else x
     if not isinstance(x, pd.DataFrame):
         return x
     if others := [name for name, dtype in x.dtypes.items() if dtype.kind not in "biuf"]:
         raise TypeError(
-            f"adata.obsm[{place.obsm!r}] has columns that are not numeric: {listed(others)}. Drop them."
+            f"adata.obsm[{location.obsm!r}] has columns that are not numeric: {listed(others)}. Drop them."
         )
     is_single = (x.dtypes == np.float32).all()
     return x.to_numpy(np.float32 if is_single else float, na_value=np.nan)
+
+
+# --- Which features belong to a modality, and whether they are the columns at all ---
+
+
+#: Cell Ranger's names in lower case, and the short ones of public multimodal data.
+_TYPES: dict[Modality, set[str]] = {
+    "rna": {"gene expression", "gex", "rna"},
+    "atac": {"peaks", "atac"},
+    "protein": {"antibody capture", "adt", "protein"},
+}
+_COLUMNS = ("feature_types", "feature_type")
+_BARCODE = re.compile(r"[ACGT]{12}")
+_GENE_ID = re.compile(r"ENS[A-Z]*G\d{6}")
+#: Nearly every list of human or mouse genes holds some of these.
+_COMMON_GENES = {"ACTB", "GAPDH", "MALAT1", "B2M", "TMSB4X", "FTH1", "EEF1A1", "RPL13", "RPS18", "VIM"}
+_N_NAMES = 100
+
+
+def modality_columns(adata: AnnData, modality: Modality) -> Array:
+    """All features, unless ``var`` says that some are of another modality."""
+    column = next((name for name in _COLUMNS if name in adata.var.columns), None)
+    if column is None:
+        return np.arange(adata.n_vars)
+    types = pd.Series(np.asarray(adata.var[column], object)).astype(str)
+    lowered = types.str.lower()
+    present = [name for name, names in _TYPES.items() if lowered.isin(names).any()]
+    if not present:
+        return np.arange(adata.n_vars)
+    if modality not in present:
+        raise ValueError(
+            f"adata.var[{column!r}] has no feature of the modality {modality!r}, only "
+            f"{listed(types.unique())}. Run scfdrpca.pp.recipe_fdr with the modality "
+            f"{' or '.join(map(repr, present))}."
+        )
+    return np.flatnonzero(lowered.isin(_TYPES[modality]))
+
+
+def gene_columns(adata: AnnData) -> Array:
+    """The genes, if there are any among other features. Else all features."""
+    try:
+        return modality_columns(adata, "rna")
+    except ValueError:
+        return np.arange(adata.n_vars)
+
+
+def require_cells_as_rows(adata: AnnData) -> None:
+    has_barcode_columns = _mostly(_BARCODE, adata.var_names) and not _mostly(_BARCODE, adata.obs_names)
+    if has_barcode_columns or (_are_genes(adata.obs_names) and not _are_genes(adata.var_names)):
+        raise ValueError(
+            f"The genes seem to be the rows: the cells are named {listed(adata.obs_names[:3])}, and the "
+            f"genes {listed(adata.var_names[:3])}. An AnnData has a row per cell, so transpose it: adata.T."
+        )
+
+
+def _mostly(pattern: re.Pattern[str], names: pd.Index) -> bool:
+    return bool(np.mean([pattern.search(str(name)) is not None for name in names[:_N_NAMES]]) > 0.5)
+
+
+def _are_genes(names: pd.Index) -> bool:
+    spellings = [*_COMMON_GENES, *map(str.capitalize, _COMMON_GENES)]
+    return _mostly(_GENE_ID, names) or names.isin(spellings).sum() >= 2
+
+
+# --- Labels and batches ---
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Clusters are numbered as their first cells come, so nothing that is computed depends on their names."""
+
+    #: Each cell's cluster, or -1.
+    codes: Array
+    names: list[str]
+    #: Each cluster's place in the order of the column's categories.
+    sort_keys: Array
+
+    @classmethod
+    def of(cls, adata: AnnData, column: str, argument: str) -> "Labels":
+        require_key(adata.obs, column, argument, "obs")
+        values = adata.obs[column]
+        # A lazily read obs holds other kinds of column.
+        values = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values, object))
+        codes, levels = pd.factorize(values)
+        # The conversion keeps numbers whole where missing values have made them floats.
+        names = [str(name) for name in pd.Series(np.asarray(levels, object)).infer_objects().convert_dtypes()]
+        if isinstance(levels, pd.CategoricalIndex):
+            return cls(codes, names, np.argsort(np.argsort(levels.codes)))
+        keys = [(len(name) if name.isdigit() else np.inf, name) for name in names]
+        return cls(codes, names, np.argsort(sorted(range(len(keys)), key=keys.__getitem__)))
+
+    def digests(self, cell_names: pd.Index) -> Array:
+        """One per cluster, which changes with its cells, and not with their order or its name."""
+        hashes = pd.util.hash_array(np.asarray(cell_names, object), categorize=False)
+        sums = np.zeros(len(self.names) + 1, np.uint64)
+        np.add.at(sums, self.codes, hashes)
+        return sums[:-1]
+
+
+#: The fit holds a few tables of batches by batches.
+_MAX_BATCHES = 5000
+
+
+def read_batches(adata: AnnData, batch_key: str | None) -> Labels | None:
+    """Its values are labels, even if they are numbers."""
+    if batch_key is None:
+        return None
+    batches = Labels.of(adata, batch_key, "batch_key")
+    if n_missing := int((batches.codes < 0).sum()):
+        raise ValueError(
+            f"adata.obs[{batch_key!r}] has missing values, in {n_missing} of {adata.n_obs} cells. Give those "
+            "cells a batch, such as 'unknown', or drop them."
+        )
+    if len(batches.names) > min(_MAX_BATCHES, adata.n_obs // 2):
+        raise ValueError(
+            f"adata.obs[{batch_key!r}] has {len(batches.names)} different values for {adata.n_obs} cells. "
+            f"Pass as batch_key a column of at most {_MAX_BATCHES:,} batches or donors."
+        )
+    return batches
+
+
+def with_batches(values: Survey, batches: Labels | None) -> Survey:
+    return values if batches is None else replace(values, batches=batches.codes)

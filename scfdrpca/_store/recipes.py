@@ -1,18 +1,25 @@
 """Find the normalisation that made a matrix, and read counts through it."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._matrix.arrays import Source, as_source
-from .._matrix.survey import NonFiniteError, Survey, survey
-from .._model.counts import Totals
+from .._linalg.arrays import as_source
+from .._linalg.sources import Source
+from .._linalg.survey import NonFiniteError, Survey, survey
+from .._method.counts import Totals
+from .._method.transforms import Normalisation
 from .._types import Array, Modality
-from . import layout
-from .result import Place, Recipe
-from .slots import Changes
+from .result import Changes, Location, Recipe, in_memory, without_none
+
+#: The entry of ``uns`` with the recipe's settings.
+RECIPE = "recipe_fdr"
+
 
 COUNTS = "counts"
 #: The entry of ``uns`` that describes the values which were written last.
@@ -28,7 +35,7 @@ def totals_key(layer: str | None, modality: Modality) -> str:
 def recipe_changes(recipe: Recipe, totals: Array, *, writes_values: bool) -> Changes:
     changes: Changes = {("obs", str(recipe.totals_key)): totals}
     if writes_values:
-        changes["uns", NORMALISED] = layout.recipe_entry(recipe)
+        changes["uns", NORMALISED] = recipe_entry(recipe)
         # scanpy writes a base of None, which anndata before 0.12 cannot read. It takes a missing one alike.
         changes["uns", "log1p"] = {}
     return changes
@@ -36,7 +43,7 @@ def recipe_changes(recipe: Recipe, totals: Array, *, writes_values: bool) -> Cha
 
 def last_recipe(adata: AnnData) -> Recipe | None:
     """The one that wrote values last. They may have been replaced since."""
-    return layout.recipe_from(adata.uns.get(NORMALISED)) or layout.recipe_from(adata.uns.get(layout.RECIPE))
+    return recipe_from(adata.uns.get(NORMALISED)) or recipe_from(adata.uns.get(RECIPE))
 
 
 def cell_totals(adata: AnnData, recipe: Recipe) -> Array | None:
@@ -51,9 +58,9 @@ def cell_totals(adata: AnnData, recipe: Recipe) -> Array | None:
     return found.cells if found.is_in_range and found.is_whole else None
 
 
-def recognise(adata: AnnData, place: Place, values: Survey) -> tuple[Recipe, Array] | tuple[None, None]:
+def recognise(adata: AnnData, location: Location, values: Survey) -> tuple[Recipe, Array] | tuple[None, None]:
     """The recipe and the cells' totals, if these values are the recipe's, for any subset of its data."""
-    recipe = last_recipe(adata) if place.obsm is None else None
+    recipe = last_recipe(adata) if location.obsm is None else None
     totals = None if recipe is None else cell_totals(adata, recipe)
     if recipe is None or totals is None:
         return None, None
@@ -73,7 +80,7 @@ def recognise(adata: AnnData, place: Place, values: Survey) -> tuple[Recipe, Arr
 def _expected(adata: AnnData, recipe: Recipe, totals: Array, values: Survey) -> Survey | None:
     counts = as_source(adata.layers[COUNTS])
     try:
-        return survey(normalised(counts, adata.var_names, recipe, totals), values.columns)
+        return survey(normalised_source(counts, adata.var_names, recipe, totals), values.columns)
     except NonFiniteError:
         return None
 
@@ -87,7 +94,7 @@ def _agree(found: Survey, expected: Survey | None) -> bool:
     return has_same_sums and np.allclose(found.sample, expected.sample)
 
 
-def normalised(counts: Source, names: pd.Index, recipe: Recipe, totals: Array) -> Source:
+def normalised_source(counts: Source, names: pd.Index, recipe: Recipe, totals: Array) -> Source:
     return recipe.normalisation.source(counts, totals, recipe.features(names))
 
 
@@ -104,3 +111,20 @@ def is_x_from_counts(adata: AnnData) -> bool:
         return False
     found = survey(as_source(adata.X))
     return _agree(found, _expected(adata, recipe.renamed(adata.var_names), totals, found))
+
+
+def recipe_entry(recipe: Recipe) -> dict[str, Any]:
+    names = json.dumps(list(map(str, recipe.names.tolist())))
+    return without_none(vars(recipe.normalisation) | {"names": names, "totals_key": recipe.totals_key})
+
+
+def recipe_from(stored: Any) -> Recipe | None:
+    entry = in_memory(stored)
+    if not isinstance(entry, Mapping) or not {"modality", "means", "names"} <= entry.keys():
+        return None
+    # Release 0.3 stored no depth, and thinned no cell.
+    depth = entry.get("depth", np.inf)
+    normalisation = Normalisation(
+        entry["modality"], depth, entry.get("target_sum"), entry["means"], entry.get("scaled_to")
+    )
+    return Recipe(normalisation, pd.Index(json.loads(entry["names"])), entry.get("totals_key"))

@@ -1,21 +1,28 @@
 """A model with its place in an AnnData."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import EllipsisType
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from .._model.model import Model
-from .._model.normalisation import Normalisation
-from .._model.traits import Traits
+from .._method.model import Model
+from .._method.query import Preprocessing
+from .._method.transforms import Normalisation
 from .._types import Array
 from .._version import __version__
 
+#: New values by slot and key. None deletes the entry.
+Changes = dict[tuple[str, str], Any]
+#: The place of the main matrix among changes.
+MAIN_MATRIX = ("X", "")
+
 
 @dataclass(frozen=True)
-class Place:
+class Location:
     """Where a run found its matrix, and where and how it wrote its scores."""
 
     dtype: str
@@ -51,7 +58,7 @@ class Keys:
         return f"fdr_{self.uns}"
 
     @property
-    def scale(self) -> str:
+    def divisors(self) -> str:
         return f"{self.result}_scale"
 
     @property
@@ -78,31 +85,36 @@ class Recipe:
         """The recipe's feature for each name, or -1. Of a repeated name the first is taken."""
         if names.equals(self.names):
             return np.arange(len(names))
-        is_first = ~self.names.duplicated()
-        return np.append(np.flatnonzero(is_first), -1)[self.names[is_first].get_indexer(names)]
+        return locate(self.names, names, keep="first")
+
+
+def locate(names: pd.Index, wanted: pd.Index, *, keep: Literal["first", False] = False) -> Array:
+    """Where each wanted name is, or -1. A repeated name is not found, unless its first is kept."""
+    places = np.flatnonzero(~names.duplicated(keep=keep))
+    return np.append(places, -1)[names[places].get_indexer(wanted)]
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
     model: Model
-    place: Place
+    location: Location
     mask: Array | None
-    #: Of the fitted genes. Format 1 did not store them.
+    #: Of the fitted genes, if their names are known.
     names: list[str] | None
     #: Digests of the names and values that the model was fitted to.
     fingerprint: dict[str, str]
     adata_shape: tuple[int, int]
-    #: How the matrix was prepared, if that can be told. Formats 1 and 2 did not store it.
-    traits: Traits | None = None
+    #: How the matrix was prepared, if that can be told.
+    preprocessing: Preprocessing | None = None
     #: How counts became the fitted values, if this package normalised them.
     recipe: Recipe | None = None
     calibration: pd.DataFrame | None = None
-    #: The release that fitted the model. Releases up to 0.2.8 did not store it.
-    version: str | None = __version__
+    #: The release that fitted the model. It is empty if that is not known.
+    version: str = __version__
 
     @property
     def keys(self) -> Keys:
-        return Keys.of(self.place.key_added)
+        return Keys.of(self.location.key_added)
 
     @property
     def digest(self) -> str:
@@ -114,4 +126,18 @@ class Result:
         """For a matrix that is now in this layer, or in ``X`` for None. An ellipsis changes nothing."""
         if isinstance(layer, EllipsisType):
             return self
-        return replace(self, place=replace(self.place, layer=layer))
+        return replace(self, location=replace(self.location, layer=layer))
+
+
+def without_none(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """anndata before 0.12 cannot read None."""
+    return {name: value for name, value in entry.items() if value is not None}
+
+
+def in_memory(value: Any) -> Any:
+    """A lazily read ``uns`` can hold Dask arrays, and a saved one NumPy scalars."""
+    if isinstance(value, Mapping):
+        return {name: in_memory(each) for name, each in value.items()}
+    if hasattr(value, "shape"):
+        return np.asarray(value) if value.shape else np.asarray(value).item()
+    return value

@@ -1,4 +1,4 @@
-"""Write a result to an AnnData's slots, and read it back."""
+"""Write a result and a choice of genes to an AnnData's slots: all of it, or nothing."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,95 +7,72 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import listed
+from .._method.gene_choice import GeneOptions, GeneScores
 from .._scanpy import preset_pca_key
 from .._types import Array
-from . import layout
+from .formats import as_entry, calibration_entry
 from .inputs import require_anndata
-from .result import Keys, Place, Result
+from .result import MAIN_MATRIX, Changes, Keys, Location, Result, in_memory, without_none
 
 #: scanpy 1.12 prefers this key of ``obsm`` to ``"X_pca"``.
 RIVAL_KEY = "pca"
-
-#: New values by slot and key. None deletes the entry.
-Changes = dict[tuple[str, str], Any]
-#: The place of the main matrix among changes.
-X = ("X", "")
 _TABLES = ("obs", "var")
 
 
-def read(adata: AnnData, key: str | None) -> Result:
-    require_anndata(adata)
-    name = Keys.of(key).result
-    entry = adata.uns.get(name)
-    if not isinstance(entry, Mapping) or "format_version" not in entry:
-        others = [each.removeprefix("fdr_") for each in adata.uns if each.startswith("fdr_") and each != name]
-        hint = f", or pass as key one of {listed(others)}" if others else ""
-        raise ValueError(f"adata.uns[{name!r}] holds no result. Run scfdrpca.tl.fdr_pca first{hint}.")
-    if entry["format_version"] > layout.FORMAT_VERSION:
-        raise ValueError(
-            f"adata.uns[{name!r}] has format version {entry['format_version']}, and this release reads up to "
-            f"{layout.FORMAT_VERSION}. Upgrade scfdrpca."
-        )
-    try:
-        return layout.from_entry(entry, adata.uns)
-    except KeyError as error:
-        raise ValueError(
-            f"adata.uns[{name!r}] lacks its entry {error}. Run scfdrpca.tl.fdr_pca again."
-        ) from None
-
-
-def write(adata: AnnData, result: Result, scores: Array, others: Changes) -> None:
-    place, keys, scale = result.place, result.keys, result.model.scale
+def write_result(adata: AnnData, result: Result, scores: Array, others: Changes) -> None:
+    location = result.location
+    keys = result.keys
+    has_divisors = result.model.is_weighted and location.obsm is None
     loadings = padded(result, result.model.components, 0)
-    on_genes = loadings if place.obsm is None else None
-    changes = score_changes(adata, place, scores, on_genes) | {
+    on_genes = loadings if location.obsm is None else None
+    changes = score_changes(adata, location, scores, on_genes) | {
         ("varm", keys.varm): on_genes,
-        ("var", keys.scale): None if scale is None or place.obsm else padded(result, scale, 1),
+        ("var", keys.divisors): padded(result, result.model.divisors, 1) if has_divisors else None,
         **{("varm", name): None for name in keys.gene_tests},
         ("uns", keys.uns): _scanpy_entry(adata, result, loadings, others),
-        ("uns", keys.result): layout.as_entry(result),
+        ("uns", keys.result): as_entry(result),
     }
-    apply(adata, changes | others)
+    apply_changes(adata, changes | others)
 
 
 def write_calibration(adata: AnnData, key: str | None, table: pd.DataFrame) -> None:
     name = Keys.of(key).result
-    adata.uns[name] = {**adata.uns[name], **layout.calibration_entry(table)}
+    adata.uns[name] = {**adata.uns[name], **calibration_entry(table)}
 
 
 def write_gene_tests(adata: AnnData, result: Result, *tests: Array) -> None:
     names = result.keys.gene_tests
-    apply(
+    apply_changes(
         adata, {("varm", name): padded(result, each, np.nan) for name, each in zip(names, tests, strict=True)}
     )
 
 
-def score_changes(adata: AnnData, place: Place, scores: Array, loadings: Array | None) -> Changes:
+def score_changes(adata: AnnData, location: Location, scores: Array, loadings: Array | None) -> Changes:
     """Put the scores where scanpy will find them, and no others in their stead."""
-    changes: Changes = {("obsm", Keys.of(place.key_added).obsm): scores}
-    if aside := displaced_key(adata, place):
+    changes: Changes = {("obsm", Keys.of(location.key_added).obsm): scores}
+    if aside := displaced_key(adata, location):
         for slot in ("obsm", "varm"):
             changes |= {(slot, aside): getattr(adata, slot).get(RIVAL_KEY), (slot, RIVAL_KEY): None}
     # scanpy's 2.0 preset looks in these slots, while parts of it still read the classic ones.
     wants_mirror = preset_pca_key() == RIVAL_KEY or _is_mirrored(adata)
-    if wants_mirror and place.key_added is None and place.obsm != RIVAL_KEY:
+    if wants_mirror and location.key_added is None and location.obsm != RIVAL_KEY:
         changes |= {("obsm", RIVAL_KEY): scores, ("varm", RIVAL_KEY): loadings}
     return changes
 
 
 def _is_mirrored(adata: AnnData) -> bool:
-    first, second = adata.obsm.get(RIVAL_KEY), adata.obsm.get("X_pca")
+    first = adata.obsm.get(RIVAL_KEY)
+    second = adata.obsm.get("X_pca")
     return isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and np.array_equal(first, second)
 
 
-def has_rival(adata: AnnData, place: Place) -> bool:
-    return place.key_added is None and RIVAL_KEY in adata.obsm and not _is_mirrored(adata)
+def has_rival(adata: AnnData, location: Location) -> bool:
+    return location.key_added is None and RIVAL_KEY in adata.obsm and not _is_mirrored(adata)
 
 
-def displaced_key(adata: AnnData, place: Place) -> str | None:
+def displaced_key(adata: AnnData, location: Location) -> str | None:
     """Where an earlier PCA goes that scanpy would use in place of ours."""
-    if not has_rival(adata, place) or place.obsm == RIVAL_KEY:
+    if not has_rival(adata, location) or location.obsm == RIVAL_KEY:
         return None
     key = f"{RIVAL_KEY}_previous"
     while key in adata.obsm or key in adata.varm:
@@ -103,7 +80,7 @@ def displaced_key(adata: AnnData, place: Place) -> str | None:
     return key
 
 
-def apply(adata: AnnData, changes: Changes) -> None:
+def apply_changes(adata: AnnData, changes: Changes) -> None:
     """Make every change or, if interrupted, none."""
     if adata.is_view and any(slot in {"X", "layers"} for slot, _ in changes):
         # Any assignment gives a view its own data. Until then, a new matrix would be written into its parent.
@@ -117,14 +94,14 @@ def apply(adata: AnnData, changes: Changes) -> None:
 
 
 def _value(adata: AnnData, slot: str, key: str) -> Any:
-    if (slot, key) == X:
+    if (slot, key) == MAIN_MATRIX:
         return adata.X
     return getattr(adata, slot)[key] if key in _keys(adata, slot) else None
 
 
 def _assign(adata: AnnData, values: Changes) -> None:
     for (slot, key), value in values.items():
-        if (slot, key) == X:
+        if (slot, key) == MAIN_MATRIX:
             adata.X = value
         elif value is not None:
             getattr(adata, slot)[key] = value
@@ -149,28 +126,106 @@ def padded(result: Result, per_gene: Array, fill: float) -> Array:
 
 
 def _scanpy_entry(adata: AnnData, result: Result, loadings: Array, others: Changes) -> dict[str, Any]:
-    model, place, n_comps = result.model, result.place, result.model.selection.n_comps
-    mask = place.mask_var if ("var", place.mask_var) in others else _mask_for_ingest(adata, result)
+    model = result.model
+    location = result.location
+    n_comps = result.model.selection.n_comps
+    mask = location.mask_var if ("var", location.mask_var) in others else _mask_for_ingest(adata, result)
     params = {
         "zero_center": model.options.zero_center,
         "use_highly_variable": isinstance(mask, str) and mask == "highly_variable",
         "mask_var": mask,
-        "layer": place.layer,
-        "obsm": place.obsm,
+        "layer": location.layer,
+        "obsm": location.obsm,
     }
     entry = {
-        "params": layout.without_none(params),
+        "params": without_none(params),
         "variance": model.variance[:n_comps].copy(),
         "variance_ratio": model.variance_ratio[:n_comps].copy(),
-        "components": None if place.obsm is None else loadings,
+        "components": None if location.obsm is None else loadings,
     }
-    return layout.without_none(entry)
+    return without_none(entry)
 
 
 def _mask_for_ingest(adata: AnnData, result: Result) -> str | Array | None:
     """``sc.tl.ingest`` indexes the genes with this. It can do without, as the other loadings are zero."""
-    if (name := result.place.mask_var) is not None:
+    if (name := result.location.mask_var) is not None:
         # It would take a column of 0s and 1s for positions, or refuse it.
         return name if name in adata.var.columns and adata.var[name].dtype == bool else None
     # An array no longer fits once genes are dropped, so one that selects all is left out.
     return None if result.mask is None or result.mask.all() else result.mask.copy()
+
+
+# --- The choice of genes ---
+
+
+MASK = "highly_variable"
+RANK = "highly_variable_rank"
+SHARE = "signal_share"
+Q_VALUE = "signal_qvalue"
+N_SEEN = "signal_n_cells"
+_OF_A_CHOICE = (SHARE, Q_VALUE, N_SEEN, MASK)
+#: Marks ``uns["hvg"]`` as ours.
+FLAVOR = "informative_genes"
+_LEAST_NOISE = 1e-3
+#: These columns describe an earlier mask, and would contradict a new one.
+_OF_A_MASK = (RANK, "highly_variable_nbatches", "highly_variable_intersection", SHARE, Q_VALUE, N_SEEN)
+
+
+def mask_changes(mask: Array) -> Changes:
+    return {("var", MASK): mask, **{("var", name): None for name in _OF_A_MASK}, ("uns", "hvg"): None}
+
+
+def choice_changes(
+    gene_scores: GeneScores, mask: Array, gene_options: GeneOptions, location: Location
+) -> Changes:
+    # As with scanpy's seurat_v3, the best gene has rank 0, and those that were left have none.
+    ranks = np.full(len(mask), np.nan)
+    best_first = gene_scores.order[mask[gene_scores.order]]
+    ranks[best_first] = np.arange(len(best_first))
+    entry = {"flavor": FLAVOR, "n_comps": gene_scores.n_comps, "n_cells": gene_scores.n_cells}
+    params = vars(gene_options) | {
+        "covariates": location.covariates and list(location.covariates),
+        "layer": location.layer,
+        "batch_key": location.batch_key,
+    }
+    means, variances = gene_scores.moments
+    return mask_changes(mask) | {
+        ("var", RANK): ranks,
+        ("var", SHARE): gene_scores.shares,
+        ("var", Q_VALUE): gene_scores.q,
+        ("var", N_SEEN): gene_scores.n_seen,
+        # sc.pl.highly_variable_genes draws these three. The last is the variance over that of the noise.
+        ("var", "means"): means,
+        ("var", "dispersions"): np.divide(variances, means, out=np.full(len(mask), np.nan), where=means > 0),
+        ("var", "dispersions_norm"): 1 / np.maximum(1 - gene_scores.shares, _LEAST_NOISE),
+        ("uns", "hvg"): entry | {"params": without_none(params)},
+    }
+
+
+def has_choice(adata: AnnData) -> bool:
+    entry = adata.uns.get("hvg")
+    is_ours = isinstance(entry, Mapping) and in_memory(entry.get("flavor")) == FLAVOR
+    return is_ours and all(name in adata.var.columns for name in _OF_A_CHOICE)
+
+
+def choice_behind(adata: AnnData, result: Result) -> GeneOptions | None:
+    """The settings of the choice that gave this result's genes, if ours did."""
+    if not has_choice(adata) or list(map(str, adata.var_names[read_choice(adata)[1]])) != result.names:
+        return None
+    params = in_memory(adata.uns["hvg"]["params"])
+    return GeneOptions(params.get("n_top_genes"), params.get("max_cells"), params["rng"])
+
+
+def read_choice(adata: AnnData) -> tuple[GeneScores, Array]:
+    """The evidence and the mask, for the genes that the AnnData still has."""
+    require_anndata(adata)
+    if not has_choice(adata):
+        raise ValueError(
+            "The genes were not chosen by scfdrpca, or another choice has replaced that one. Run "
+            "scfdrpca.pp.informative_genes first."
+        )
+    entry = in_memory(adata.uns["hvg"])
+    shares, q, n_seen, mask = (np.asarray(adata.var[name]) for name in _OF_A_CHOICE)
+    return GeneScores(shares, q, n_seen, entry["n_cells"], entry["n_comps"], np.empty((2, 0))), mask.astype(
+        bool
+    )

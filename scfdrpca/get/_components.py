@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._store.current import stored_result
+from .._store.staleness import stored_result
 from .._subspace import SubspaceSelection
 
 
@@ -33,11 +33,14 @@ def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) ->
     ['singular_value', 'variance_ratio', 'overlap_genes', 'overlap_cells', 'fdr', 'selected']
     """
     if isinstance(adata, SubspaceSelection):
-        selection, ratios = adata._selection, {}
+        selection = adata._selection
+        ratios = {}
     else:
         model = stored_result(adata, key).model
-        selection, ratios = model.selection, {"variance_ratio": model.variance_ratio}
-    spectrum, outliers = selection.estimate.spectrum, selection.estimate.outliers
+        selection = model.selection
+        ratios = {"variance_ratio": model.variance_ratio}
+    spectrum = selection.estimate.spectrum
+    outliers = selection.estimate.outliers
     length = spectrum.n_computed
     numbers = np.arange(1, length + 1)
     columns = {

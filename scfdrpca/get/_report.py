@@ -1,21 +1,24 @@
 """A methods paragraph. Each function gives one sentence, or "" if it has nothing to say."""
 
 import math
+from collections import Counter
+from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._model.gene_choice import MIN_CELLS
-from .._stats.choice import ENOUGH_GENES, MAX_Q, informative
-from .._stats.description import counted, doubt_phrases, joined, n_mostly_signal, of_side
-from .._store import slots
-from .._store.associations import association_table
-from .._store.current import REPLACED, is_replaced
-from .._store.layout import in_memory
-from .._store.preprocessing import choice_behind, read_choice
-from .._store.result import Result
-from ._cluster_report import cluster_sentences
+from .._clusters.merging import DISTINCT, GRADIENT, MARKERS, MIN_SHARE, NO_GAP, NOISE, TOO_FEW
+from .._messages import counted, joined
+from .._method.gene_choice import MAX_Q, MIN_CELLS, MOST_GENES, informative
+from .._method.selection import doubt_phrases, n_mostly_signal, of_side
+from .._store.clusters import Clusters, find_column, is_current, merged_columns, read_column
+from .._store.formats import read_result
+from .._store.result import Result, in_memory
+from .._store.slots import choice_behind, read_choice
+from .._store.staleness import REPLACED, is_replaced
+from ._associations import association_table
 
 _CITATION = "Díaz and Chandrasekaran, 2024"
 _REFERENCE = (
@@ -54,7 +57,7 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
     >>> scfdrpca.get.report(adata).split(". ")[0]
     'Principal component analysis (PCA) was run on 700 cells and 765 genes'
     """
-    result = slots.read(adata, key)
+    result = read_result(adata, key)
     _require_current(adata, result)
     # In the order of an analysis.
     sentences = (
@@ -71,7 +74,7 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
         _doubts,
         _calibration,
         _gene_tests,
-        partial(cluster_sentences, groupby=groupby),
+        partial(_cluster_sentences, groupby=groupby),
         _reference,
     )
     return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
@@ -85,7 +88,7 @@ def _require_current(adata: AnnData, result: Result) -> None:
     has_genes = (
         adata.n_vars == n_genes or result.names is None or pd.Index(result.names).isin(adata.var_names).all()
     )
-    if adata.n_obs != n_cells or not (has_genes or result.place.obsm):
+    if adata.n_obs != n_cells or not (has_genes or result.location.obsm):
         raise ValueError(
             f"This result describes {n_cells} cells and {n_genes} genes, but the AnnData now has "
             f"{adata.n_obs} and {adata.n_vars}, as after a subset. Report on the whole data, or run the "
@@ -94,7 +97,7 @@ def _require_current(adata: AnnData, result: Result) -> None:
 
 
 def _feature(result: Result) -> str:
-    if result.place.obsm is not None:
+    if result.location.obsm is not None:
         return "column"
     modality = result.recipe.normalisation.modality if result.recipe else "rna"
     return {"rna": "gene", "atac": "peak", "protein": "protein"}[modality]
@@ -119,38 +122,46 @@ def _normalisation(adata: AnnData, result: Result) -> str:
 def _gene_choice(adata: AnnData, result: Result) -> str:
     if (choice := choice_behind(adata, result)) is None:
         return ""
-    evidence, mask = read_choice(adata)
-    is_sample = evidence.n_cells < result.adata_shape[0]
-    cells = (
-        f"{evidence.n_cells:,} cells (the most outlying fifth, the rest at random)"
-        if is_sample
-        else "all cells"
-    )
-    tested = evidence.is_tested
-    share = (
-        f"the share of its variance that a first PCA explained, of the {tested.sum():,} genes detected in at "
-        f"least {MIN_CELLS} cells and run on {cells}"
+    gene_scores, mask = read_choice(adata)
+    is_tested = gene_scores.is_tested
+    if choice.n_top_genes is None and (not gene_scores.n_comps or mask[is_tested].all()):
+        return ""  # No gene was preferred to another.
+    cells = "all cells"
+    if gene_scores.n_cells < result.adata_shape[0]:
+        cells = f"{gene_scores.n_cells:,} cells (the most outlying fifth, the rest at random)"
+    ranking = (
+        f"The {is_tested.sum():,} genes detected in at least {MIN_CELLS} cells were ranked by the share of "
+        f"their variance that a preliminary factor analysis of {cells} explained."
     )
     if choice.n_top_genes is not None:
-        return f"The {mask.sum():,} genes with the highest shares of signal were taken; a gene's is {share}."
-    if not evidence.n_comps or mask[tested].all():
-        return ""  # No gene was preferred to another.
-    n_added = mask.sum() - informative(evidence.shares[tested], evidence.q[tested]).sum()
+        return f"{ranking} The top {mask.sum():,} were taken."
+    n_informative = informative(gene_scores.shares[is_tested], gene_scores.q[is_tested]).sum()
+    n_added = mask.sum() - n_informative
     added = f", with {counted(n_added, 'random other gene')} to measure the noise" if n_added > 0 else ""
+    n_significant = int((gene_scores.q <= MAX_Q).sum())
+    if n_informative == n_significant:
+        taken = "all of them were taken"
+    elif n_informative == MOST_GENES:
+        taken = f"the top {MOST_GENES:,} of them, the package's upper limit, were taken"
+    else:
+        lowest = np.sort(gene_scores.shares[gene_scores.q <= MAX_Q])[-max(n_informative, 1)]
+        taken = f"the {n_informative:,} of them with the highest shares, down to {lowest:.1%}, were taken"
     return (
-        f"Genes were chosen by their share of signal; a gene's is {share}. A gene was taken if its part in "
-        f"that PCA was significant (chi-squared test, Benjamini-Hochberg q of at most {MAX_Q:g}), and if its "
-        f"share exceeded the mean of the tested genes or was among the top {ENOUGH_GENES:,}{added}."
+        f"{ranking} The share was significant for {counted(n_significant, 'gene')} (chi-squared test, "
+        f"Benjamini-Hochberg q of at most {MAX_Q:g}), and {taken}{added}."
     )
 
 
 def _matrix(adata: AnnData, result: Result) -> str:
-    (n_cells, n_genes), n_used = result.adata_shape, len(result.model.loadings)
-    if result.place.obsm is not None:
-        columns = f"the {n_used:,} columns of the representation '{result.place.obsm}'"
+    (n_cells, n_genes) = result.adata_shape
+    n_used = len(result.model.loadings)
+    if result.location.obsm is not None:
+        columns = f"the {n_used:,} columns of the representation '{result.location.obsm}'"
+    elif n_used < n_genes:
+        columns = f"{n_used:,} of {n_genes:,} {_feature(result)}s"
     else:
-        columns = f"{n_used:,} of " * (n_used < n_genes) + f"{n_genes:,} {_feature(result)}s"
-    n_left_out = n_cells - (result.model.n_fitted_cells or n_cells)
+        columns = f"{n_genes:,} {_feature(result)}s"
+    n_left_out = n_cells - result.model.n_fitted_cells
     left_out = (
         f" Of those cells, {n_left_out:,} repeated or nearly empty ones were only projected."
         if n_left_out
@@ -166,7 +177,7 @@ def _preparation(adata: AnnData, result: Result) -> str:
     steps = []
     if result.recipe and result.recipe.normalisation.depth < math.inf and result.model.options.zero_center:
         steps.append("cells with less than the median total were weighted down in proportion to their totals")
-    if covariates := result.place.covariates:
+    if covariates := result.location.covariates:
         steps.append(f"the effects of {joined(covariates)} were removed by linear regression")
     if result.model.options.scale == "noise":
         feature = _feature(result)
@@ -175,7 +186,7 @@ def _preparation(adata: AnnData, result: Result) -> str:
 
 
 def _batches(adata: AnnData, result: Result) -> str:
-    if (batch_key := result.place.batch_key) is None:
+    if (batch_key := result.location.batch_key) is None:
         return ""
     choice = adata.uns["hvg"]["params"] if choice_behind(adata, result) else {}
     estimated = (
@@ -189,18 +200,18 @@ def _batches(adata: AnnData, result: Result) -> str:
 
 
 def _batch_share(adata: AnnData, result: Result) -> str:
-    batch_key = result.place.batch_key
+    batch_key = result.location.batch_key
     has_scores = result.model.selection.n_comps and result.keys.obsm in adata.obsm
     if batch_key is None or batch_key not in adata.obs.columns or not has_scores:
         return ""
-    share = association_table(adata, [batch_key], result.place.key_added).attrs["overall"][batch_key]
+    share = association_table(adata, [batch_key], result.location.key_added).attrs["overall"][batch_key]
     return f"The batches explained {share:.1%} of the variance of the PCA's scores."
 
 
 def _method(adata: AnnData, result: Result) -> str:
     options = result.model.options
-    release = "scfdrpca" if result.version is None else f"scfdrpca {result.version}"
-    extension = ", using the package's extension to unequal noise" * (options.noise == "unequal")
+    release = f"scfdrpca {result.version}".strip()
+    extension = ", using the package's extension to unequal noise" if options.noise == "unequal" else ""
     return (
         f"The number of components was chosen with {release}, which controls the false discovery rate (FDR) "
         f"in subspace selection ({_CITATION}), at alpha = {options.alpha:g}{extension}."
@@ -208,7 +219,8 @@ def _method(adata: AnnData, result: Result) -> str:
 
 
 def _settings(adata: AnnData, result: Result) -> str:
-    options, settings = result.model.options, []
+    options = result.model.options
+    settings = []
     if options.rank is not None:
         return f"The rank of the signal was set to {options.rank}."
     if options.gap_factor != 1:
@@ -249,7 +261,8 @@ def _doubts(adata: AnnData, result: Result) -> str:
 
 def _calibration(adata: AnnData, result: Result) -> str:
     """``reselect`` keeps the table, which may then lack this alpha or side."""
-    table, options = result.calibration, result.model.options
+    table = result.calibration
+    options = result.model.options
     if table is None or result.model.selection.alpha_exceeded:
         return ""
     rows = table[(table["alpha"] == options.alpha) & (table["side"] == options.side)]
@@ -269,3 +282,104 @@ def _gene_tests(adata: AnnData, result: Result) -> str:
 
 def _reference(adata: AnnData, result: Result) -> str:
     return f"Reference: {_REFERENCE}"
+
+
+# --- The clusters ---
+
+
+_PAIR_PHRASES = {
+    GRADIENT: "differed along a gradient",
+    NOISE: "differed only by noise",
+    TOO_FEW: "had too few cells to tell",
+    NO_GAP: "could not be examined further",
+}
+_KERNELS = {"umap": "UMAP's weights", "gauss": "Gaussian weights", "jaccard": "Jaccard weights"}
+
+
+def _cluster_sentences(adata: AnnData, result: Result, groupby: str | None) -> str:
+    columns = merged_columns(adata) if groupby is None else [find_column(adata, groupby)]
+    current = [column for column in columns if is_current(adata, column, result.digest)]
+    if groupby is not None and not current:
+        raise ValueError(
+            f"The clusters or the components have changed since {groupby!r} was tested. Cluster on the "
+            "present components, and run scfdrpca.tl.distinct_clusters again."
+        )
+    sentences = []
+    for column in current:
+        tested = read_column(adata, column, None)
+        params = tested.params
+        if groupby or params["use_rep"] == result.keys.obsm or params.get("key") == result.location.key_added:
+            sentences += [
+                _clustering(adata, tested, result),
+                _rule(tested),
+                _cluster_outcome(tested),
+                _cluster_batches(tested),
+            ]
+    return " ".join(filter(None, sentences))
+
+
+def _clustering(adata: AnnData, tested: Clusters, result: Result) -> str:
+    params = tested.params
+    integration = ""
+    scores = f"the embedding '{params['use_rep']}'"
+    if params["use_rep"] == result.keys.obsm:
+        scores = "these components"
+    elif "harmony" in params["use_rep"].lower():
+        integration = "The scores were then integrated with Harmony (Korsunsky et al., 2019). "
+        scores = "the integrated scores"
+    graph = params.get("neighbors", {})
+    if "n_neighbors" in graph:
+        kernel = f" with {_KERNELS[graph['method']]}" if graph.get("method") in _KERNELS else ""
+        scores += f", with a graph of {graph['n_neighbors']} nearest neighbours{kernel}"
+    origin = _origin(adata, params["groupby"])
+    count = counted(len(tested.names), "cluster")
+    return f"{integration}Of {count} {origin}, neighbouring pairs were tested on {scores}."
+
+
+def _origin(adata: AnnData, groupby: str) -> str:
+    """Of scanpy's clusterings, only Leiden stores both of these settings."""
+    entry = adata.uns.get(groupby)
+    params = in_memory(entry.get("params", {})) if isinstance(entry, Mapping) else {}
+    if "resolution" in params and "n_iterations" in params:
+        return f"from the Leiden algorithm (Traag et al., 2019) at resolution {params['resolution']}"
+    return f"in '{groupby}'"
+
+
+def _rule(tested: Clusters) -> str:
+    params = tested.params
+    rule = "A pair was merged unless the cells' density had a gap between them"
+    rule += f", at an FDR of splits of {params['q']:g}"
+    if params["merge"] == "noise":
+        return f"{rule}, or the cut between them followed more than noise."
+    if params["merge"] == "all" or tested.markers is None:
+        return f"{rule}."
+    within = f" within the batches in '{params['batch_key']}'" if "batch_key" in params else ""
+    return (
+        f"{rule}, or each had marker genes of its own{within} (over twofold in mean value, Bonferroni p "
+        f"below 0.01) and either those were very strong or the split held over {MIN_SHARE:.1%} of the "
+        "variance between clusters."
+    )
+
+
+def _cluster_outcome(tested: Clusters) -> str:
+    text = f"This left {counted(len(tested.groups), 'cluster')}."
+    merged = Counter(pair.kind for pair in tested.pairs if pair.merged)
+    if merged:
+        kinds = [f"{count} {_PAIR_PHRASES[kind]}" for kind, count in sorted(merged.items())]
+        text += f" Of the {counted(merged.total(), 'merged pair')}, {joined(kinds)}."
+    apart = Counter(pair.kind for pair in tested.pairs if not pair.merged)
+    if apart[MARKERS]:
+        text += (
+            f" Of the {counted(apart.total(), 'neighbouring pair')} left apart, {apart[DISTINCT]} had a "
+            f"gap, and {apart[MARKERS]} had only markers, for which no error rate is stated."
+        )
+    return text
+
+
+def _cluster_batches(tested: Clusters) -> str:
+    if (batch_key := tested.params.get("batch_key")) is None:
+        return ""
+    follows = [pair.follows_batch for pair in tested.pairs if not pair.merged]
+    splits = counted(len(follows), "split")
+    n_following = sum(follows) or "none"
+    return f"Of the {splits} that remained, {n_following} mostly followed the batches in '{batch_key}'."

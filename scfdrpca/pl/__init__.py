@@ -10,15 +10,9 @@ scanpy, ``save=True``, ``".png"`` and ``"_donors.png"`` write to ``sc.settings.f
 """
 
 from ._associations import associations
-from ._calibration import calibration
-from ._cluster_markers import cluster_markers
-from ._clusters import clusters
-from ._curve import fdr_curve
-from ._elbow import elbow
-from ._genes import genes
-from ._informative_genes import informative_genes
-from ._spectrum import singular_values, spacings
-from ._summary import summary
+from ._clusters import cluster_markers, clusters
+from ._genes import genes, informative_genes
+from ._selection import calibration, elbow, fdr_curve, singular_values, spacings, summary
 
 __all__ = [
     "associations",

@@ -8,13 +8,14 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._checks import check_count
-from .._store.associations import association_table
-from . import _saving, _style
+from ..get._associations import association_table
+from . import _figure
 
 #: More components than this get no wider figure, and so have no room for numbers.
 _MAX_NUMBERED = 50
 #: In percent: the least share that is written in its field, and the least that needs white text.
-_WRITTEN, _DARK = 10, 55
+_WRITTEN = 10
+_DARK = 55
 
 
 def associations(
@@ -25,7 +26,7 @@ def associations(
     key: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: _saving.Save = None,
+    save: _figure.Save = None,
 ) -> Axes | None:
     """:func:`scfdrpca.get.associations` as a heat map, in percent.
 
@@ -49,15 +50,14 @@ def associations(
         A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
     """
     n_comps = None if n_comps is None else check_count("n_comps", n_comps, minimum=1)
-    path = _saving.target(save, "associations")
     table = association_table(adata, keys, key).iloc[:n_comps]
     size = (1.2 + 0.21 * np.clip(len(table), 12, _MAX_NUMBERED), 0.7 + 0.28 * max(table.shape[1], 4))
-    axes = _style.axes_for(_style.grid(1, 1, size, names=table.columns)[0] if ax is None else ax)
+    axes = _figure.axes_for(_figure.grid(1, 1, size, names=table.columns)[0] if ax is None else ax)
     if len(table):
         _draw(100 * table, axes)
     else:
-        _style.say(axes, "No component was kept.")
-    return _style.finish(axes, show, ax_given=ax is not None, path=path)
+        _figure.say(axes, "No component was kept.")
+    return _figure.finish(axes, "associations", show, save, ax_given=ax is not None)
 
 
 def _draw(percent: pd.DataFrame, ax: Axes) -> None:
@@ -71,8 +71,8 @@ def _draw(percent: pd.DataFrame, ax: Axes) -> None:
             share = values[row, column]
             colour = "white" if share >= _DARK else "black"
             ax.text(column + 1, row, f"{share:.0f}", ha="center", va="center", size="x-small", color=colour)
-    ax.set(xlabel="Principal component", ylim=(n_keys - 0.5, -0.5), facecolor=_style.NOISE)
-    _style.name_ticks(ax.yaxis, percent.columns)
+    ax.set(xlabel="Principal component", ylim=(n_keys - 0.5, -0.5), facecolor=_figure.NOISE)
+    _figure.name_ticks(ax.yaxis, percent.columns)
     step = 1 if k <= 15 else 5 * -(-k // _MAX_NUMBERED)
     ax.set_xticks(sorted({1, *range(step, k + 1, step)}))
     ax.tick_params(axis="x", labelsize="small")

@@ -1,4 +1,4 @@
-"""The merges of clusters as a tree, and the cells between one pair."""
+"""Plots of clusters: their merges as a tree, the cells between one pair, and their markers."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,23 +6,23 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._checks import listed
-from .._model.clusters.pairs import DISTINCT, GRADIENT, MARKERS, NO_GAP, NOISE, TOO_FEW, Pair
-from .._store import clusters as stored
-from .._store.cluster_layout import Clusters
+from .._clusters.merging import DISTINCT, GRADIENT, MARKERS, NO_GAP, NOISE, TOO_FEW, Pair
+from .._messages import listed
+from .._store.clusters import Clusters, final_names, given_names, read_clusters, top_markers
 from .._types import Array
-from . import _saving, _style
+from . import _figure
 
 _COLOURS = {
-    DISTINCT: _style.KEPT,
-    MARKERS: _style.OTHERS[0],
-    GRADIENT: _style.BLURRED,
-    NOISE: _style.NOISE,
-    TOO_FEW: _style.OTHERS[1],
+    DISTINCT: _figure.KEPT,
+    MARKERS: _figure.OTHERS[0],
+    GRADIENT: _figure.BLURRED,
+    NOISE: _figure.NOISE,
+    TOO_FEW: _figure.OTHERS[1],
     NO_GAP: "black",
 }
 _N_GENES = 3
@@ -36,7 +36,7 @@ def clusters(
     gene_symbols: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
-    save: _saving.Save = None,
+    save: _figure.Save = None,
 ) -> Axes | None:
     """Which clusters were merged and why, or the cells along the axis between one pair.
 
@@ -62,19 +62,19 @@ def clusters(
     save
         A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
     """
-    result = stored.read(adata, groupby, gene_symbols)
+    result = read_clusters(adata, groupby, gene_symbols)
     chosen = None if pair is None else _find(result, pair)
-    path, ax_given = _saving.target(save, "clusters"), ax is not None
+    ax_given = ax is not None
     if chosen is not None:
-        ax = _style.axes_for(ax)
+        ax = _figure.axes_for(ax)
         _draw_pair(result, chosen, ax)
     else:
-        given = stored.given_names(adata, result)
+        given = given_names(adata, result)
         if ax is None:
-            size = 5.2 + _style.text_width(given.values()), 1.8 + 0.21 * len(result.names)
-            ax = _style.grid(1, 1, size, names=result.names)[0]
-        _draw_tree(result, given, _style.axes_for(ax))
-    return _style.finish(ax, show, ax_given=ax_given, path=path)
+            size = 5.2 + _figure.text_width(given.values()), 1.8 + 0.21 * len(result.names)
+            ax = _figure.grid(1, 1, size, names=result.names)[0]
+        _draw_tree(result, given, _figure.axes_for(ax))
+    return _figure.finish(ax, "clusters", show, save, ax_given=ax_given)
 
 
 def _find(result: Clusters, wanted: Any) -> Pair:
@@ -98,10 +98,11 @@ def _find(result: Clusters, wanted: Any) -> Pair:
 
 def _forks(result: Clusters) -> tuple[list[int], list[tuple[int, list[int], list[int]]]]:
     """The leaves from the top, and each fork's row and leaves. A pair that closes a loop is no fork."""
-    leaves, forks = {cluster: [cluster] for cluster in range(len(result.names))}, []
+    leaves = {cluster: [cluster] for cluster in range(len(result.names))}
+    forks = []
     for row, pair in enumerate(result.pairs):
         sides = leaves[pair.first[0]], leaves[pair.second[0]]
-        upper, lower = sorted(sides, key=lambda side: result.ranks[side].min())
+        upper, lower = sorted(sides, key=lambda side: result.sort_keys[side].min())
         if upper is not lower:
             forks.append((row, upper, lower))
             leaves |= dict.fromkeys(upper + lower, upper + lower)
@@ -115,9 +116,10 @@ def _draw_tree(result: Clusters, given: dict[str, str], ax: Axes) -> None:
     bands = {cluster: (height, height) for height, cluster in enumerate(order)}
     edge = 0.0
     for row, upper, lower in forks:
-        pair, ((x0, y0), (x1, y1)) = result.pairs[row], tips[[upper[0], lower[0]]]
+        pair = result.pairs[row]
+        ((x0, y0), (x1, y1)) = tips[[upper[0], lower[0]]]
         x = max(x0, x1, 0 if pair.merged else edge) + 1
-        ax.plot([x0, x, x, x1], [y0, y0, y1, y1], **_line_style(pair.verdict, merged=pair.merged))
+        ax.plot([x0, x, x, x1], [y0, y0, y1, y1], **_line_style(pair.kind, merged=pair.merged))
         if pair.follows_batch:
             ax.scatter(x, (y0 + y1) / 2, marker=(5, 2, 0), color="black", linewidths=0.7, zorder=3)
         tips[upper + lower] = x, (y0 + y1) / 2
@@ -127,11 +129,11 @@ def _draw_tree(result: Clusters, given: dict[str, str], ax: Axes) -> None:
     for top, bottom in bands.values():
         ax.fill_between([-0.3, edge + 0.5], top - 0.42, bottom + 0.42, color="0.93", linewidth=0, zorder=0)
 
-    names = _style.shortened(result.names[cluster] for cluster in order)
+    names = _figure.shortened(result.names[cluster] for cluster in order)
     labels = [f"{name} ({size:,})" for name, size in zip(names, result.sizes[order], strict=True)]
-    ax.set_yticks(range(len(order)), labels, fontsize="small", **_style.LITERAL)
+    ax.set_yticks(range(len(order)), labels, fontsize="small", **_figure.LITERAL)
     ax.set(xticks=[], xlim=(-0.3, tips[:, 0].max() + 0.6), ylim=(len(order) - 0.4, -0.6))
-    ax.set_ylabel(f"{_style.shortened([result.params['groupby']])[0]} (cells)", **_style.LITERAL)
+    ax.set_ylabel(f"{_figure.shortened([result.params['groupby']])[0]} (cells)", **_figure.LITERAL)
     ax.set_xlabel("Forks show the order of merging, and no lineage.", fontsize="small")
     _name_bands([given.get(result.names[cluster], "") for cluster in order], ax)
     ax.tick_params(length=0)
@@ -146,44 +148,47 @@ def _name_bands(names: list[str], ax: Axes) -> None:
         (name, list(heights)) for name, heights in itertools.groupby(range(len(names)), names.__getitem__)
     ]
     right = ax.secondary_yaxis("right")
-    labels = _style.shortened(name for name, _ in runs)
-    right.set_yticks([np.mean(heights) for _, heights in runs], labels, fontsize="small", **_style.LITERAL)
+    labels = _figure.shortened(name for name, _ in runs)
+    right.set_yticks([np.mean(heights) for _, heights in runs], labels, fontsize="small", **_figure.LITERAL)
     right.tick_params(length=0)
     right.spines[:].set_visible(False)
 
 
-def _line_style(verdict: str, *, merged: bool) -> dict[str, Any]:
+def _line_style(kind: str, *, merged: bool) -> dict[str, Any]:
     return {
-        "color": _COLOURS[verdict],
+        "color": _COLOURS[kind],
         "linestyle": "-" if merged else "--",
         "linewidth": 2 if merged else 1.2,
     }
 
 
 def _tree_legend(pairs: list[Pair], ax: Axes) -> None:
-    shown, handles, labels = {(pair.verdict, pair.merged) for pair in pairs}, [], []
+    shown = {(pair.kind, pair.merged) for pair in pairs}
+    handles = []
+    labels = []
     for merged, outcome in ((True, "merged"), (False, "kept apart")):
-        for verdict in (verdict for verdict in _COLOURS if (verdict, merged) in shown):
-            handles.append(Line2D([], [], **_line_style(verdict, merged=merged)))
-            labels.append(f"{verdict}: {outcome}")
+        for kind in (kind for kind in _COLOURS if (kind, merged) in shown):
+            handles.append(Line2D([], [], **_line_style(kind, merged=merged)))
+            labels.append(f"{kind}: {outcome}")
     if any(pair.follows_batch for pair in pairs):
         handles.append(Line2D([], [], linestyle="", marker=(5, 2, 0), color="black", markeredgewidth=0.7))
         labels.append("mostly follows batches")
     if handles:
-        _style.legend(ax, handles, labels)
+        _figure.legend(ax, handles, labels)
 
 
 def _draw_pair(result: Clusters, pair: Pair, ax: Axes) -> None:
     outcome = "merged" if pair.merged else "kept apart"
     follows = ", follows batches" if pair.follows_batch else ""
-    gap = f"there is a gap (q = {pair.q:.2g})" if pair.verdict == DISTINCT else "no gap was found"
-    ax.set_title(f"{pair.verdict}: {outcome}{follows}\n{gap}", fontsize="medium")
+    gap = f"there is a gap (q = {pair.q:.2g})" if pair.kind == DISTINCT else "no gap was found"
+    ax.set_title(f"{pair.kind}: {outcome}{follows}\n{gap}", fontsize="medium")
     if not pair.counts.any():
-        _style.say(ax, "No axis can be drawn: a side has under\nthree cells, or both have one mean.")
+        _figure.say(ax, "No axis can be drawn: a side has under\nthree cells, or both have one mean.")
         return
     sides = (pair.first, pair.n_first, pair.genes_first), (pair.second, pair.n_second, pair.genes_second)
     labels = [_side_label(result, *side) for side in sides] + ["other clusters'\ncells between"]
-    colours, tops = (_style.OTHERS[2], _style.LIMIT, "0.8"), pair.counts.cumsum(axis=0)
+    colours = (_figure.OTHERS[2], _figure.LIMIT, "0.8")
+    tops = pair.counts.cumsum(axis=0)
     n_shown = 2 + pair.counts[2].any()
     handles = [
         ax.stairs(tops[i], pair.bins, baseline=tops[i] - pair.counts[i], fill=True, color=colours[i])
@@ -194,12 +199,73 @@ def _draw_pair(result: Clusters, pair: Pair, ax: Axes) -> None:
         ax.set_yscale("symlog", linthresh=10, linscale=2)
         ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.set(xlabel="position between the two means, at 0 and 1", ylabel="tested cells", ylim=(0, None))
-    _style.legend(ax, handles, labels[:n_shown])
+    _figure.legend(ax, handles, labels[:n_shown])
 
 
 def _side_label(result: Clusters, group: tuple[int, ...], size: int, genes: Array) -> str:
     lines = [result.name(group), ", ".join(result.gene_names[genes[:_N_GENES]])]
     if len(lines[1]) > 30:
         lines[1:] = result.gene_names[genes[:_N_GENES]]
-    name, *rest = _style.shortened(lines)
+    name, *rest = _figure.shortened(lines)
     return "\n".join([f"{name} ({size:,})", *filter(None, rest)])
+
+
+def cluster_markers(
+    adata: AnnData,
+    groupby: str,
+    *,
+    n_genes: int = 3,
+    gene_symbols: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: _figure.Save = None,
+) -> dict[str, Axes] | None:
+    """The genes of :func:`scfdrpca.get.cluster_markers` in scanpy's dot plot. It needs no matrix.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`scfdrpca.tl.distinct_clusters`.
+    groupby
+        The column of ``obs`` that was tested, or the merged one.
+    n_genes
+        The most genes for each cluster, up to 20.
+    gene_symbols
+        A column of ``var`` whose names are shown in place of ``var_names``.
+    ax
+        Axes to draw on.
+    show
+        Show the figure, or else return scanpy's axes by name.
+    save
+        A file to write the figure to, such as ``"figure.pdf"``. See :mod:`scfdrpca.pl`.
+    """
+    import scanpy as sc  # Importing scanpy takes seconds, and the other plots do without.
+
+    clusters = read_clusters(adata, groupby, gene_symbols)
+    markers, rows = top_markers(clusters, n_genes)
+    if not len(rows):
+        raise ValueError(
+            "There are no markers to draw: one cluster is left, or no gene differs between them."
+        )
+
+    # A gene that marks several clusters is drawn once. scanpy gets positions, since names may repeat.
+    rows = rows[~pd.Index(markers.genes[rows]).duplicated()]
+    means = markers.means[rows].T
+    places = np.arange(len(clusters.groups)).astype(str)
+    table = AnnData(
+        means / means.max(axis=0), obs=pd.DataFrame({"cluster": pd.Categorical(places, places)}, places)
+    )
+    sizes = pd.DataFrame(markers.detected[rows].T, places, table.var_names)
+    axes = sc.pl.dotplot(
+        table,
+        table.var_names.tolist(),
+        "cluster",
+        dot_size_df=sizes,
+        colorbar_title="Mean, over the\nhighest cluster's",
+        ax=ax,
+        show=False,
+    )
+    main = axes["mainplot_ax"]
+    main.set_xticklabels(_figure.shortened(clusters.gene_names[markers.genes[rows]]), **_figure.LITERAL)
+    main.set_yticklabels(_figure.shortened(final_names(adata, clusters)), **_figure.LITERAL)
+    return _figure.finish(axes, "cluster_markers", show, save, ax_given=ax is not None)

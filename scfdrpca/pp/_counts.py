@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._checks import listed, refuse
-from .._matrix.arrays import Source
-from .._matrix.arrays.backed import BackedSource
-from .._matrix.arrays.dask import DaskSource
-from .._model.counts import Totals, is_logged, with_own_totals
-from .._model.normalisation import Normalisation, is_clr
-from .._store.features import require_cells_as_rows
+from .._linalg.dask import DaskSource
+from .._linalg.sources import BackedSource, Source
+from .._messages import listed, refuse
+from .._method.counts import HIGHEST_LOG, Totals, is_logged, knee, with_own_totals
+from .._method.transforms import Normalisation, is_clr
+from .._store.inputs import require_cells_as_rows
 from .._store.recipes import totals_key
 from .._store.result import Recipe
 from .._types import Array, Modality
-from .._verdict.counts import HIGHEST_LOG, knee
 
 #: A count this close to the most that its type holds means that others went past it.
 _FULL = 0.98

@@ -5,30 +5,36 @@ from typing import Never
 
 from anndata import AnnData
 
-from .._matrix.threads import thread_budget
-from .._model.gene_choice import (
+from .._linalg.resources import thread_budget
+from .._messages import warn
+from .._method.gene_choice import (
     MAX_CELLS,
-    Choice,
-    Evidence,
+    GeneOptions,
+    GeneScores,
     choose,
     doubt_noise,
     draw_sample,
-    spread,
+    over_all_features,
     weigh_genes,
 )
+from .._method.missed_steps import doubt_values
 from .._progress import Progress
 from .._scanpy import log_info
-from .._store import slots
-from .._store.batches import read_batches, with_batches
-from .._store.features import gene_columns
-from .._store.inputs import covariate_names, open_matrix, read_design, read_matrix, require_writable
-from .._store.preprocessing import choice_changes
+from .._store.inputs import (
+    covariate_names,
+    gene_columns,
+    open_matrix,
+    read_batches,
+    read_design,
+    read_matrix,
+    require_writable,
+    with_batches,
+)
 from .._store.recipes import recognise, with_weights
-from .._store.result import Place
+from .._store.result import Location
+from .._store.slots import apply_changes, choice_changes
 from .._types import Array, Seed
-from .._verdict.preparation import doubt_values
-from .._warnings import warn
-from ..tl._notices import refuse_doubts
+from ..tl._run import refuse_doubts
 
 #: What to do in place of the arguments of ``sc.pp.highly_variable_genes``.
 _NOT_TAKEN = {
@@ -120,36 +126,38 @@ def informative_genes(
     for name in others:
         raise TypeError(f"informative_genes takes no {name}. {_NOT_TAKEN.get(name, '')}".strip())
     require_writable(adata, copy=copy)
-    choice = Choice.of(n_top_genes, max_cells, rng)
-    place = Place("float32", layer, covariates=covariate_names(covariates), batch_key=batch_key)
+    gene_options = GeneOptions.of(n_top_genes, max_cells, rng)
+    location = Location("float32", layer, covariates=covariate_names(covariates), batch_key=batch_key)
     batches = read_batches(adata, batch_key)
     with thread_budget(), Progress("informative_genes") as progress:
-        source, _ = open_matrix(adata, place, None)
+        source, _ = open_matrix(adata, location, None)
         columns = gene_columns(adata)
-        survey = read_matrix(adata, place, source, columns, progress, read_design(adata, place))
-        recipe, totals = recognise(adata, place, survey)
+        survey = read_matrix(adata, location, source, columns, progress, read_design(adata, location))
+        recipe, totals = recognise(adata, location, survey)
         if recipe is None:
-            refuse_doubts(adata, place, doubt_values(survey, is_smoothed=True), check_values=check_values)
+            refuse_doubts(adata, location, doubt_values(survey, is_smoothed=True), check_values=check_values)
         survey = with_batches(with_weights(survey, recipe, totals), batches)
-        sample = draw_sample(survey, choice)
-        evidence = weigh_genes(survey, sample)
-        is_chosen = choose(evidence, choice.n_top_genes, choice.rng)
+        sample = draw_sample(survey, gene_options)
+        gene_scores = weigh_genes(survey, sample)
+        is_chosen = choose(gene_scores, gene_options.n_top_genes, gene_options.rng)
         doubts = doubt_noise(sample, is_chosen)
-    refuse_doubts(adata, place, doubts, check_values=check_values)
-    mask = spread(is_chosen, columns, adata.n_vars, False)
-    evidence = evidence.spread(columns, adata.n_vars)
-    log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {evidence.n_comps} components")
+    refuse_doubts(adata, location, doubts, check_values=check_values)
+    mask = over_all_features(is_chosen, columns, adata.n_vars, False)
+    gene_scores = gene_scores.spread(columns, adata.n_vars)
+    log_info(
+        f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {gene_scores.n_comps} components"
+    )
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
-    warn(*doubts.values(), *about_no_signal(evidence, mask))
+    warn(*doubts.values(), *about_no_signal(gene_scores, mask))
     target = adata.copy() if copy else adata
-    slots.apply(target, choice_changes(evidence, mask, choice, place))
+    apply_changes(target, choice_changes(gene_scores, mask, gene_options, location))
     return target if copy else None
 
 
-def about_no_signal(evidence: Evidence, mask: Array) -> list[str]:
-    if evidence.n_comps:
+def about_no_signal(gene_scores: GeneScores, mask: Array) -> list[str]:
+    if gene_scores.n_comps:
         return []
     return [
-        f"No signal was found: in {evidence.n_cells} cells, no component of all genes stands clear of the "
+        f"No signal was found: in {gene_scores.n_cells} cells, no component of all genes stands clear of the "
         f"noise, so no gene is better than another. The mask holds the {mask.sum()} commonest genes."
     ]

@@ -2,18 +2,17 @@
 
 from anndata import AnnData
 
-from .._matrix.survey import require_size
-from .._matrix.threads import thread_budget
-from .._model.counts import Totals
+from .._linalg.resources import thread_budget
+from .._linalg.survey import require_size
+from .._messages import warn
+from .._method.counts import Totals
 from .._progress import Progress
 from .._scanpy import log_info
-from .._store import slots
-from .._store.features import gene_columns
-from .._store.inputs import open_matrix, pick_matrix, require_writable, show_progress
+from .._store.inputs import gene_columns, open_matrix, pick_matrix, require_writable, show_progress
 from .._store.recipes import recipe_changes
-from .._store.result import Place
-from .._warnings import warn
-from . import _counts
+from .._store.result import MAIN_MATRIX, Location
+from .._store.slots import apply_changes
+from ._counts import check_settings, count_doubts, is_on_disk, name_of, new_recipe
 
 
 def normalize_depth(
@@ -74,13 +73,13 @@ def normalize_depth(
     [1.0, 0.25]
     """
     require_writable(adata, copy=copy)
-    depth, target_sum = _counts.check_settings("rna", depth, target_sum)
-    place = Place("float32", layer)
+    depth, target_sum = check_settings("rna", depth, target_sum)
+    location = Location("float32", layer)
     with thread_budget(), Progress("normalize_depth") as progress:
-        counts, _ = open_matrix(adata, place, None)
-        if _counts.is_on_disk(counts):
+        counts, _ = open_matrix(adata, location, None)
+        if is_on_disk(counts):
             raise ValueError(
-                f"{_counts.name_of(layer)} is in a backed file, where it cannot be replaced. Use "
+                f"{name_of(layer)} is in a backed file, where it cannot be replaced. Use "
                 "scfdrpca.pp.recipe_fdr, which normalises as it reads; or open the file with "
                 "anndata.experimental.read_lazy."
             )
@@ -88,14 +87,14 @@ def normalize_depth(
         show_progress(counts, adata.n_vars, progress)
         columns = gene_columns(adata)
         found = Totals.of(counts, columns)
-        warn(*_counts.count_doubts(adata, layer, counts, columns, found, check_values).values())
-        recipe, totals = _counts.new_recipe(adata, layer, counts, columns, found, "rna", depth, target_sum)
+        warn(*count_doubts(adata, layer, counts, columns, found, check_values).values())
+        recipe, totals = new_recipe(adata, layer, counts, columns, found, "rna", depth, target_sum)
         values = recipe.normalisation.matrix(
-            pick_matrix(adata, place), totals, recipe.features(adata.var_names)
+            pick_matrix(adata, location), totals, recipe.features(adata.var_names)
         )
     changes = recipe_changes(recipe, totals, writes_values=True)
-    changes[slots.X if layer is None else ("layers", layer)] = values
+    changes[MAIN_MATRIX if layer is None else ("layers", layer)] = values
     target = adata.copy() if copy else adata
-    slots.apply(target, changes)
+    apply_changes(target, changes)
     log_info(f"normalize_depth used a common depth of {recipe.normalisation.depth:g} counts")
     return target if copy else None

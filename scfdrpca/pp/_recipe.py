@@ -7,36 +7,35 @@ from typing import Any, get_args
 import numpy as np
 from anndata import AnnData
 
-from .._checks import check_choice, check_dtype, listed
-from .._matrix.arrays import Source, as_source
-from .._matrix.arrays.mapped import MappedSource
-from .._matrix.survey import NonFiniteError, require_size, survey, survey_with_base
-from .._matrix.threads import thread_budget
-from .._model.counts import Totals
-from .._model.fit import require_room
-from .._model.gene_choice import MAX_CELLS, Choice, choose_features, spread
-from .._model.options import RECIPE_FIT, Options
+from .._checks import check_choice, check_dtype
+from .._linalg.arrays import MappedSource, as_source
+from .._linalg.resources import thread_budget
+from .._linalg.sources import Source
+from .._linalg.survey import NonFiniteError, require_size, survey, survey_with_base
+from .._messages import listed, warn
+from .._method.counts import Totals
+from .._method.fit import require_room
+from .._method.gene_choice import MAX_CELLS, GeneOptions, choose_features, over_all_features
+from .._method.model import RECIPE_FIT, Options
 from .._progress import Progress
-from .._store import recipes, slots
-from .._store.batches import read_batches, with_batches
-from .._store.features import modality_columns
 from .._store.inputs import (
     covariate_names,
+    modality_columns,
     open_matrix,
     pick_matrix,
+    read_batches,
     read_design,
     read_matrix,
     require_writable,
     show_progress,
+    with_batches,
 )
-from .._store.layout import RECIPE, without_none
-from .._store.preprocessing import MASK, choice_changes, mask_changes
-from .._store.recipes import COUNTS
-from .._store.result import Place, Recipe
+from .._store.recipes import COUNTS, RECIPE, is_x_from_counts, normalised_source, recipe_changes, with_weights
+from .._store.result import MAIN_MATRIX, Changes, Location, Recipe, without_none
+from .._store.slots import MASK, choice_changes, mask_changes
 from .._types import Array, Modality, Seed
-from .._warnings import warn
-from ..tl._run import fit_result, store
-from . import _counts
+from ..tl._run import fit_result, store_result
+from ._counts import check_settings, count_doubts, is_on_disk, new_recipe
 from ._informative_genes import about_no_signal
 
 #: The options of ``fdr_pca`` that choose neither its matrix nor its genes.
@@ -141,9 +140,9 @@ def recipe_fdr(
     """
     require_writable(adata, copy=copy)
     _check_arguments(modality, n_top_genes, options)
-    depth, target_sum = _counts.check_settings(modality, depth, target_sum)
-    choice = Choice.of(n_top_genes, max_cells, rng)
-    place = Place(
+    depth, target_sum = check_settings(modality, depth, target_sum)
+    gene_options = GeneOptions.of(n_top_genes, max_cells, rng)
+    location = Location(
         dtype=check_dtype(options.pop("dtype", "float32")),
         layer=layer,
         mask_var=MASK,
@@ -153,47 +152,45 @@ def recipe_fdr(
     )
     # With far more peaks than cells, the loadings are blurred while the scores are sound.
     options.setdefault("side", "cells" if modality == "atac" else "auto")
-    settings = replace(RECIPE_FIT, alpha=alpha, rng=choice.rng, **options)
+    settings = replace(RECIPE_FIT, alpha=alpha, rng=gene_options.rng, **options)
     batches = read_batches(adata, batch_key)
-    design = read_design(adata, place)
+    design = read_design(adata, location)
 
     with thread_budget(), Progress("recipe_fdr") as progress:
-        counts, _ = open_matrix(adata, place, None)
+        counts, _ = open_matrix(adata, location, None)
         columns = modality_columns(adata, modality)
         require_size((adata.n_obs, len(columns)), ("cells", "genes"))
-        place = replace(place, holds_counts=layer is not None or _counts.is_on_disk(counts))
+        location = replace(location, holds_counts=layer is not None or is_on_disk(counts))
         show_progress(counts, len(columns), progress)
-        counts_layer, counts, found = _find_counts(adata, place, counts, columns)
-        doubts = _counts.count_doubts(adata, counts_layer, counts, columns, found, check_values)
-        if counts_layer is None and not place.holds_counts:
+        counts_layer, counts, found = _find_counts(adata, location, counts, columns)
+        doubts = count_doubts(adata, counts_layer, counts, columns, found, check_values)
+        if counts_layer is None and not location.holds_counts:
             _require_free_layer(adata, counts)
-        recipe, totals = _counts.new_recipe(
-            adata, counts_layer, counts, columns, found, modality, depth, target_sum
-        )
-        x = _loaded(pick_matrix(adata, replace(place, layer=counts_layer)), counts)
-        if counts.in_memory or not place.holds_counts:
+        recipe, totals = new_recipe(adata, counts_layer, counts, columns, found, modality, depth, target_sum)
+        if counts.in_memory or not location.holds_counts:
+            x = _loaded(pick_matrix(adata, replace(location, layer=counts_layer)))
             normalised = recipe.normalisation.matrix(x, totals, recipe.features(adata.var_names))
         if counts.in_memory:
             values = as_source(normalised)
         else:
             # Most passes need only the chosen genes, so the others are dropped before normalising.
-            values = recipes.normalised(counts, adata.var_names, recipe, totals)
+            values = normalised_source(counts, adata.var_names, recipe, totals)
 
-        whole = read_matrix(adata, place, values, columns, progress, design)
-        as_fitted = with_batches(recipes.with_weights(whole, recipe, totals), batches)
-        is_chosen, evidence = choose_features(as_fitted, modality, choice)
-        mask = spread(is_chosen, columns, adata.n_vars, False)
-        evidence = evidence and evidence.spread(columns, adata.n_vars)
+        whole = read_matrix(adata, location, values, columns, progress, design)
+        as_fitted = with_batches(with_weights(whole, recipe, totals), batches)
+        is_chosen, gene_scores = choose_features(as_fitted, modality, gene_options)
+        mask = over_all_features(is_chosen, columns, adata.n_vars, False)
+        gene_scores = gene_scores and gene_scores.spread(columns, adata.n_vars)
         columns = columns[is_chosen]
         require_room(values, len(columns), settings)
-        if place.holds_counts and isinstance(values, MappedSource):
+        if location.holds_counts and isinstance(values, MappedSource):
             chosen, stored = survey_with_base(values, columns, design)
         else:
             chosen = whole.of_columns(np.flatnonzero(is_chosen))
-            stored = survey(counts, columns, design=design) if place.holds_counts else chosen
+            stored = survey(counts, columns, design=design) if location.holds_counts else chosen
         result, scores = fit_result(
             adata,
-            place,
+            location,
             mask,
             settings,
             chosen,
@@ -206,17 +203,17 @@ def recipe_fdr(
     selection = result.model.selection.with_doubts(doubts)
     result = replace(result, model=replace(result.model, selection=selection))
 
-    changes = recipes.recipe_changes(recipe, totals, writes_values=not place.holds_counts)
+    changes = recipe_changes(recipe, totals, writes_values=not location.holds_counts)
     changes["uns", RECIPE] = _settings_entry(recipe)
-    if evidence is None:
+    if gene_scores is None:
         changes |= mask_changes(mask)
     else:
-        warn(*about_no_signal(evidence, mask))
-        changes |= choice_changes(evidence, mask, choice, place)
+        warn(*about_no_signal(gene_scores, mask))
+        changes |= choice_changes(gene_scores, mask, gene_options, location)
     target = adata.copy() if copy else adata
-    if not place.holds_counts:
+    if not location.holds_counts:
         changes |= _matrix_changes(target, normalised)
-    store(target, result, scores, copy=False, others=changes)
+    store_result(target, result, scores, copy=False, others=changes)
     return target if copy else None
 
 
@@ -225,11 +222,11 @@ def _settings_entry(recipe: Recipe) -> dict[str, Any]:
     return without_none({name: getattr(recipe.normalisation, name) for name in names})
 
 
-def _matrix_changes(adata: AnnData, values: Any) -> slots.Changes:
-    changes: slots.Changes = {}
+def _matrix_changes(adata: AnnData, values: Any) -> Changes:
+    changes: Changes = {}
     if COUNTS not in adata.layers:
         changes["layers", COUNTS] = adata.X.copy() if adata.is_view else adata.X
-    return changes | {slots.X: values}
+    return changes | {MAIN_MATRIX: values}
 
 
 def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -> None:
@@ -244,12 +241,12 @@ def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -
 
 
 def _find_counts(
-    adata: AnnData, place: Place, matrix: Source, columns: Array
+    adata: AnnData, location: Location, matrix: Source, columns: Array
 ) -> tuple[str | None, Source, Totals]:
     """The layer to start from, its matrix and its totals. In our results, the counts lie beside ``X``."""
     totals = Totals.of(matrix, columns)
-    if place.holds_counts or totals.is_whole or not totals.is_in_range or not recipes.is_x_from_counts(adata):
-        return place.layer, matrix, totals
+    if location.holds_counts or totals.is_whole or not totals.is_in_range or not is_x_from_counts(adata):
+        return location.layer, matrix, totals
     counts = as_source(adata.layers[COUNTS])
     return COUNTS, counts, Totals.of(counts, columns)
 
@@ -268,6 +265,6 @@ def _require_free_layer(adata: AnnData, counts: Source) -> None:
         )
 
 
-def _loaded(x: Any, source: Source) -> Any:
-    """A backed CSC matrix cannot be read by rows, so it counts as being in memory."""
-    return x.to_memory() if source.in_memory and hasattr(x, "to_memory") else x
+def _loaded(x: Any) -> Any:
+    """A layer of counts beside ``X`` may be on disk, and a backed CSC matrix cannot be read by rows."""
+    return x.to_memory() if hasattr(x, "to_memory") else x

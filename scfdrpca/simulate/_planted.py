@@ -1,4 +1,4 @@
-"""Real data rebuilt gene by gene, so that the signal is known and the noise is real."""
+"""Real data drawn anew, so that the signal is known and the noise is real."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,13 +6,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import orth
 
-from .._backend import require_sound
-from .._matrix.design import Design
-from .._stats.selection import false_share
+from .._linalg.arrays import as_source
+from .._linalg.blocks import require_sound
+from .._linalg.design import Design
+from .._linalg.survey import Survey, survey
+from .._method.counts import Totals, is_logged, with_own_totals
+from .._method.fit import fit
+from .._method.gene_choice import GeneOptions, choose_features
+from .._method.model import Options
+from .._method.selection import count_within, false_share
+from .._method.transforms import Normalisation
 from .._types import Array, Seed
+
+# --- Values, rebuilt gene by gene ---
+
 
 SLAB_ENTRIES = 2**20
 #: Per cell, the error of a sum of squares that should be 0.
@@ -61,10 +72,10 @@ class PlantedDraw:
     def rank(self) -> int:
         return self.gene_basis.shape[1]
 
-    def scaled(self, scale: Array) -> "PlantedDraw":
-        """The truth for the genes divided by ``scale``."""
+    def scaled(self, divisors: Array) -> "PlantedDraw":
+        """The truth for the genes divided by ``divisors``."""
         return replace(
-            self, gene_basis=np.linalg.qr(self.gene_basis / scale[:, None])[0], means=self.means / scale
+            self, gene_basis=np.linalg.qr(self.gene_basis / divisors[:, None])[0], means=self.means / divisors
         )
 
     def true_fdr(self, loadings: Array, scores: Array, side: str) -> Array:
@@ -82,16 +93,21 @@ class PlantedTruth:
     """Draws cells in which each gene comes from a random cell of the same group."""
 
     def __init__(self, x: Any, groups: Array, *, centre: bool = True, design: Design | None = None) -> None:
-        self._x, self._groups = x.tocsc() if sparse.issparse(x) else x, groups
-        self._members, self._sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-        self._centre, self._design, self._means = centre, design, _group_means(x, groups)
+        self._x = x.tocsc() if sparse.issparse(x) else x
+        self._groups = groups
+        self._members = np.argsort(groups, kind="stable")
+        self._sizes = np.bincount(groups)
+        self._centre = centre
+        self._design = design
+        self._means = _group_means(x, groups)
 
     def draw(self, rng: np.random.Generator, n_cells: int | None = None) -> PlantedDraw:
         """With ``n_cells``, at least the real number, each group keeps its share."""
         groups = self._groups
         if n_cells is not None:
             groups = np.sort(groups)[np.arange(n_cells) * len(groups) // n_cells]
-        firsts, sizes = (np.cumsum(self._sizes) - self._sizes)[groups, None], self._sizes[groups, None]
+        firsts = (np.cumsum(self._sizes) - self._sizes)[groups, None]
+        sizes = self._sizes[groups, None]
 
         def resample(slab: Array) -> Array:
             donors = firsts + (rng.random((len(groups), slab.shape[1])) * sizes).astype(int)
@@ -131,3 +147,144 @@ def _by_slabs(x: Any, n_rows: int, rebuild: Callable[[Array], Array]) -> Any:
     require_sound(x)
     x = x.tocsc()
     return sparse.hstack([sparse.csr_matrix(rebuild(x[:, slab].toarray())) for slab in slabs], format="csr")
+
+
+# --- Counts, in which each cell keeps its depth ---
+
+
+def redraw_counts(counts: Any, labels: ArrayLike | None = None, *, rng: Seed = 0) -> Any:
+    """Counts in which the labels are the only biology, and each cell has its real total.
+
+    Each cell draws its total from the pooled counts of the cells with its label. Whatever else an analysis
+    finds in the result is false. Without labels that is all it finds.
+
+    Parameters
+    ----------
+    counts
+        Counts, cells by genes.
+    labels
+        A cell type for each cell. Missing values form one more type.
+    rng
+        Seeds the draw.
+
+    Returns
+    -------
+    A CSR matrix of the same shape.
+
+    Examples
+    --------
+    >>> import numpy as np, scfdrpca
+    >>> drawn = scfdrpca.simulate.redraw_counts(np.array([[5, 0, 1], [0, 0, 90]]))
+    >>> drawn.toarray().sum(axis=1).tolist()
+    [6.0, 90.0]
+    """
+    source = as_source(counts)
+    labels = np.zeros(source.shape[0]) if labels is None else np.asarray(labels)
+    if labels.shape != source.shape[:1]:
+        raise ValueError(
+            f"labels must have one value per cell, {source.shape[0]}, but has shape {labels.shape}."
+        )
+    types, _ = pd.factorize(labels, use_na_sentinel=False)
+    return PlantedCounts(source.load(np.arange(source.shape[1])), types).draw(np.random.default_rng(rng))
+
+
+class PlantedCounts:
+    def __init__(self, counts: Any, types: Array) -> None:
+        totals = Totals.of(as_source(counts), np.arange(counts.shape[1]))
+        if not totals.is_in_range or is_logged(as_source(counts), np.arange(counts.shape[1]), totals):
+            raise ValueError("Only counts can be drawn anew, and these values are negative or logarithms.")
+        totals = with_own_totals(as_source(counts), np.arange(counts.shape[1]), totals)
+        self.totals = replace(totals, cells=np.round(totals.cells), scaled_to=None)
+        self.types = types
+        #: Types by genes.
+        self.pooled = group_sums(counts, types)
+
+    def draw(self, rng: np.random.Generator, cells: Array | None = None) -> Any:
+        """A row for each of these cells, which may repeat. By default for all."""
+        cells = np.arange(len(self.types)) if cells is None else cells
+        genes = np.flatnonzero(self.totals.features)
+        profiles = self.pooled[:, genes] / np.maximum(self.pooled.sum(axis=1, keepdims=True), 1)
+        # A few rows are drawn at a time, so that the matrix is never dense as a whole.
+        n_slabs = len(cells) * len(genes) // SLAB_ENTRIES + 2
+        slabs = []
+        for rows in np.array_split(cells, n_slabs):
+            drawn = rng.multinomial(self.totals.cells[rows].astype(int), profiles[self.types[rows]])
+            slabs.append(sparse.csr_matrix(drawn.astype(np.float32)))
+        x = sparse.vstack(slabs, format="csr")
+        return sparse.csr_matrix(
+            (x.data, genes[x.indices], x.indptr), shape=(len(cells), self.pooled.shape[1])
+        )
+
+
+# --- The stated FDR against the true one ---
+
+
+def survey_like(x: Any, like: Survey) -> Survey:
+    """Of other values for the same cells, with their covariates, weights and batches."""
+    return replace(survey(as_source(x), design=like.design), weights=like.weights, batches=like.batches)
+
+
+def draw_from_counts(
+    truth: PlantedCounts,
+    normalisation: Normalisation,
+    genes: Array | GeneOptions,
+    like: Survey,
+    centre: bool,
+    rng: np.random.Generator,
+) -> PlantedDraw:
+    """Draw counts, and take them through the recipe. ``genes`` are fixed, or say how to choose them anew."""
+    totals = truth.totals.cells
+    features = np.arange(truth.pooled.shape[1])
+    values = normalisation.matrix(truth.draw(rng), totals, features)
+    if isinstance(genes, GeneOptions):
+        mask, _ = choose_features(survey_like(values, like), "rna", genes)
+        genes = np.flatnonzero(mask)
+    # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
+    means = normalisation.matrix(truth.pooled, truth.pooled.sum(axis=1), features).astype(float)
+    return PlantedDraw.of(values[:, genes], truth.types, means[:, genes], centre=centre, design=like.design)
+
+
+def measure(
+    draw: PlantedDraw,
+    options: Options,
+    like: Survey,
+    levels: list[float],
+) -> list[list[float]]:
+    """Per level: the realised and the estimated FDR, the number selected and the best number."""
+    surveyed = survey_like(draw.x, like)
+    # The true curve passes no level beyond this.
+    reach = int(draw.rank / (1 - levels[-1])) + 1
+    model = fit(surveyed, replace(options, alpha=levels[-1], min_comps=0), n_loadings=reach)
+    scores = model.scores(surveyed, np.dtype(float), model.loadings.shape[1])
+    if not like.is_plain:
+        scores = _orthonormal(scores, like.design)
+    stated = model.selection.fdr
+    true = draw.scaled(model.divisors).true_fdr(model.loadings, scores, model.options.side)
+    counts = [(count_within(stated, level), count_within(true, level)) for level in levels]
+    return [[true[k - 1] if k else 0, stated[k - 1] if k else 0, k, best] for k, best in counts]
+
+
+def _orthonormal(scores: Array, design: Design | None) -> Array:
+    """With weights or batches, the scores as they are given are neither centred nor orthogonal."""
+    scores = scores - scores.mean(axis=0)
+    if design is not None:
+        basis = design.matrix @ design.whitening
+        scores -= basis @ (basis.T @ scores)
+    return np.linalg.qr(scores)[0]
+
+
+def tabulate(outcomes: Array, levels: list[float], side: str) -> pd.DataFrame:
+    n_draws = len(outcomes)
+    realised, estimated, n_comps, best = outcomes.mean(axis=0).T
+    error = outcomes[..., 0].std(axis=0) / np.sqrt(max(n_draws - 1, 1))
+    return pd.DataFrame(
+        {
+            "alpha": levels,
+            "side": side,
+            "realised_fdr": realised,
+            "standard_error": error,
+            "estimated_fdr": estimated,
+            "n_comps": n_comps,
+            "best_n_comps": best,
+        }
+    )

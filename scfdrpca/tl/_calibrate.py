@@ -11,21 +11,20 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import check_alpha, check_count, check_seed
-from .._matrix.arrays import Source, as_source
-from .._matrix.memory import require_memory
-from .._matrix.survey import Survey
-from .._matrix.survey import survey as survey_of
-from .._matrix.threads import thread_budget
-from .._model.normalisation import Normalisation
+from .._linalg.arrays import as_source
+from .._linalg.resources import require_memory, thread_budget
+from .._linalg.sources import Source
+from .._linalg.survey import Survey, survey
+from .._messages import warn
+from .._method.transforms import Normalisation
 from .._progress import Progress
-from .._store import slots
+from .._store.formats import read_result
 from .._store.inputs import open_matrix, require_key, require_writable
-from .._store.preprocessing import choice_behind
 from .._store.recipes import COUNTS
-from .._store.rereading import reread
 from .._store.result import Recipe, Result
+from .._store.slots import choice_behind, write_calibration
+from .._store.staleness import reread
 from .._types import Array, Seed
-from .._warnings import warn
 
 _DEPTH_COLUMNS = ("total_counts", "n_counts")
 #: The margin that the calibration benchmark allows too.
@@ -103,14 +102,16 @@ def calibrate(
     >>> table["alpha"].tolist()
     [0.1, 0.2]
     """
-    from ..simulate._calibration import measure, tabulate
+    from ..simulate._planted import measure, tabulate
 
     require_writable(adata, copy=False)
-    stored = slots.read(adata, key).in_layer(layer)
-    options, n_draws = stored.model.options, check_count("n_draws", n_draws, minimum=1)
+    stored = read_result(adata, key).in_layer(layer)
+    options = stored.model.options
+    n_draws = check_count("n_draws", n_draws, minimum=1)
     levels = sorted({options.alpha, *map(check_alpha, np.atleast_1d(alphas).tolist())})
     generator = np.random.default_rng(check_seed(rng))
-    clusters, depths = _clusters(adata, groupby), _depths(adata, depth)
+    clusters = _clusters(adata, groupby)
+    depths = _depths(adata, depth)
     counts = _counts(adata, stored) if from_counts is not False else None
     if from_counts and counts is None:
         raise ValueError(
@@ -137,7 +138,7 @@ def calibrate(
             f"On data like these the realised FDR is {row['realised_fdr']:.3f} at alpha={options.alpha:g}. "
             "Use noise='unequal', a smaller alpha, or drop genes that are seen in few cells."
         )
-    slots.write_calibration(adata, key, table)
+    write_calibration(adata, key, table)
     return table
 
 
@@ -145,8 +146,8 @@ def _counts(adata: AnnData, result: Result) -> Source | None:
     """At an infinite depth a type has no single mean, so there would be no truth to plant."""
     if result.recipe is None or np.isinf(result.recipe.normalisation.depth):
         return None
-    if result.place.holds_counts:
-        return open_matrix(adata, result.place, None)[0]
+    if result.location.holds_counts:
+        return open_matrix(adata, result.location, None)[0]
     return as_source(adata.layers[COUNTS]) if COUNTS in adata.layers else None
 
 
@@ -164,12 +165,11 @@ def _value_draws(survey: Survey, clusters: Array, depths: Array | None, centre: 
 
 
 def _count_draws(adata: AnnData, result: Result, fitted: Survey, counts: Source, clusters: Array) -> _Draws:
-    from ..simulate._calibration import draw_from_counts
-    from ..simulate._counts import PlantedCounts
+    from ..simulate._planted import PlantedCounts, draw_from_counts
 
     recipe = cast(Recipe, result.recipe)
     columns = np.flatnonzero(adata.var_names.isin(recipe.names))
-    truth = PlantedCounts(_loaded(survey_of(counts, columns)), clusters)
+    truth = PlantedCounts(_loaded(survey(counts, columns)), clusters)
     normalisation = replace(recipe.normalisation, scaled_to=None)
     if len(columns) != len(recipe.names):
         # Dropping genes has lowered the totals, which may no longer reach the stored depth.

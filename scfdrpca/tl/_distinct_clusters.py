@@ -7,18 +7,15 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._checks import check_choice, listed
-from .._matrix.survey import NonFiniteError
-from .._matrix.threads import thread_budget
-from .._model.clusters.cuts import MIN_SIDE
-from .._model.clusters.markers import group_markers
-from .._model.clusters.merging import Merger
-from .._model.clusters.pairs import DISTINCT, N_GENES
-from .._model.clusters.partition import Partition
-from .._model.clusters.sample import Sample
+from .._checks import check_choice
+from .._clusters.markers import group_markers
+from .._clusters.merging import DISTINCT, MIN_SIDE, N_GENES, Merger
+from .._clusters.partition import CellSample, Partition
+from .._linalg.resources import thread_budget
+from .._linalg.survey import NonFiniteError
+from .._messages import listed, warn
 from .._progress import Progress
 from .._scanpy import log_info
-from .._store import clusters as stored
 from .._store.cluster_inputs import (
     Expression,
     graph_settings,
@@ -27,11 +24,16 @@ from .._store.cluster_inputs import (
     read_graph,
     stored_fit,
 )
-from .._store.cluster_layout import Clusters
-from .._store.inputs import require_writable
-from .._store.labels import Labels, merged_column, merged_names
+from .._store.clusters import (
+    Clusters,
+    default_column,
+    merged_column,
+    merged_names,
+    require_free,
+    write_clusters,
+)
+from .._store.inputs import Labels, require_writable
 from .._types import Array, Merge
-from .._warnings import warn
 
 #: Each merge looks at all pairs again, so the time grows faster than the number of clusters.
 _MAX_CLUSTERS = 500
@@ -124,13 +126,13 @@ def distinct_clusters(
             "false, such as 0.05."
         )
     labels = _read_clusters(adata, groupby)
-    column = stored.default_column(groupby) if key_added is None else key_added
+    column = default_column(groupby) if key_added is None else key_added
     if not isinstance(column, str) or column in {"", groupby}:
         raise ValueError(f"key_added must be a name other than groupby, but is {key_added!r}.")
-    stored.require_free(adata, column)
+    require_free(adata, column)
     fitted = stored_fit(adata, key)
-    if batch_key is None and fitted is not None and fitted.place.batch_key in adata.obs.columns:
-        batch_key = fitted.place.batch_key
+    if batch_key is None and fitted is not None and fitted.location.batch_key in adata.obs.columns:
+        batch_key = fitted.location.batch_key
     batches = None if batch_key is None else _read_batches(adata, batch_key)
     expression = open_expression(adata, fitted, layer)
     if expression is None and merge == "noise":
@@ -151,7 +153,7 @@ def distinct_clusters(
         counts = None if batches is None else _count_by_batch(partition, batches)
         merger = Merger(partition, float(q), sample, counts, progress)
         groups, pairs = merger.run(merge)
-        groups.sort(key=lambda group: labels.ranks[list(group)].min())
+        groups.sort(key=lambda group: labels.sort_keys[list(group)].min())
         apart = [(pair.first, pair.second) for pair in pairs if {pair.first, pair.second} <= set(groups)]
         gene_names = adata.var_names[expression.columns if expression else []]
         is_eligible = ~np.asarray(gene_names.astype(str).str.match(_UNINFORMATIVE, case=False), bool)
@@ -171,12 +173,12 @@ def distinct_clusters(
         },
         column=column,
         names=labels.names,
-        ranks=labels.ranks,
+        sort_keys=labels.sort_keys,
         sizes=np.array([len(cells) for cells in partition.cells]),
         digests=labels.digests(adata.obs_names),
         pairs=pairs,
         groups=groups,
-        written_names=merged_names(groups, labels.names, labels.ranks),
+        written_names=merged_names(groups, labels.names, labels.sort_keys),
         markers=markers,
         gene_names=gene_names,
         n_tests=merger.n_tests,
@@ -184,7 +186,7 @@ def distinct_clusters(
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
     warn(*_doubts(clusters))
     target = adata.copy() if copy else adata
-    stored.write(target, clusters, merged_column(labels, groups, clusters.written_names))
+    write_clusters(target, clusters, merged_column(labels, groups, clusters.written_names))
     log_info(f"distinct_clusters left {len(groups)} of {len(labels.names)} clusters at q={q:g}")
     return target if copy else None
 
@@ -203,7 +205,8 @@ def _read_clusters(adata: AnnData, groupby: str) -> Labels:
 
 def _read_batches(adata: AnnData, batch_key: str) -> Array:
     """Each cell's batch. The cells with no batch count as one more."""
-    batches, n = Labels.of(adata, batch_key, "batch_key"), adata.n_obs
+    batches = Labels.of(adata, batch_key, "batch_key")
+    n = adata.n_obs
     if 2 * len(batches.names) > n:
         raise ValueError(
             f"adata.obs[{batch_key!r}] has {len(batches.names)} different values for {n} cells. Pass as "
@@ -218,7 +221,7 @@ def _count_by_batch(partition: Partition, batches: Array) -> Array:
 
 def _read_sample(
     adata: AnnData, expression: Expression, partition: Partition, batches: Array | None, progress: Progress
-) -> Sample:
+) -> CellSample:
     covariates = expression.covariates
     if batches is None:
         batches = np.zeros(adata.n_obs, int)
@@ -227,7 +230,7 @@ def _read_sample(
         covariates = sparse.csr_array(sparse.hstack([covariates, indicators]))
     expression.source.progress = progress
     try:
-        return Sample.of(partition, expression.source, expression.columns, covariates, batches)
+        return CellSample.of(partition, expression.source, expression.columns, covariates, batches)
     except NonFiniteError as error:
         raise ValueError(
             f"The matrix holds NaN or infinity in {len(error.columns)} of its genes: "
@@ -236,8 +239,10 @@ def _read_sample(
 
 
 def _doubts(clusters: Clusters) -> list[str]:
-    pairs, params, doubts = clusters.pairs, clusters.params, []
-    if by_batch := [pair for pair in pairs if pair.verdict == DISTINCT and pair.follows_batch]:
+    pairs = clusters.pairs
+    params = clusters.params
+    doubts = []
+    if by_batch := [pair for pair in pairs if pair.kind == DISTINCT and pair.follows_batch]:
         splits = [f"{clusters.name(pair.first)} | {clusters.name(pair.second)}" for pair in by_batch]
         doubts.append(
             f"These splits mostly follow {params['batch_key']!r}: {listed(splits)}. Their sides may be one "

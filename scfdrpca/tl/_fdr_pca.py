@@ -9,15 +9,15 @@ from anndata import AnnData
 from numpy.typing import DTypeLike
 
 from .._checks import check_dtype, check_seed, seed_from
-from .._matrix.threads import thread_budget
-from .._model.fit import require_room
-from .._model.options import Options
+from .._linalg.resources import thread_budget
+from .._messages import warn
+from .._method.fit import require_room
+from .._method.model import Options
 from .._progress import Progress
-from .._store import slots
-from .._store.batches import read_batches
 from .._store.inputs import (
     covariate_names,
     open_matrix,
+    read_batches,
     read_design,
     read_matrix,
     require_anndata,
@@ -25,10 +25,11 @@ from .._store.inputs import (
     resolve_mask,
 )
 from .._store.recipes import recognise
-from .._store.result import Place
+from .._store.result import Location
+from .._store.slots import padded
 from .._types import Array, Noise, Scale, Seed, Side, Solver
-from .._warnings import warn
-from . import _accessors, _habits, _notices, _run
+from ._run import about_result, fit_result, store_result
+from ._scanpy_arguments import PcaResult, key_from, mask_from, matrix_from, refuse_others
 
 
 def fdr_pca(
@@ -55,12 +56,11 @@ def fdr_pca(
     svd_solver: Solver = "auto",
     rng: Seed = 0,
     random_state: int | np.random.RandomState | EllipsisType | None = ...,
-    use_highly_variable: bool | None = None,
     use: Any = None,
     mask: Any = ...,
     out: Any = False,
     **others: Never,
-) -> AnnData | _accessors.PcaResult | None:
+) -> AnnData | PcaResult | None:
     """PCA with as many components as a false discovery rate (FDR) of ``alpha`` allows.
 
     It stands in for ``scanpy.pp.pca``. A component's overlap is the share of it that lies in the true
@@ -100,7 +100,7 @@ def fdr_pca(
     max_rank
         A bound on the estimated rank.
     gap_factor
-        Multiplies the threshold above which a gap between singular values ends the bulk. Larger is safer.
+        Multiplies the threshold above which a gap between singular values marks signal. Larger is safer.
     min_comps
         Keep at least this many components. The result says if ``alpha`` was exceeded.
     layer
@@ -129,8 +129,6 @@ def fdr_pca(
         Seeds the truncated solvers. The exact one draws nothing.
     random_state
         scanpy's name for ``rng``.
-    use_highly_variable
-        scanpy's older way to say ``mask_var="highly_variable"``, or ``mask_var=None`` if false.
     use
         scanpy 1.13's way to choose the matrix: ``"X"``, ``"layers.NAME"``, ``"obsm.NAME"``, or such an
         accessor of ``anndata.acc``.
@@ -172,11 +170,14 @@ def fdr_pca(
     >>> adata.obsm["X_pca"].shape == (700, adata.uns["fdr_pca"]["n_comps"])
     True
     """
-    _habits.refuse_others(others)
-    layer, obsm = _accessors.matrix_from(use, layer, obsm)
-    key_added = _accessors.key_from(out, key_added, copy=copy, on_genes=obsm is None)
-    require_anndata(adata) if out is True else require_writable(adata, copy=copy)
-    mask_var = _accessors.mask_from(adata, mask, _habits.mask_from(mask_var, use_highly_variable))
+    refuse_others(others)
+    layer, obsm = matrix_from(use, layer, obsm)
+    key_added = key_from(out, key_added, copy=copy, on_genes=obsm is None)
+    if out is True:
+        require_anndata(adata)
+    else:
+        require_writable(adata, copy=copy)
+    mask_var = mask_from(adata, mask, mask_var)
     mask_name, mask = resolve_mask(adata, mask_var, obsm)
     options = Options(
         alpha=alpha,
@@ -191,19 +192,19 @@ def fdr_pca(
         svd_solver=svd_solver,
         rng=check_seed(seed_from(rng, random_state)),
     )
-    place = Place(
+    location = Location(
         check_dtype(dtype), layer, obsm, mask_name, key_added, covariate_names(covariates), batch_key
     )
     with thread_budget(), Progress("fdr_pca") as progress:
-        source, columns = open_matrix(adata, place, mask)
+        source, columns = open_matrix(adata, location, mask)
         require_room(source, len(columns), options)
         batches = read_batches(adata, batch_key)
-        design = read_design(adata, place)
-        survey = read_matrix(adata, place, source, columns, progress, design)
-        recipe, totals = recognise(adata, place, survey)
-        result, scores = _run.fit_result(
+        design = read_design(adata, location)
+        survey = read_matrix(adata, location, source, columns, progress, design)
+        recipe, totals = recognise(adata, location, survey)
+        result, scores = fit_result(
             adata,
-            place,
+            location,
             mask,
             options,
             survey,
@@ -214,6 +215,6 @@ def fdr_pca(
             check_values=check_values,
         )
     if out is True:
-        warn(*_notices.about_result(adata, result))
-        return _accessors.PcaResult(scores, slots.padded(result, result.model.components, 0))
-    return _run.store(adata, result, scores, copy=copy)
+        warn(*about_result(adata, result))
+        return PcaResult(scores, padded(result, result.model.components, 0))
+    return store_result(adata, result, scores, copy=copy)

@@ -1,20 +1,22 @@
 """New cells in a reference's components."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from types import EllipsisType
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks import listed, refuse
-from .._matrix.survey import Survey
-from .._matrix.threads import thread_budget
-from .._model.comparison import Comparison
+from .._linalg.resources import thread_budget
+from .._linalg.sources import Source
+from .._linalg.survey import Survey
+from .._messages import listed, refuse, warn
+from .._method.counts import HIGHEST_LOG, Totals, is_logged, is_plain_logarithm, with_own_totals
+from .._method.query import Comparison
 from .._progress import Progress
-from .._store import slots
-from .._store.current import REPLACED, is_replaced, value_digests
-from .._store.genes import fitted_names, has_same_genes, positions
+from .._store.formats import read_result
+from .._store.genes import fitted_names, has_same_genes, locate_unambiguously
 from .._store.inputs import (
     column_names,
     open_matrix,
@@ -23,11 +25,12 @@ from .._store.inputs import (
     require_writable,
     show_progress,
 )
-from .._store.rereading import reread
-from .._store.result import Result
+from .._store.recipes import COUNTS, normalised_source, recognise
+from .._store.result import Location, Recipe, Result
+from .._store.slots import apply_changes, score_changes
+from .._store.staleness import REPLACED, is_replaced, read_with_matrix, value_digests
 from .._types import Array
-from .._warnings import warn
-from . import _notices, _query
+from ._run import about_rival
 
 #: Scores shrink by about the share of the loadings that is lost. Past this, cell types change places.
 _MAX_LOST_SHARE = 0.3
@@ -88,47 +91,47 @@ def project(
     True
     """
     require_writable(query, copy=copy)
-    result = slots.read(reference, key)
+    result = read_result(reference, key)
     if not query.n_obs:
         raise ValueError("The query has no cells. Check the filter that made it.")
     # The scores would not lie in the space of the reference's own.
     _doubt([REPLACED] if is_replaced(reference, result) else [], check_values)
     if (
         isinstance(layer, EllipsisType)
-        and result.place.holds_counts
-        and result.place.layer not in query.layers
+        and result.location.holds_counts
+        and result.location.layer not in query.layers
     ):
         layer = None
-    place = result.in_layer(layer).place
+    location = result.in_layer(layer).location
     with thread_budget(), Progress("project") as progress:
-        if result.model.mean is None:
-            result, _ = reread(reference, result, progress)
-        design = read_design(query, place, result.model)
-        source, _ = open_matrix(query, place, None)
-        names = column_names(query, place)
+        result = read_with_matrix(reference, result, progress)
+        design = read_design(query, location, result.model)
+        source, _ = open_matrix(query, location, None)
+        names = column_names(query, location)
         columns = _match(names, source.shape[1], reference, result, check_values)
         is_found = columns >= 0
         model = result.model.of_genes(is_found)
         show_progress(source, source.shape[1], progress)
-        recipe = _query.reference_recipe(reference, result)
-        values = recipe and _query.normalised(query, place, source, recipe)
-        survey = read_matrix(query, place, values or source, columns[is_found], progress, design)
+        recipe = _reference_recipe(reference, result)
+        values = recipe and _normalised_query(query, location, source, recipe)
+        survey = read_matrix(query, location, values or source, columns[is_found], progress, design)
         if not _is_reference(survey, result):
-            genes = query.var_names[survey.columns] if place.obsm is None else None
-            traits = result.traits and result.traits.of_genes(is_found)
+            genes = query.var_names[survey.columns] if location.obsm is None else None
+            preprocessing = result.preprocessing and result.preprocessing.of_genes(is_found)
             is_alike = values is not None
             faults: list[str] = []
             if recipe is not None and values is None:
-                is_alike, faults = _query.compare(recipe, query, place, survey)
+                is_alike, faults = _compare(recipe, query, location, survey)
             faults = (
-                faults or Comparison(model, traits, result.adata_shape[0], survey, genes, is_alike).faults()
+                faults
+                or Comparison(model, preprocessing, result.adata_shape[0], survey, genes, is_alike).faults()
             )
             _doubt(faults, check_values)
         warn(*(design.notices if design else ()))
-        scores = model.scores(survey, np.dtype(place.dtype))
-    warn(*_about_slots(query, result), *_notices.about_rival(query, place))
+        scores = model.scores(survey, np.dtype(location.dtype))
+    warn(*_about_slots(query, result), *about_rival(query, location))
     target = query.copy() if copy else query
-    slots.apply(target, slots.score_changes(target, place, scores, target.varm.get(result.keys.varm)))
+    apply_changes(target, score_changes(target, location, scores, target.varm.get(result.keys.varm)))
     return target if copy else None
 
 
@@ -166,19 +169,20 @@ def _match(
     names: pd.Index | None, n_columns: int, reference: AnnData, result: Result, check_values: bool
 ) -> Array:
     """The query's column for each fitted gene, or -1."""
-    wanted, n_fitted = fitted_names(reference, result), len(result.model.loadings)
+    wanted = fitted_names(reference, result)
+    n_fitted = len(result.model.loadings)
     if wanted is None or names is None:
         if n_columns != n_fitted:
             raise ValueError(
-                f"obsm[{result.place.obsm!r}] has {n_columns} columns in the query and had {n_fitted} in the "
-                "reference. Without names they must be the same."
+                f"obsm[{result.location.obsm!r}] has {n_columns} columns in the query and had {n_fitted} "
+                "in the reference. Without names they must be the same."
             )
         return np.arange(n_fitted)
-    if has_same_genes(reference, result) and names.equals(column_names(reference, result.place)):
+    if has_same_genes(reference, result) and names.equals(column_names(reference, result.location)):
         return np.arange(n_columns) if result.mask is None else np.flatnonzero(result.mask)
     _doubt(_about_positions(names, wanted, result), check_values)
-    positions(wanted, wanted, "The reference")
-    columns = positions(names, wanted, "The query")
+    locate_unambiguously(wanted, wanted, "The reference")
+    columns = locate_unambiguously(names, wanted, "The query")
     if (is_missing := columns < 0).any():
         lost = result.model.loading_share(is_missing)
         sign = (
@@ -205,3 +209,83 @@ def _about_slots(query: AnnData, result: Result) -> list[str]:
             f"uns[{keys.uns!r}] no longer describe obsm[{keys.obsm!r}]."
         )
     return notices
+
+
+# --- Preparing a query as the reference was, if this package normalised that ---
+
+
+#: The share of a cell's counts that the query's features must hold, for its total to be known well enough.
+_MIN_SHARED = 0.8
+#: Below this share of the common depth, cells are drawn noticeably towards the shallow end.
+_SHALLOW = 0.25
+
+
+def _reference_recipe(reference: AnnData, result: Result) -> Recipe | None:
+    """With the features' present names, if the reference has only renamed them."""
+    recipe = result.recipe
+    if recipe is not None and has_same_genes(reference, result):
+        return recipe.renamed(reference.var_names)
+    return recipe
+
+
+def _normalised_query(query: AnnData, location: Location, source: Source, recipe: Recipe) -> Source | None:
+    """The query's values, or None if it has no counts. Beside logarithms, those are sought in a layer."""
+    names = query.var_names
+    # Features that the reference lacks were no part of its cells' totals either.
+    shared = np.flatnonzero(names.isin(recipe.names))
+    if not len(shared):
+        return None
+    found = Totals.of(source, shared)
+    is_marked = (
+        location.layer is None
+        and "log1p" in query.uns
+        and not found.is_whole
+        and found.highest <= HIGHEST_LOG
+    )
+    if not found.is_in_range or is_marked or is_logged(source, shared, found):
+        if location.layer is not None or COUNTS not in query.layers:
+            return None
+        counts_location = replace(location, layer=COUNTS)
+        return _normalised_query(query, counts_location, open_matrix(query, counts_location, None)[0], recipe)
+    if recipe.normalisation.is_clr:
+        found = Totals.of(source, shared, for_clr=True)
+    elif found.highest > 0:
+        found = with_own_totals(source, shared, found)
+    normalisation = replace(recipe.normalisation, scaled_to=found.scaled_to)
+    recipe = replace(recipe, normalisation=normalisation)
+    is_present = recipe.names.isin(names)
+    if (share := normalisation.share(is_present)) < _MIN_SHARED:
+        warn(
+            f"The query has only {is_present.sum()} of the reference's {len(is_present)} features, which "
+            f"hold {share:.0%} of its counts. Each cell's total is estimated from those, which blurs the "
+            "scores. Project the counts of all features, before any are dropped."
+        )
+    if n_empty := int((found.cells == 0).sum()):
+        warn(f"{n_empty} cells of the query have no counts in the reference's features. Drop them.")
+    totals = normalisation.completed(found.cells, is_present)
+    if np.isfinite(normalisation.depth) and np.median(totals) < _SHALLOW * normalisation.depth:
+        warn(
+            f"The query's median total, {np.median(totals):.0f}, is far below the reference's common depth, "
+            f"{normalisation.depth:.0f}, so its scores show its depth as well as its types. Run the recipe "
+            f"on the reference again with depth={max(np.quantile(totals, 0.1), 1):.0f}."
+        )
+    return normalised_source(source, names, recipe, totals)
+
+
+def _compare(recipe: Recipe, query: AnnData, location: Location, values: Survey) -> tuple[bool, list[str]]:
+    """Whether a normalised query is known to match the reference, and the fault if it is known not to."""
+    ours = recipe.normalisation
+    own, _ = recognise(query, replace(location, holds_counts=False), values)
+    if own is not None:
+        theirs = own.normalisation
+        if (theirs.depth, theirs.target_sum) == (ours.depth, ours.target_sum):
+            return not ours.is_tf_idf or np.array_equal(theirs.means, ours.means), []
+        fault = f"was normalised at a depth of {theirs.depth:g}, or to another target_sum"
+    elif np.isfinite(ours.depth) and is_plain_logarithm(values.sample):
+        fault = "holds plain logarithms"
+    else:
+        return False, []
+    return False, [
+        f"The query {fault}, and the reference was normalised at a common depth of {ours.depth:g}. Pass the "
+        "query's raw counts, in X or by naming their layer, and they are prepared as the reference's were."
+    ]

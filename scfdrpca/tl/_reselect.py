@@ -6,15 +6,15 @@ from types import EllipsisType
 import numpy as np
 from anndata import AnnData
 
-from .._matrix.threads import thread_budget
-from .._model.fit import fit_and_score
+from .._linalg.resources import thread_budget
+from .._method.fit import fit_and_score
 from .._progress import Progress
-from .._store import slots
+from .._store.formats import read_result
 from .._store.inputs import require_writable
-from .._store.rereading import reread
+from .._store.staleness import reread
 from .._types import Side
 from .._version import __version__
-from . import _run
+from ._run import store_result
 
 
 def reselect(
@@ -61,7 +61,7 @@ def reselect(
     True
     """
     require_writable(adata, copy=copy)
-    stored = slots.read(adata, key).in_layer(layer)
+    stored = read_result(adata, key).in_layer(layer)
     earlier = stored.model.options
     options = replace(
         earlier,
@@ -71,10 +71,10 @@ def reselect(
     )
     with thread_budget(), Progress("reselect") as progress:
         stored, survey = reread(adata, stored, progress)
-        dtype = np.dtype(stored.place.dtype)
+        dtype = np.dtype(stored.location.dtype)
         if model := stored.model.reselected(options):
             scores = model.scores(survey, dtype)
         else:
             model, scores = fit_and_score(survey, options, dtype)
             stored = replace(stored, version=__version__)
-    return _run.store(adata, replace(stored, model=model), scores, copy=copy)
+    return store_result(adata, replace(stored, model=model), scores, copy=copy)

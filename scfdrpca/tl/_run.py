@@ -1,31 +1,34 @@
-"""The fit that ``fdr_pca`` and the recipe share, and the storing of a result."""
+"""The fit that ``fdr_pca`` and the recipe share, its storing, and what the user is told of it."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from .._checks import refuse
-from .._matrix.survey import Survey
-from .._model.fit import fit_and_score
-from .._model.options import Options
+from .._linalg.arrays import as_source
+from .._linalg.survey import Survey, survey
+from .._messages import counted, listed, refuse, warn
+from .._method.doubts import FATAL
+from .._method.fit import fit_and_score
+from .._method.missed_steps import MISSED_STEPS, doubt_values, looks_normalised
+from .._method.model import Model, Options
+from .._method.selection import Selection
 from .._scanpy import log_info
-from .._store import slots
-from .._store.batches import with_batches
-from .._store.current import fingerprint, read_traits
-from .._store.inputs import names_of
-from .._store.labels import Labels
+from .._store.cluster_inputs import FEW_GENES
+from .._store.inputs import Labels, names_of, with_batches
 from .._store.recipes import with_weights
-from .._store.result import Place, Recipe, Result
+from .._store.result import Changes, Location, Recipe, Result
+from .._store.slots import RIVAL_KEY, displaced_key, has_rival, write_result
+from .._store.staleness import fingerprint, read_preprocessing
 from .._types import Array
-from .._verdict.preparation import doubt_values
-from .._warnings import warn
-from . import _notices
 
 
 def fit_result(
     adata: AnnData,
-    place: Place,
+    location: Location,
     mask: Array | None,
     options: Options,
     values: Survey,
@@ -36,48 +39,171 @@ def fit_result(
     batches: Labels | None,
     check_values: bool,
 ) -> tuple[Result, Array]:
-    """The result and its scores. ``stored`` is of the matrix at ``place``: the values, or their counts."""
+    """The result and its scores. ``stored`` is of the matrix at ``location``: the values, or their counts."""
     values = with_batches(with_weights(values, recipe, totals), batches)
     if not options.zero_center:
         values = replace(values, weights=None)
     if recipe is None:
         # What the values alone give away is refused before the fit is waited for.
-        _notices.refuse_doubts(
-            adata, place, doubt_values(values, is_smoothed=True), check_values=check_values
-        )
-    model, scores = fit_and_score(values, options, np.dtype(place.dtype))
+        refuse_doubts(adata, location, doubt_values(values, is_smoothed=True), check_values=check_values)
+    model, scores = fit_and_score(values, options, np.dtype(location.dtype))
     doubts = model.selection.doubts
-    _notices.refuse_doubts(adata, place, doubts, check_values=check_values)
+    refuse_doubts(adata, location, doubts, check_values=check_values)
     spectrum = model.selection.estimate.spectrum
     # A wide bulk leaves the FDR rough, but a low-rank imputation leaves no noise to measure at all.
     if "no_bulk" in doubts and spectrum.n_zero > len(spectrum.values):
         refuse([doubts["no_bulk"]], check_values=check_values)
     if batches is not None:
-        warn(*_notices.about_batches(model, scores, values, batches, place))
+        warn(*about_batches(model, scores, values, batches, location))
     result = Result(
         model=model,
-        place=place,
+        location=location,
         mask=mask,
-        names=names_of(adata, place, values.columns),
-        fingerprint=fingerprint(adata, place, with_batches(stored, batches), totals),
+        names=names_of(adata, location, values.columns),
+        fingerprint=fingerprint(adata, location, with_batches(stored, batches), totals),
         adata_shape=adata.shape,
-        traits=read_traits(adata, place, values),
+        preprocessing=read_preprocessing(adata, location, values),
         recipe=recipe,
     )
     return result, scores
 
 
-def store(
-    adata: AnnData, result: Result, scores: Array, *, copy: bool, others: slots.Changes | None = None
+def store_result(
+    adata: AnnData, result: Result, scores: Array, *, copy: bool, others: Changes | None = None
 ) -> AnnData | None:
     """Write the result together with the other changes, or nothing."""
     selection = result.model.selection
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
-    warn(*_notices.about_result(adata, result))
+    warn(*about_result(adata, result))
     target = adata.copy() if copy else adata
-    slots.write(target, result, scores, others or {})
+    write_result(target, result, scores, others or {})
     log_info(
         f"fdr_pca kept {selection.n_comps} components at alpha={selection.alpha:g} "
         f"(side={selection.side}, rank={selection.estimate.outliers.rank})"
     )
     return target if copy else None
+
+
+# --- Errors and warnings ---
+
+
+#: scanpy's plots and t-SNE need up to this many components.
+_FEW_COMPS = 3
+#: A batch's squared shift over its own cells' spread. Donors and protocols give up to 0.7, and most sorted
+#: types 2 or more.
+_SORTED_RATIO = 1.5
+#: Chance gives smaller shifts, in units of the noise, and larger ones only among fewer cells.
+_MIN_OFFSET = 20
+_MIN_SORTED_CELLS = 30
+
+
+def refuse_doubts(
+    adata: AnnData, location: Location, doubts: Mapping[str, str], *, check_values: bool
+) -> None:
+    fatal = (_with_advice(adata, location, *each) for each in doubts.items() if each[0] in FATAL)
+    refuse(fatal, check_values=check_values)
+
+
+def _with_advice(adata: AnnData, location: Location, name: str, text: str) -> str:
+    return text + _layer_advice(adata, location) if name in MISSED_STEPS else text
+
+
+def about_result(adata: AnnData, result: Result) -> list[str]:
+    selection = result.model.selection
+    location = result.location
+    doubts = [_with_advice(adata, location, *each) for each in selection.doubts.items()]
+    notices = [*result.model.notices, *doubts, *selection.excess_notice()]
+    if other_side := selection.side_notice():
+        # That is the better cure for too few components, and the cells are not one cloud.
+        notices += other_side
+    elif selection.n_comps < _FEW_COMPS:
+        notices.append(_few_components(selection, is_weighted=result.model.is_weighted))
+    if location.key_added is not None:
+        return notices
+    if adata.n_vars <= FEW_GENES:
+        notices.append(
+            f"With {FEW_GENES} genes or fewer, sc.pp.neighbors uses adata.X and ignores the PCA. "
+            "Pass it use_rep='X_pca'."
+        )
+    return [*notices, *about_rival(adata, location)]
+
+
+def about_batches(
+    model: Model, scores: Array, values: Survey, batches: Labels, location: Location
+) -> list[str]:
+    """A sample of one cell type differs from the others far more than its cells do from each other."""
+    distinct = values.distinct
+    rows = values.distinct_rows if values.weights is None else np.arange(len(scores))
+    fitted = distinct.as_fitted(scores[rows].astype(float))
+    codes = batches.codes[rows][distinct.cell_weights.rows]
+    numbers, groups = np.unique(codes, return_inverse=True)
+    sizes = distinct.fit_design.group_sizes
+    spreads = np.bincount(groups, (fitted**2).sum(axis=1)) / sizes
+    limits = np.maximum(_SORTED_RATIO * spreads, _MIN_OFFSET)
+    is_apart = (model.batch_offsets > limits) & (sizes >= _MIN_SORTED_CELLS)
+    if not is_apart.any():
+        return []
+    return [
+        f"These batches of {location.batch_key!r} differ from the others more than their cells differ "
+        f"from each other: {listed(batches.names[number] for number in numbers[is_apart])}. The components "
+        "leave that difference out, as a batch effect. If such a batch is one cell type, as sorted cells "
+        "are, that hides the type: leave out batch_key."
+    ]
+
+
+def about_rival(adata: AnnData, location: Location) -> list[str]:
+    if not has_rival(adata, location):
+        return []
+    aside = displaced_key(adata, location)
+    cure = f"It is now obsm[{aside!r}]." if aside else "Pass use_rep='X_pca' to sc.pp.neighbors."
+    return [f"scanpy would use obsm[{RIVAL_KEY!r}] in place of the new obsm['X_pca']. {cure}"]
+
+
+def _few_components(selection: Selection, *, is_weighted: bool) -> str:
+    # Rounded up, so that the printed value does give them.
+    alpha = math.ceil(1000 * selection.fdr[_FEW_COMPS - 1 :].min(initial=1)) / 1000
+    offer = (
+        f"The smallest alpha that gives {_FEW_COMPS} is {alpha:g}"
+        if alpha < 1
+        else "No alpha gives that many"
+    )
+    offer += f"; min_comps={_FEW_COMPS} keeps them whatever their FDR."
+    if selection.n_comps:
+        return (
+            f"Only {counted(selection.n_comps, 'component')} kept at "
+            f"alpha={selection.alpha:g}, and parts of scanpy need {_FEW_COMPS}. {offer}"
+        )
+    weights = "" if is_weighted else ", unscaled and with scale='noise'"
+    return (
+        f"No component passes at alpha={selection.alpha:g}: these genes share too little in these cells to "
+        "be told from noise. If the cells are one cluster, and that holds for the genes that a fifth of them "
+        f"express{weights}, these data give no ground to split it, though more cells might. The PCA has zero "
+        f"columns, on which sc.pp.neighbors cannot run, and parts of scanpy need {_FEW_COMPS}. {offer}"
+    )
+
+
+#: The rows and columns that are read of each layer.
+_CORNER = 500
+
+
+def _layer_advice(adata: AnnData, location: Location) -> str:
+    """A sentence to add to a doubt about the preparation, or nothing."""
+    if location.obsm is not None:
+        return ""
+    # Newer anndata lists X among the layers, as None.
+    others = [name for name in adata.layers if name not in {None, location.layer}]
+    cures = [f"pass layer={name!r}" for name in others if _is_normalised(adata.layers[name])]
+    if location.layer is not None and _is_normalised(adata.X):
+        cures.insert(0, "leave out layer to use adata.X")
+    return f" This AnnData seems to hold normalised values already: {', or '.join(cures)}." if cures else ""
+
+
+def _is_normalised(x: Any) -> bool:
+    try:
+        # Not every backed matrix can be cut both ways at once, and each is quick only along its own axis.
+        is_by_column = getattr(x, "format", None) == "csc"
+        corner = x[:, :_CORNER][:_CORNER] if is_by_column else x[:_CORNER][:, :_CORNER]
+        return looks_normalised(survey(as_source(corner)))
+    except (OSError, TypeError, ValueError):
+        # A layer that cannot be used is no cure, and no reason to lose the result.
+        return False

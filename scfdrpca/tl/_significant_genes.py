@@ -4,13 +4,13 @@ from types import EllipsisType
 
 from anndata import AnnData
 
-from .._matrix.threads import thread_budget
-from .._model.genes import gene_tests
+from .._linalg.resources import thread_budget
+from .._method.genes import gene_tests
 from .._progress import Progress
-from .._store import slots
-from .._store.current import REPLACED, is_replaced
+from .._store.formats import read_result
 from .._store.inputs import require_genes, require_writable
-from .._store.rereading import reread
+from .._store.slots import write_gene_tests
+from .._store.staleness import REPLACED, is_replaced, reread
 
 
 def significant_genes(
@@ -52,13 +52,13 @@ def significant_genes(
     True
     """
     require_writable(adata, copy=copy)
-    result = slots.read(adata, key).in_layer(layer)
-    require_genes(result.place)
+    result = read_result(adata, key).in_layer(layer)
+    require_genes(result.location)
     if is_replaced(adata, result):
         raise ValueError(REPLACED)
     with thread_budget(), Progress("significant_genes") as progress:
         result, survey = reread(adata, result, progress)
         z, q = gene_tests(result.model, survey)
     target = adata.copy() if copy else adata
-    slots.write_gene_tests(target, result, z, q)
+    write_gene_tests(target, result, z, q)
     return target if copy else None

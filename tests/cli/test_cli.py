@@ -6,7 +6,6 @@ import pytest
 
 import scfdrpca
 from scfdrpca._cli import main
-from scfdrpca._files import atomic
 from tests.cli.support import assert_one_error_line, contents, run
 from tests.support import assert_close, assert_same_pca, clustered, expression, fitted, loaded, saved
 
@@ -57,10 +56,7 @@ def test_flags_reach_the_tool(backed, tmp_path):
 
 @SUFFIXES
 @pytest.mark.parametrize("backed", [[], ["--backed"]])
-@pytest.mark.parametrize("can_exchange", [True, False])
-def test_in_place_keeps_everything_else(can_exchange, backed, suffix, tmp_path, monkeypatch, capsys):
-    if not can_exchange:
-        monkeypatch.setattr(atomic, "_exchange", lambda *paths: False)
+def test_in_place_keeps_everything_else(backed, suffix, tmp_path, capsys):
     adata = clustered()
     adata.raw, adata.uns["note"], adata.obsm["pca"] = adata, "mine", np.ones((600, 2))
     path = saved(adata, tmp_path / f"a{suffix}")
@@ -77,7 +73,10 @@ def test_in_place_keeps_everything_else(can_exchange, backed, suffix, tmp_path, 
     ("arguments", "message"),
     [
         ("missing.h5ad -o out.h5ad", "does not exist"),
-        ("text.h5ad -o out.h5ad", "neither"),
+        ("text.h5ad -o out.h5ad", "Cannot read text.h5ad"),
+        ("mine.zarr/thesis.doc -o out.h5ad", "Cannot tell the format"),
+        ("misnamed.h5 -o out.h5ad", "end its name in .h5ad"),
+        (". -o out.h5ad", "end its name in .zarr"),
         ("cut.h5ad -o out.h5ad", "Cannot read cut.h5ad"),
         ("cut.h5ad -o out.h5ad --backed", "Cannot read cut.h5ad"),
         ("in.h5ad -o out.csv", ".h5ad or .zarr"),
@@ -97,7 +96,8 @@ def test_bad_calls_get_one_line_and_change_nothing(arguments, message, tmp_path,
     (tmp_path / "cut.h5ad").write_bytes(saved(clustered(), tmp_path / "in.h5ad").read_bytes()[:5000])
     (tmp_path / "text.h5ad").write_text("a,b\n")
     (tmp_path / "mine.zarr").mkdir()
-    (tmp_path / "mine.zarr" / "thesis.txt").write_text("Chapter 1")
+    (tmp_path / "mine.zarr" / "thesis.doc").write_text("Chapter 1")
+    (tmp_path / "misnamed.h5").write_bytes((tmp_path / "in.h5ad").read_bytes())
     before = contents(tmp_path)
     assert run(*arguments.split()) == 1
     assert_one_error_line(capsys.readouterr().err, message)

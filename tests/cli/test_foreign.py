@@ -13,7 +13,7 @@ import pytest
 from scipy import sparse
 from scipy.io import mmwrite
 
-from scfdrpca._files import loom
+from scfdrpca._cli import foreign
 from tests.cli.support import refused, run
 from tests.support import counts, loaded
 
@@ -135,7 +135,7 @@ def loom_from_r(path):
 
 @pytest.mark.parametrize("suffix", [".h5ad", ".zarr"])
 def test_a_loom_file_from_r(suffix, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(loom, "_BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(foreign, "_BLOCK_ENTRIES", 500)
     adata = converted(loom_from_r(tmp_path / "a.loom"), tmp_path, suffix=suffix)
     np.testing.assert_array_equal(adata.X.toarray(), COUNTS)
     np.testing.assert_array_equal(adata.layers["spliced"].toarray(), 2 * COUNTS)

@@ -11,7 +11,7 @@ import pytest
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca._files import atomic
+from scfdrpca._cli import writing
 from tests.cli.support import FORMATS, all_but_our_slots, contents, lived_in, refused, run, zarr_root
 from tests.support import assert_close, clustered, expression, loaded, saved, svd_scores
 
@@ -121,22 +121,39 @@ def test_an_empty_placeholder_is_replaced(suffix, tmp_path):
     assert_close(scores_in(target), SCORES)
 
 
-@BACKED
-@pytest.mark.parametrize("target", ["in.h5ad", "elsewhere/out.h5ad"])
-def test_no_write_goes_through_an_hdf5_link(target, backed, tmp_path):
-    adata = clustered()
-    adata.obsm["mine"] = np.ones((600, 2))
-    other, source = saved(adata, tmp_path / "other.h5ad"), saved(adata, tmp_path / "in.h5ad")
+def linked(folder, name):
+    """An input whose entry of this name lies in other.h5ad."""
+    saved(clustered(), folder / "other.h5ad")
+    source = saved(clustered(), folder / "in.h5ad")
     with h5py.File(source, "r+") as root:
-        for name in ("X", "obsm", "uns"):
-            del root[name]
-            root[name] = h5py.ExternalLink("other.h5ad", name)
+        del root[name]
+        root[name] = h5py.ExternalLink("other.h5ad", name)
+    return source
+
+
+@pytest.mark.parametrize("slot", ["obsm", "uns", "obs"])
+def test_no_write_goes_through_an_hdf5_link(slot, tmp_path, capsys):
+    source = linked(tmp_path, slot)
+    refused(capsys, tmp_path, "written through it", source, "-o", source)
+    assert run(source, "-o", tmp_path / "out.zarr") == 0
+
+
+@BACKED
+def test_a_linked_matrix_stays_within_reach(backed, tmp_path, capsys):
+    source = linked(tmp_path, "X")
     (tmp_path / "elsewhere").mkdir()
-    before = other.read_bytes()
-    assert run(source, "-o", tmp_path / target, *backed) == 0
-    assert other.read_bytes() == before
-    assert set(loaded(tmp_path / target).obsm) == {"mine", "X_pca"}
-    assert (loaded(tmp_path / target).X != adata.X).nnz == 0
+    refused(capsys, tmp_path, "same folder", source, "-o", tmp_path / "elsewhere/out.h5ad", *backed)
+    before = (tmp_path / "other.h5ad").read_bytes()
+    assert run(source, "-o", source, *backed) == 0
+    assert (tmp_path / "other.h5ad").read_bytes() == before
+    assert (loaded(source).X != clustered().X).nnz == 0
+
+
+@SUFFIXES
+def test_an_output_that_is_a_link_is_refused(suffix, tmp_path, capsys):
+    source = saved(clustered(), tmp_path / f"in{suffix}")
+    (tmp_path / f"out{suffix}").symlink_to(source)
+    refused(capsys, tmp_path, "is a link", source, "-o", tmp_path / f"out{suffix}")
 
 
 @pytest.mark.parametrize("target", ["in.zarr", "elsewhere/out.zarr"])
@@ -149,7 +166,7 @@ def test_no_write_goes_through_a_symbolic_link(target, tmp_path):
     before = contents(other)
     assert run(source, "-o", tmp_path / target) == 0
     assert contents(other) == before
-    assert (tmp_path / target / "X").resolve() == other / "X"
+    assert (loaded(tmp_path / target).X != clustered().X).nnz == 0
     assert_close(loaded(tmp_path / target).obsm["X_pca"], SCORES)
 
 
@@ -179,10 +196,12 @@ def test_group_and_permissions_are_kept(name, suffix, tmp_path):
     for path in [target, *target.rglob("*")]:
         os.chown(path, -1, group)
         path.chmod(0o2770 if path.is_dir() else 0o660)
+        os.utime(path, (0, 0))
     assert run(source, "-o", target) == 0
     for path in [target, *target.rglob("*")]:
         expected = group, 0o2770 if path.is_dir() else 0o660
         assert (path.stat().st_gid, stat.S_IMODE(path.stat().st_mode)) == expected
+        assert path.stat().st_mtime > 0
 
 
 @SUFFIXES
@@ -210,27 +229,27 @@ def test_a_folder_that_takes_no_file_is_refused_before_the_pca(tmp_path, capsys,
 
 
 def test_an_input_that_changes_during_the_run_is_not_overwritten(tmp_path, monkeypatch, capsys):
-    source, write = saved(clustered(), tmp_path / "in.zarr"), scfdrpca._files.writing.write_copy
+    source, write = saved(clustered(), tmp_path / "in.zarr"), writing.write_copy
 
     def write_while_another_does(*arguments):
         write(*arguments)
         ad.io.write_elem(zarr_root(source)["uns"], "theirs", np.arange(3))
 
-    monkeypatch.setattr(scfdrpca._files.writing, "write_copy", write_while_another_does)
+    monkeypatch.setattr(writing, "write_copy", write_while_another_does)
     assert run(source, "-o", source) == 1
     assert "changed during the run" in capsys.readouterr().err
     assert list(zarr_root(source)["uns"]) == ["theirs"]
 
 
 @SUFFIXES
-def test_the_folder_is_synced_after_the_rename(suffix, tmp_path, monkeypatch):
+def test_every_file_is_synced_before_the_rename(suffix, tmp_path, monkeypatch):
     source, target, synced = saved(clustered(), tmp_path / "in.h5ad"), tmp_path / f"out{suffix}", []
     monkeypatch.setattr(
-        atomic.os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, target.exists()))
+        os, "fsync", lambda file: synced.append((os.fstat(file.fileno()).st_ino, target.exists()))
     )
     assert run(source, "-o", target) == 0
-    assert (target.stat().st_ino, False) in synced
-    assert synced[-1] == (tmp_path.stat().st_ino, True)
+    files = [path for path in (target, *target.rglob("*")) if path.is_file()]
+    assert sorted(synced) == sorted((path.stat().st_ino, False) for path in files)
 
 
 def test_scanpys_own_sample_in_place(tmp_path):

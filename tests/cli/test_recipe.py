@@ -59,15 +59,18 @@ def test_a_stored_layer_of_counts_is_compared(tmp_path, capsys):
     np.testing.assert_array_equal(dense(ad.read_h5ad(out).layers["counts"]), dense(counts.X))
 
 
-@pytest.mark.parametrize("name", ["a.h5ad", "a.zarr"])
-def test_a_link_to_the_counts_is_not_left_to_lead_elsewhere(name, tmp_path, capsys):
-    path = saved(marked(), tmp_path / name)
-    if path.is_dir():
-        (path / "layers" / "counts").symlink_to("../X")
-    else:
-        with h5py.File(path, "r+") as file:
-            file["layers/counts"] = h5py.SoftLink("/X")
+def test_an_hdf5_link_to_the_counts_is_not_left_to_lead_elsewhere(tmp_path, capsys):
+    path = saved(marked(), tmp_path / "a.h5ad")
+    with h5py.File(path, "r+") as file:
+        file["layers/counts"] = h5py.SoftLink("/X")
     refused(capsys, tmp_path, "is a link to X", path, "-o", path, "--recipe", "rna")
+
+
+def test_a_symbolic_link_to_the_counts_becomes_the_counts(tmp_path):
+    path = saved(marked(), tmp_path / "a.zarr")
+    (path / "layers" / "mine").symlink_to("../X")
+    assert run(path, "-o", path, "--recipe", "rna") == 0
+    np.testing.assert_array_equal(dense(loaded(path).layers["mine"]), dense(marked().X))
 
 
 @pytest.mark.parametrize(

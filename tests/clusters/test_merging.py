@@ -5,7 +5,7 @@ import pytest
 from sklearn.cluster import KMeans
 
 import scfdrpca
-from scfdrpca._stats.gaps import gap_p_value, place_cells
+from scfdrpca._clusters.gaps import gap_p_value, place_cells
 from tests.clusters.support import (
     found,
     halves,

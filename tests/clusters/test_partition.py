@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from scfdrpca._model.clusters.partition import Partition
+from scfdrpca._clusters.partition import Partition
 
 # Clusters 0 and 1 are each linked more closely to 2 than to each other.
 EDGES = np.array([[10, 1, 2], [1, 10, 3], [2, 3, 10.0]])

@@ -177,7 +177,7 @@ def test_long_lists_get_short_names_and_the_tables_say_what_they_hold():
 
 
 def test_a_result_of_release_0_3_opens_plots_and_is_replaced():
-    adata = loaded(Path(__file__).parents[1] / "tl" / "saved" / "recipe_0.3_rna.h5ad")
+    adata = loaded(Path(__file__).parents[1] / "store" / "saved" / "recipe_0.3_rna.h5ad")
     assert adata.uns["halves_distinct"]["format_version"] == 1
     pairs = cluster_pairs(adata, "halves")
     assert pairs["merged"].sum() == 3

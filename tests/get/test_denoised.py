@@ -71,7 +71,7 @@ def test_after_a_subset_the_stored_scores_serve():
 
 
 def test_format_1():
-    adata = loaded(Path(__file__).parents[1] / "tl" / "saved" / "format_1.h5ad")
+    adata = loaded(Path(__file__).parents[1] / "store" / "saved" / "format_1.h5ad")
     assert_close(get.denoised(adata, adata.var_names).mean(), expression(150, 60).mean(axis=0))
 
 

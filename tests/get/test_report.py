@@ -43,7 +43,7 @@ def test_the_version_is_the_one_that_fitted_the_result():
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_older_result_gets_no_version(version):
-    adata = loaded(ROOT / f"tests/tl/saved/format_{version}.h5ad")
+    adata = loaded(ROOT / f"tests/store/saved/format_{version}.h5ad")
     assert "with scfdrpca, which" in get.report(adata)
     tl.reselect(adata)
     assert "version" not in adata.uns["fdr_pca"]
@@ -98,12 +98,12 @@ def from_counts(**options):
     [
         (
             {"target_sum": 2500},
-            "scaled to 2,500 per cell, and transformed by log(1 + x). Genes were chosen",
+            "scaled to 2,500 per cell, and transformed by log(1 + x). The 800 genes detected",
             "genes",
         ),
         (
             {"target_sum": 1e4, "n_top_genes": 90},
-            "scaled to 10,000 per cell, and transformed by log(1 + x). The 90 genes",
+            "scaled to 10,000 per cell, and transformed by log(1 + x). The 800 genes detected",
             "genes",
         ),
         ({"modality": "atac"}, "scaled to 10,000 per cell, divided by each peak's mean", "peaks"),
@@ -118,12 +118,13 @@ def test_the_recipes_steps_come_first(options, start, features, tmp_path):
     text = get.report(adata := from_counts(depth=np.inf, **options))
     assert text.startswith(f"Counts were {start}")
     assert f"800 {features}." in text
+    assert ("The top 90 were taken." in text) == ("n_top_genes" in options)
     assert get.report(loaded(saved(adata, tmp_path / "a.h5ad"))) == text
 
 
 def test_the_common_depth_and_the_weights_are_named():
     text = get.report(from_counts(depth=700, target_sum=2500))
-    assert "binomial downsampling of its cell to 700 counts and scaling to 2,500. Genes were chosen" in text
+    assert "binomial downsampling of its cell to 700 counts and scaling to 2,500. The " in text
     assert "cells with less than the median total were weighted down" in text
 
 
@@ -136,13 +137,22 @@ def test_genes_that_only_fill_up_are_counted():
     scfdrpca.pp.recipe_fdr(adata)
     n_added = (adata.var["highly_variable"] & (adata.var["signal_qvalue"] > 0.05)).sum()
     assert n_added > 1
-    assert f"among the top 1,000, with {n_added} random other genes" in get.report(adata)
+    assert f"all of them were taken, with {n_added} random other genes" in get.report(adata)
+
+
+def test_the_genes_are_described_by_numbers_that_a_reader_can_check(real_data):
+    adata = scfdrpca.pp.recipe_fdr(real_data.counts("pbmc3k"), copy=True)
+    n_significant = (adata.var["signal_qvalue"] <= 0.05).sum()
+    shares = adata.var.loc[adata.var["highly_variable"], "signal_share"]
+    text = get.report(adata)
+    assert f"significant for {n_significant:,} genes" in text
+    assert f"the {len(shares):,} of them with the highest shares, down to {shares.min():.1%}," in text
 
 
 def test_a_run_on_other_values_or_genes_is_not_credited_to_the_recipe():
     adata = from_counts()
     adata.X = 2 * adata.X
-    assert get.report(fitted(adata)).startswith("Genes were chosen")
+    assert get.report(fitted(adata)).startswith("The 800 genes detected")
     assert get.report(fitted(adata, mask_var=None)).startswith("Principal")
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from scfdrpca import get, pl
-from scfdrpca.pl import _style
+from scfdrpca.pl import _figure
 from tests.support import assert_close, fitted, no_doubts, spiked
 
 
@@ -52,7 +52,7 @@ def test_names_stay_text(tmp_path):
     adata.var.loc[adata.var_names[np.argsort(adata.varm["PCs"][:, 0])[:3]], "symbol"] = odd
     with plt.rc_context({"svg.fonttype": "none"}):
         (ax,) = pl.genes(adata, 1, gene_symbols="symbol", show=False)
-        _style.legend(ax, ax.patches[:3], odd)
+        _figure.legend(ax, ax.patches[:3], odd)
         ax.figure.savefig(tmp_path / "a.svg")
     text = (tmp_path / "a.svg").read_text(encoding="utf-8")
     assert [text.count(f">{name}</text>") for name in odd] == [2, 2, 2]

@@ -1,6 +1,5 @@
 import matplotlib.pyplot as plt
 import pytest
-from matplotlib.figure import Figure
 
 from scfdrpca import pl, tl
 from tests.support import fitted
@@ -46,6 +45,8 @@ def test_the_figure_of_the_given_axes_is_saved(adata, tmp_path):
         (".svg", "fdr_elbow.svg"),
         ("_b.svg", "fdr_elbow_b.svg"),
         ("_b", "fdr_elbow_b.pdf"),
+        ("_res0.5", "fdr_elbow_res0.5.pdf"),
+        ("_res0.5.png", "fdr_elbow_res0.5.png"),
     ],
 )
 def test_scanpys_endings_go_to_its_folder(save, name, adata, tmp_path, scanpy_setting):
@@ -54,30 +55,16 @@ def test_scanpys_endings_go_to_its_folder(save, name, adata, tmp_path, scanpy_se
     assert [path.name for path in (tmp_path / "figures").iterdir()] == [name]
 
 
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("a.h5ad", "ends in .png"),
-        ("a", "ends in .png"),
-        ("dir.png", "ends in .png"),
-        ("no/a.png", "Create it"),
-    ],
-)
-def test_a_bad_path_leaves_no_file_and_no_figure(name, message, adata, tmp_path):
-    (tmp_path / "dir.png").mkdir()
-    with pytest.raises(ValueError, match=message):
-        pl.summary(adata, save=tmp_path / name)
-    assert [path.name for path in tmp_path.iterdir()] == ["dir.png"]
-    assert not plt.get_fignums()
+def test_scanpys_autosave_is_honoured(adata, tmp_path, scanpy_setting):
+    scanpy_setting("figdir", tmp_path)
+    scanpy_setting("autosave", True)
+    pl.elbow(adata)
+    pl.summary(adata, save=False)
+    assert [path.name for path in tmp_path.iterdir()] == ["fdr_elbow.pdf"]
 
 
-def test_a_failed_write_keeps_the_earlier_file(adata, tmp_path, monkeypatch):
-    def fail(self, path, **options):
-        path.write_bytes(b"half")
-        raise OSError(28, "full")
-
-    (tmp_path / "a.png").write_bytes(b"earlier")
-    monkeypatch.setattr(Figure, "savefig", fail)
-    with pytest.raises(ValueError, match=r"Cannot write .*a\.png: No space"):
-        pl.elbow(adata, save=tmp_path / "a.png")
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]
+def test_a_plot_does_not_replace_data(adata, tmp_path):
+    (tmp_path / "a.h5ad").write_bytes(b"data")
+    with pytest.raises(ValueError, match="not supported"):
+        pl.summary(adata, save=tmp_path / "a.h5ad")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"data"]

@@ -8,7 +8,7 @@ import scanpy as sc
 
 from scfdrpca import get, pl, tl
 from scfdrpca._cli.commands import _sentence
-from scfdrpca._store import slots
+from scfdrpca._store.formats import read_result
 from tests.support import counts, fitted, no_doubts, spiked
 
 pytestmark = pytest.mark.xdist_group("summary")
@@ -58,15 +58,25 @@ def test_signal_behind_the_rank_is_not_drawn_as_noise(donors):
     assert f"signal, not kept ({n_clear - found['n_comps']})" in labels(pl.summary(adata, show=False)[0])
 
 
+def test_the_summary_draws_each_component_at_its_singular_value():
+    x = spiked(2000, 400, (9, 7, 5))[0]
+    lines = {line.get_label(): line for line in pl.summary(fitted(x, 0.05), show=False)[0].lines}
+    values = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)
+    np.testing.assert_allclose(lines["kept (3)"].get_xydata(), np.c_[1:4, values[:3]], rtol=1e-4)
+    np.testing.assert_allclose(lines["noise (397)"].get_ydata(), values[3:30], rtol=1e-4)
+
+
 def test_the_title_the_command_and_the_report_count_alike(donors):
     found = donors.uns["fdr_pca"]
     count, k = (found["overlap_genes"] > 0.5).sum(), found["n_comps"]
     assert found["rank"] < count < k
     assert f"{k} components kept ({count} mostly signal)" in pl.summary(donors, show=False)[1].get_title()
-    assert _sentence(slots.read(donors, None).model).endswith(f"; mostly signal: {count}).")
+    assert _sentence(read_result(donors, None).model).endswith(f"; mostly signal: {count}).")
     assert f"{count} of {k} had" in get.report(donors)
 
 
 def test_the_command_names_its_doubts():
     with no_doubts():
-        assert "Doubts: raw counts" in _sentence(slots.read(fitted(counts(), check_values=False), None).model)
+        assert "Doubts: raw counts" in _sentence(
+            read_result(fitted(counts(), check_values=False), None).model
+        )

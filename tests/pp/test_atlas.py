@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 
 import scfdrpca
 from scfdrpca import _progress
-from scfdrpca._matrix.arrays.backed import BackedSource
+from scfdrpca._linalg.sources import BackedSource
 from scfdrpca.pp import recipe_fdr
 from tests.pp.support import unequal
 from tests.support import assert_close, assert_same_pca, peak_bytes, saved, untouched
@@ -44,7 +44,7 @@ def reads(monkeypatch):
         return read(self, start, stop)
 
     monkeypatch.setattr(BackedSource, "read", counted)
-    monkeypatch.setattr("scfdrpca._matrix.arrays.base._SPARSE_ENTRIES", 2**12)
+    monkeypatch.setattr("scfdrpca._linalg.sources._SPARSE_ENTRIES", 2**12)
     return sizes
 
 
@@ -92,7 +92,7 @@ def test_a_file_is_read_eight_times(has_copies, reads, tmp_path):
 
 
 def test_the_matrix_is_never_held(monkeypatch, tmp_path):
-    monkeypatch.setattr("scfdrpca._matrix.arrays.base._SPARSE_ENTRIES", 2**15)
+    monkeypatch.setattr("scfdrpca._linalg.sources._SPARSE_ENTRIES", 2**15)
     counts = unequal(sizes=(7000,) * 4)
     adata = opened(counts, tmp_path / "a.h5ad")
     assert peak_bytes(lambda: recipe_fdr(adata, max_cells=400)) < 8 * counts.X.nnz / 2

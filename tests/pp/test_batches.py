@@ -8,7 +8,7 @@ import scfdrpca
 from benchmarks.batches import mixing, planted_study, unequal_mixes
 from benchmarks.embedding import recovery
 from scfdrpca import FDRWarning
-from scfdrpca._stats.batches import batch_effects
+from scfdrpca._method.gene_weights import batch_effects
 from scfdrpca.pp import recipe_fdr
 from tests.cli.support import run
 from tests.pp.support import FORMS, dense, logged, marked, unchanged, unequal

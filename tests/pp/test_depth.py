@@ -127,9 +127,9 @@ def test_redrawn_counts_keep_the_totals_and_the_types_profiles():
 @pytest.mark.parametrize("side", ["genes", "cells"])
 def test_calibrate_draws_counts_and_chooses_genes_anew(side, monkeypatch):
     adata = recipe_fdr(unequal(fold=5), side=side, copy=True)
-    masks, choose = [], scfdrpca._model.gene_choice.choose
+    masks, choose = [], scfdrpca._method.gene_choice.choose
     monkeypatch.setattr(
-        "scfdrpca._model.gene_choice.choose", lambda *a: masks.append(choose(*a)) or masks[-1]
+        "scfdrpca._method.gene_choice.choose", lambda *a: masks.append(choose(*a)) or masks[-1]
     )
     table = scfdrpca.tl.calibrate(adata, "type", alphas=[0.2], n_draws=2)
     assert len(masks) == 2

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 import scfdrpca
 from scfdrpca import FDRWarning
-from scfdrpca._stats.choice import informative, joint_q_values
+from scfdrpca._method.gene_choice import informative, joint_q_values
 from scfdrpca.pp import informative_genes
 from tests.pp.support import dense, logged, marked, unchanged
 from tests.support import loaded, no_doubts, result, saved

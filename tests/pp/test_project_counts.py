@@ -164,7 +164,7 @@ def test_a_query_that_was_normalised_otherwise_is_refused(prepare, message):
 @pytest.mark.parametrize("is_rewritten", [False, True])
 def test_a_reference_of_release_0_3_gives_counts_the_same_scores(modality, key, is_rewritten):
     """That release ran the recipe on ``marked((40, 40, 40), n_genes=120)``, and a later fit with a mask."""
-    reference = loaded(Path(__file__).parents[1] / "tl" / "saved" / f"recipe_0.3_{modality}.h5ad")
+    reference = loaded(Path(__file__).parents[1] / "store" / "saved" / f"recipe_0.3_{modality}.h5ad")
     stored = reference.obsm[key or "X_pca"]
     query = ad.AnnData(reference.to_df("counts")[:50])
     with no_doubts():
@@ -176,7 +176,7 @@ def test_a_reference_of_release_0_3_gives_counts_the_same_scores(modality, key, 
 
 @pytest.mark.parametrize("modality", MODALITIES)
 def test_an_infinite_depth_repeats_release_0_3(modality):
-    saved_then = loaded(Path(__file__).parents[1] / "tl" / "saved" / f"recipe_0.3_{modality}.h5ad")
+    saved_then = loaded(Path(__file__).parents[1] / "store" / "saved" / f"recipe_0.3_{modality}.h5ad")
     adata = saved_then.copy()
     with no_doubts():
         recipe_fdr(adata, modality=modality, depth=np.inf, scale=None if modality == "atac" else "noise")

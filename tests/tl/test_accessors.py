@@ -73,7 +73,7 @@ def test_out_true_returns_and_writes_nothing():
     ("options", "error", "message"),
     [
         ({"mask": "var.highly_variable", "mask_var": None}, TypeError, "only one"),
-        ({"mask": None, "use_highly_variable": True}, TypeError, "only one"),
+        ({"mask": None, "mask_var": None}, TypeError, "only one"),
         ({"mask": "highly_variable"}, ValueError, "use mask_var"),
         ({"mask": "obs.type"}, ValueError, "one value per gene"),
         ({"use": "X", "layer": "double"}, TypeError, "only one"),

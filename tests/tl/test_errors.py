@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._model.model import Model
+from scfdrpca._method.model import Model
 from scfdrpca._store import slots as _slots
 from tests.support import clustered, expression, fitted, saved, untouched
 
@@ -33,8 +33,8 @@ def refused(adata, message, error=ValueError, **options):
         ({"mask_var": np.arange(200)}, "boolean"),
         ({"mask_var": np.zeros(200, bool)}, "selects no gene"),
         ({"mask_var": pd.array([None] + [True] * 199, "boolean")}, "missing values"),
-        ({"rank": 199}, "leaves no bulk"),
-        ({"rank": 199, "svd_solver": "arpack"}, "leaves no bulk"),
+        ({"rank": 199}, "leaves no values"),
+        ({"rank": 199, "svd_solver": "arpack"}, "leaves no values"),
         ({"rank": 2.5}, "whole number"),
         ({"rank": 5, "max_rank": 3}, "above max_rank"),
         ({"max_rank": -1}, "whole number"),

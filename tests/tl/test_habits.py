@@ -12,14 +12,6 @@ from scfdrpca._store import slots
 from tests.support import assert_close, clustered, expression, fitted, loaded, saved, svd_scores, untouched
 
 
-@pytest.mark.parametrize(("flag", "n_genes"), [(True, 150), (False, 200), (None, 150)])
-def test_use_highly_variable(flag, n_genes):
-    adata = clustered()
-    adata.var["highly_variable"] = np.arange(200) < 150
-    fitted(adata, use_highly_variable=flag)
-    assert_close(adata.obsm["X_pca"], svd_scores(expression()[:, :n_genes], 4))
-
-
 def test_random_state_is_the_seed():
     assert fitted(random_state=7).uns["fdr_pca"]["params"]["rng"] == 7
     first, again, unseeded = (
@@ -35,8 +27,7 @@ def test_random_state_is_the_seed():
         ({"n_comps": 30}, TypeError, "alpha.*min_comps.*max_rank"),
         ({"chunked": True}, TypeError, "in blocks"),
         ({"alhpa": 0.1}, TypeError, "unexpected keyword argument 'alhpa'"),
-        ({"use_highly_variable": True}, ValueError, "'highly_variable' is not in adata.var"),
-        ({"use_highly_variable": False, "mask_var": None}, ValueError, "only one"),
+        ({"use_highly_variable": True}, TypeError, "mask_var='highly_variable'"),
         ({"random_state": 1, "rng": 2}, ValueError, "only one"),
     ],
 )

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import scfdrpca
 from scfdrpca import FDRWarning
-from scfdrpca._matrix.arrays import base, dense
+from scfdrpca._linalg import sources
 from tests.support import (
     assert_close,
     assert_same_pca,
@@ -205,8 +205,8 @@ def test_a_30_marker_panel():
 @pytest.mark.parametrize("n_threads", [1, 2, 5])
 def test_threads_and_blocks_change_neither_k_nor_signs(n_threads, kind, monkeypatch):
     expected = fitted(X)
-    monkeypatch.setattr(base, "_SPARSE_ENTRIES", 3000)
-    monkeypatch.setattr(dense, "SLAB_ENTRIES", 10_000)
+    monkeypatch.setattr(sources, "_SPARSE_ENTRIES", 3000)
+    monkeypatch.setattr(sources, "SLAB_ENTRIES", 10_000)
     with threadpool_limits(n_threads):
         assert_same_pca(fitted(kind(X)), expected)
 

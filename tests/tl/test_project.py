@@ -51,7 +51,7 @@ def test_own_cells_get_their_scores_after_a_reload(options, suffix, tmp_path):
 
 
 def test_format_1_takes_its_means_from_the_matrix():
-    reference = loaded(Path(__file__).parent / "saved" / "format_1.h5ad")
+    reference = loaded(Path(__file__).parents[1] / "store" / "saved" / "format_1.h5ad")
     query = ad.AnnData(reference[:20, ::-1].to_df())
     with untouched(reference):
         project(query, reference)

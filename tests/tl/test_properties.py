@@ -1,3 +1,5 @@
+import re
+
 import anndata as ad
 import numpy as np
 from hypothesis import given, settings
@@ -78,7 +80,7 @@ def test_no_crash_and_no_nan(shape, dtype, kind, density, seed, options, more):
     except ValueError as error:
         refusal = str(error)
     if refusal:
-        assert "bulk" in refusal or "constant" in refusal
+        assert re.search("too small|no values", refusal) or "constant" in refusal
         assert not slots(adata)
         return
     numbers = [value for value in slots(adata).values() if not isinstance(value, str)]

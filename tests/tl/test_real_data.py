@@ -3,7 +3,7 @@ import pytest
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca._stats.selection import count_within
+from scfdrpca._method.selection import count_within
 from tests.support import assert_close, fitted, no_doubts, result
 
 ALPHAS = (0.05, 0.1, 0.2)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import scfdrpca
-from scfdrpca._model import fit
+from scfdrpca._method import fit
 from scfdrpca.tl import reselect
 from tests.support import fitted, loaded, no_doubts, saved, slots, spiked, untouched
 

@@ -7,12 +7,12 @@ import scanpy as sc
 from scfdrpca import FDRWarning
 from tests.support import assert_close, clustered, fitted
 
-# One worker compiles UMAP for all these tests.
-pytestmark = pytest.mark.xdist_group("umap")
+# The default weights import UMAP, which takes over a minute to compile. The neighbours are the same.
+WEIGHTS = {"method": "gauss"}
 
 
 def assert_graph_is_from_our_pca(adata):
-    sc.pp.neighbors(adata)
+    sc.pp.neighbors(adata, **WEIGHTS)
     scores, distances = adata.obsm["X_pca"], adata.obsp["distances"].tocoo()
     assert_close(distances.data, np.linalg.norm(scores[distances.row] - scores[distances.col], axis=1), 1e-3)
 
@@ -46,7 +46,7 @@ def test_ingest_projects_onto_our_components(mask, dtype, n_genes, monkeypatch):
     adata.var["highly_variable"], adata.var["other"] = np.arange(200) < 150, np.arange(200) > 30
     adata.var = adata.var.astype(dtype)
     query = adata[:, :n_genes].copy()
-    sc.pp.neighbors(fitted(adata, mask_var=mask))
+    sc.pp.neighbors(fitted(adata, mask_var=mask), **WEIGHTS)
     dropped = adata.X[:, n_genes:] - adata.X[:, n_genes:].mean(axis=0)
     sc.tl.ingest(query, adata[:, :n_genes].copy(), embedding_method="pca")
     assert_close(query.obsm["X_pca"], adata.obsm["X_pca"] - dropped @ adata.varm["PCs"][n_genes:])

@@ -1,0 +1,161 @@
+"""Write a new store, or a copy of one with some entries changed."""
+
+import json
+import shutil
+import stat
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import pandas as pd
+import zarr
+
+from .._messages import Refusal, warn
+from .reading import ANNDATA_PARTS, is_numbered, opened, zarr_store
+from .replacing import WRITTEN_SLOTS
+
+#: Values by slot and key. Among changes, None deletes the entry.
+Entries = dict[tuple[str, str], Any]
+_X = ("X", "")
+_TABLES = ("obs", "var")
+#: Names that zarr keeps for itself, or reads as a path.
+_NOT_IN_ZARR = ("..", ".zarray", ".zgroup", ".zattrs", ".zmetadata", "zarr.json")
+_MAX_KEY_BYTES = 200
+
+
+def require_storable_key(key: str, kind: str) -> None:
+    if key == "." or (kind == "zarr" and (key in _NOT_IN_ZARR or "\\" in key)):
+        raise Refusal(
+            f"--key-added '{key}' cannot name an entry in {kind} format, which would read it as a path. "
+            "Use letters, digits and underscores."
+        )
+    if kind == "zarr" and len(key.encode()) > _MAX_KEY_BYTES:
+        raise Refusal(f"--key-added names a folder in zarr, so keep it within {_MAX_KEY_BYTES} bytes.")
+
+
+def write_new(adata: ad.AnnData, draft: Path, kind: str) -> None:
+    _rename_index_column(adata.obs)
+    _rename_index_column(adata.var)
+    if adata.raw is not None:
+        _rename_index_column(adata.raw.var)
+    with ad.settings.override(allow_write_nullable_strings=True):
+        if kind == "h5ad":
+            adata.write_h5ad(draft)
+        else:
+            adata.write_zarr(zarr_store(draft))
+
+
+def _rename_index_column(table: pd.DataFrame) -> None:
+    if "_index" not in table.columns:
+        return
+    name = "index_"
+    while name in table.columns:
+        name += "_"
+    table.columns = [name if column == "_index" else column for column in table.columns]
+    warn(f"anndata cannot write a column named '_index', so the output has it as {name!r}.")
+
+
+def entries_of(adata: ad.AnnData) -> Entries:
+    """All that a run may change, for a comparison afterwards."""
+    entries = {_X: adata.X}
+    for slot in WRITTEN_SLOTS:
+        for key, value in getattr(adata, slot).items():
+            # anndata 0.13 lists X among the layers, without a name.
+            if key is not None:
+                entries[slot, key] = value.copy() if slot in _TABLES else value
+    return entries
+
+
+def changes_between(before: Entries, after: Entries) -> Entries:
+    changes = {}
+    for place in before | after:
+        old = before.get(place)
+        new = after.get(place)
+        # A table hands out a new object for a column each time.
+        is_same = old is new or (isinstance(old, pd.Series) and old.equals(new))
+        if not is_same:
+            changes[place] = new.to_numpy() if isinstance(new, pd.Series) else new
+    return changes
+
+
+def write_copy(source: Path, draft: Path, adata: ad.AnnData, changes: Entries) -> None:
+    """``adata`` is what was read from ``source``, with the changes made."""
+    _copy(source, draft)
+    with ad.settings.override(allow_write_nullable_strings=True), opened(draft, "r+") as root:
+        if _X in changes:
+            _set(root, "X", changes[_X])
+        for slot in WRITTEN_SLOTS:
+            changed = {key: value for (place, key), value in changes.items() if place == slot}
+            if changed:
+                _change_slot(root, slot, changed, adata)
+    if draft.is_dir():
+        _consolidate(draft)
+
+
+def _copy(source: Path, draft: Path) -> None:
+    if not source.is_dir():
+        shutil.copyfile(source, draft)
+        return
+    # The data behind a symbolic link are copied, so nothing is written through it.
+    shutil.copytree(source, draft, copy_function=shutil.copyfile)
+    # The folders of a read-only store arrive read-only.
+    for folder in draft.glob("**/"):
+        folder.chmod(folder.stat().st_mode | stat.S_IWUSR)
+
+
+def _change_slot(root: Any, slot: str, changed: dict[str, Any], adata: ad.AnnData) -> None:
+    if slot not in root:
+        ad.io.write_elem(root, slot, {})
+    if is_numbered(root[slot]):
+        _rewrite_numbered(root, slot, changed)
+    elif hasattr(root[slot], "dtype"):
+        # Before anndata 0.7 a slot is one array of records, which cannot take another entry.
+        whole = getattr(adata, slot)
+        _set(root, slot, whole if slot in _TABLES else dict(whole))
+    else:
+        for key, value in changed.items():
+            _set(root[slot], key, value)
+        if slot in _TABLES:
+            root[slot].attrs["column-order"] = list(getattr(adata, slot).columns)
+
+
+def _set(group: Any, key: str, value: Any) -> None:
+    if key in list(group):
+        del group[key]
+    if value is not None:
+        ad.io.write_elem(group, key, value)
+
+
+def _rewrite_numbered(root: Any, slot: str, changed: dict[str, Any]) -> None:
+    """The group is written whole, since readers would ignore an entry that is added by name."""
+    entries = ad.io.read_elem(root[slot])
+    for key, value in changed.items():
+        if value is not None:
+            entries[key] = value
+        elif key in entries:
+            del entries[key]
+    del root[slot]
+    ad.io.write_elem(root, slot, entries, compat="0.14")
+
+
+def _consolidate(draft: Path) -> None:
+    """Bring the store's list of its entries up to date, if it has one."""
+    path = draft / "zarr.json" if (draft / "zarr.json").exists() else draft / ".zmetadata"
+    before = _listing(json.loads(path.read_bytes())) if path.exists() else {}
+    if not before:
+        return
+    zarr.consolidate_metadata(zarr_store(draft))
+    # anndata fails on a top-level entry that it does not know, so one that was unlisted stays so.
+    known = {*ANNDATA_PARTS, *(name.partition("/")[0] for name in before)}
+    document = json.loads(path.read_bytes())
+    after = _listing(document)
+    for name in list(after):
+        if name.partition("/")[0] not in known and not name.startswith("."):
+            del after[name]
+    path.write_text(json.dumps(document, indent=2))
+
+
+def _listing(document: dict[str, Any]) -> dict[str, Any]:
+    """Zarr's format 3 nests the list one level deeper than format 2."""
+    holder = document.get("consolidated_metadata") or document
+    return holder.get("metadata", {})

@@ -1,0 +1,1 @@
+"""Products and decompositions of any kind of array. Nothing here knows what they are for."""

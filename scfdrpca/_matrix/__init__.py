@@ -1,1 +1,0 @@
-"""Products and sums over any kind of array, with the preparation applied implicitly."""

@@ -1,1 +1,0 @@
-"""A prepared matrix in, a frozen decomposition out."""

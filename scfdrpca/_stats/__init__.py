@@ -1,1 +1,0 @@
-"""From a spectrum to rank, overlaps, FDR curve and verdict. Pure NumPy; see docs/method.md."""
