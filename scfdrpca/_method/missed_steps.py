@@ -77,7 +77,7 @@ def doubt_values(survey: Survey, *, is_smoothed: bool = False) -> dict[str, str]
     may_be_proteins = len(survey.columns) <= _MAX_PROTEINS
     if name == "not_normalised" and may_be_proteins and _is_normalised_by_feature(survey.sample):
         return {name: _BY_FEATURE}
-    return {name: _DOUBTS[name] + _FOR_PROTEINS * may_be_proteins}
+    return {name: _DOUBTS[name] + _FOR_PROTEINS if may_be_proteins else _DOUBTS[name]}
 
 
 def _has_even_totals(survey: Survey) -> bool:
