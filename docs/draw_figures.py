@@ -1,4 +1,4 @@
-"""Draw the manual's pictures. Those of the evidence pages come from the page's first table.
+"""Draw the manual's pictures. Those of the evidence pages come from the page's tables.
 
 Usage, from the project's root: python -m docs.draw_figures
 """
@@ -21,8 +21,9 @@ DOCS = Path(__file__).parent
 OURS, SECOND, OTHERS, LIMIT = "#0072B2", "#56B4E9", "#777777", "#D55E00"
 
 
-def first_table(page: str) -> pd.DataFrame:
-    text = re.search(r"(^\|.*\n)+", (DOCS / f"{page}.md").read_text(encoding="utf-8"), re.MULTILINE)[0]
+def table_below_picture(page: str) -> pd.DataFrame:
+    below = (DOCS / f"{page}.md").read_text(encoding="utf-8").partition(f"_static/{page}.png")[2]
+    text = re.search(r"(^\|.*\n)+", below, re.MULTILINE)[0]
     rows = re.sub(r" *\| *", "|", text.replace("`", ""))
     return pd.read_csv(io.StringIO(rows), sep="|", skiprows=[1], quoting=3, index_col=1).iloc[:, 1:-1]
 
@@ -50,12 +51,11 @@ def embedding(table: pd.DataFrame, ax: Axes) -> None:
 
 
 def performance(table: pd.DataFrame, ax: Axes) -> None:
-    ratios = table.iloc[:, [1, 3]].set_axis(["later calls", "first call"], axis=1)
-    ratios.plot.barh(ax=ax, color=[OURS, SECOND], width=0.75)
-    ax.axvline(1, color=LIMIT, linestyle="--")
-    ax.set(xlabel="time of fdr_pca over that of scanpy's PCA", ylabel="")
+    seconds = table.iloc[:, :3].set_axis(["recipe_fdr", "scanpy", "scranpy"], axis=1)
+    seconds.plot.barh(ax=ax, color=[OURS, OTHERS, "#BBBBBB"], width=0.8)
+    ax.set(xlabel="seconds from counts to scores", ylabel="")
     ax.invert_yaxis()
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
 
 
 def draw_clusters() -> None:
@@ -103,7 +103,7 @@ def draw_depth() -> None:
 def main() -> None:
     for draw in (calibration, embedding, performance):
         figure, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
-        draw(first_table(draw.__name__), ax)
+        draw(table_below_picture(draw.__name__), ax)
         ax.spines[["top", "right"]].set_visible(False)
         figure.savefig(DOCS / "_static" / f"{draw.__name__}.png", dpi=90)
     adata = data.pbmc3k_paper()

@@ -1,4 +1,4 @@
-"""Whether the cells thin out between two clusters. docs/clusters.md explains the test."""
+"""Whether the cells thin out between two clusters. docs/cluster_method.md explains the test."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The genes that set a group of cells apart from another. docs/clusters.md has the rules."""
+"""The genes that set a group of cells apart from another. docs/cluster_method.md has the rules."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,7 @@ from scipy import sparse, stats
 from .._types import Array
 from .partition import CellSample, Group
 
-# The constants were chosen on the tuning data of docs/clusters.md.
+# The constants were chosen on the tuning data of docs/cluster_method.md.
 #: A marker's mean is this many times the other side's. Where a gene is seldom 0, its logarithm can never
 #: double, so a mean that is higher by this much serves too.
 _FOLD = 2

@@ -69,7 +69,7 @@ class Pair:
 
 #: A test thins all cells alike, until the smaller side has between this many and twice as many.
 _ENOUGH_CELLS = 2000
-# docs/clusters.md says on which data these were chosen.
+# docs/cluster_method.md says on which data these were chosen.
 #: From the first strength on, a side has markers of its own. From the second on they decide alone.
 _HAS_MARKERS = 0.3
 _CLEAR_MARKERS = 2

@@ -1,4 +1,4 @@
-"""The first pass over a matrix, which gives its checks, sums and digest, and the cells' part in a fit."""
+"""The pass before a fit, which gives its checks, sums and digest, and the cells' part in a fit."""
 
 import hashlib
 from collections.abc import Callable

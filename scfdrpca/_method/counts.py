@@ -1,4 +1,4 @@
-"""The first pass over counts, and whether they are counts of cells at all."""
+"""The totals of counts, and whether they are counts of cells at all."""
 
 from dataclasses import dataclass, replace
 from functools import partial

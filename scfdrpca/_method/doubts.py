@@ -25,7 +25,7 @@ PHRASES = {
     "smoothed": "smoothed values",
     "logged_counts": "counts that seem to be logarithms",
     "overflow": "counts that overflowed",
-    "repeated_cells": "repeated cells",
+    "empty_droplets": "empty droplets",
     "few_samples": "few samples",
     "few_features": "few features",
     "no_bulk": "no clear edge of the noise",
@@ -33,7 +33,7 @@ PHRASES = {
     "rank_capped": "a rank capped by the solver",
 }
 
-#: With one of these doubts the stated FDR means nothing.
+#: With one of these doubts of a fit the stated FDR means nothing. Doubts about counts are always errors.
 FATAL = (*MISSED_STEPS, "smoothed")
 
 

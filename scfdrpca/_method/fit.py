@@ -46,7 +46,7 @@ def fit(
     decomposition = with_outliers(decompose(products, solver, options.rule, options.rng), options.rule)
     found = estimate_overlaps(decomposition, options.rule, options.noise, noise_pass)
     if survey.weights is None:
-        found = found.with_doubts(doubt_values(survey, is_smoothed="smoothed" in found.doubts))
+        found = found.with_doubts(doubt_values(survey, may_be_smoothed="smoothed" in found.doubts))
     else:
         # Only our own normalisation gives weights, so no step of the preparation can be missing.
         found = found.with_noisier_scores(survey.weights.noise_inflation)

@@ -17,7 +17,7 @@ from .factors import Factors, factor_round
 _ROUNDS = 8
 #: Directions at the start. They double while nearly all of them turn out to be factors.
 _FIRST_DIRECTIONS = 60
-# Both were chosen for the recovery of cell types in the tuning data (docs/embedding.md).
+# Both were chosen for the recovery of cell types in the tuning data (docs/evidence.md).
 #: In deviations of its noise, a gene's largest entry counts as far out from here on, as in ``sc.pp.scale``.
 _PEAK = 10
 #: The most that one entry may hold of a gene's noise.

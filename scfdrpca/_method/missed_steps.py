@@ -67,10 +67,10 @@ _MAX_PROTEINS = 300
 MISSED_STEPS = tuple(_DOUBTS)
 
 
-def doubt_values(survey: Survey, *, is_smoothed: bool = False) -> dict[str, str]:
+def doubt_values(survey: Survey, *, may_be_smoothed: bool = False) -> dict[str, str]:
     name = "raw_counts" if survey.looks_like_counts else missed_step(survey.sample)
     # Smoothing fills a cell's zeros by its neighbours' depth, which looks as if it had not been normalised.
-    if name is None or (name == "not_normalised" and is_smoothed and not _has_ties(survey.sample)):
+    if name is None or (name == "not_normalised" and may_be_smoothed and not _has_ties(survey.sample)):
         return {}
     if name == "not_normalised" and _has_even_totals(survey):
         return {}

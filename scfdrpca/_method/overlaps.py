@@ -39,7 +39,7 @@ def map_blocks(
 
 
 def with_outliers(decomposition: Decomposition, rule: RankRule) -> Decomposition:
-    """Extend a decomposition by the loadings that ``estimate`` examines."""
+    """Extend a decomposition by the loadings that ``estimate_overlaps`` examines."""
     return decomposition.with_loadings(_n_examined(decomposition.spectrum, rule))
 
 

@@ -204,6 +204,7 @@ def weighed_alternatives(selection: Selection) -> list[Outliers]:
 
 
 def doubt_phrases(selection: Selection) -> list[str]:
+    """A stored result can have a doubt that is no longer raised."""
     return [PHRASES.get(name, name.replace("_", " ")) for name in selection.doubts]
 
 

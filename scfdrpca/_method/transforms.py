@@ -24,7 +24,7 @@ from .counts import Totals
 
 #: The customary total of a cell.
 _TARGET_SUM = 1e4
-#: The target stays within these multiples of the median total. On the tuning data of docs/recipe.md, label
+#: The target stays within these multiples of the median total. On the tuning data of docs/evidence.md, label
 #: recovery rises from the first to the second, and hardly past it.
 _TARGET_RANGE = np.array([1, 4])
 #: So many entries show whether a matrix holds a normalisation's values, and they must agree so closely.

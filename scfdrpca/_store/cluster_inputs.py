@@ -167,7 +167,7 @@ def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) ->
     else:
         mask = resolve_mask(adata, ..., None)[1]
     source, columns = open_matrix(adata, Location("float32", layer), mask)
-    if fitted is not None and location.holds_counts and layer == location.layer:
+    if fitted is not None and location.stays_counts and layer == location.layer:
         source = open_values(adata, fitted)
     present = tuple(name for name in location.covariates or () if name in adata.obs.columns)
     # With all its covariates in place, the fit's own coding of them holds.

@@ -64,7 +64,7 @@ def _params_entry(result: Result) -> dict[str, Any]:
     covariates = result.location.covariates and list(result.location.covariates)
     location = vars(result.location) | {
         "covariates": covariates,
-        "holds_counts": result.location.holds_counts or None,
+        "stays_counts": result.location.stays_counts or None,
     }
     return without_none(vars(result.model.options) | location)
 

@@ -34,8 +34,8 @@ class Location:
     #: Columns of ``obs``.
     covariates: tuple[str, ...] | None = None
     batch_key: str | None = None
-    #: Whether the matrix holds counts, which the result's recipe normalises whenever they are read.
-    holds_counts: bool = False
+    #: Whether the matrix still holds counts after the run. The recipe then normalises them at each reading.
+    stays_counts: bool = False
 
     def __post_init__(self) -> None:
         key = self.key_added

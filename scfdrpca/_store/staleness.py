@@ -189,7 +189,7 @@ def _as_fitted(
 ) -> Survey:
     """The values as the fit saw them: normalised if the matrix holds counts, and with the cells' weights."""
     values = stored
-    if result.location.holds_counts:
+    if result.location.stays_counts:
         source = open_values(adata, result)
         values = read_matrix(adata, result.location, source, stored.columns, progress, stored.design)
         values = replace(values, batches=stored.batches)
@@ -199,7 +199,7 @@ def _as_fitted(
 def open_values(adata: AnnData, result: Result) -> Source:
     """The run's matrix, not yet read. Counts are normalised as they were then."""
     source, _ = open_matrix(adata, result.location, None)
-    if result.recipe is None or not result.location.holds_counts:
+    if result.recipe is None or not result.location.stays_counts:
         return source
     totals = cell_totals(adata, result.recipe)
     if totals is None:
@@ -255,6 +255,6 @@ def _updated(adata: AnnData, result: Result, survey: Survey, totals: Array | Non
         fingerprint=fingerprint(adata, result.location, survey, totals),
         adata_shape=adata.shape,
         preprocessing=result.preprocessing
-        or (None if result.location.holds_counts else read_preprocessing(adata, result.location, survey)),
+        or (None if result.location.stays_counts else read_preprocessing(adata, result.location, survey)),
         recipe=result.recipe and result.recipe.renamed(adata.var_names),
     )

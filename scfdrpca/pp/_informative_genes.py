@@ -135,7 +135,9 @@ def informative_genes(
         survey = read_matrix(adata, location, source, columns, progress, read_design(adata, location))
         recipe, totals = recognise(adata, location, survey)
         if recipe is None:
-            refuse_doubts(adata, location, doubt_values(survey, is_smoothed=True), check_values=check_values)
+            refuse_doubts(
+                adata, location, doubt_values(survey, may_be_smoothed=True), check_values=check_values
+            )
         survey = with_batches(with_weights(survey, recipe, totals), batches)
         sample = draw_sample(survey, gene_options)
         gene_scores = weigh_genes(survey, sample)

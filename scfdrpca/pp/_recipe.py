@@ -65,7 +65,8 @@ def recipe_fdr(
 ) -> AnnData | None:
     """From raw counts to scores: normalise to a common depth, choose features, and run the PCA.
 
-    Every modality gets :func:`normalize_depth`, and :func:`~scfdrpca.tl.fdr_pca` with ``scale="noise"``.
+    Every modality gets the transform of :func:`normalize_depth`, and :func:`~scfdrpca.tl.fdr_pca` with
+    ``scale="noise"``.
 
     ============= ========================= ===========
     ``modality``  Features                  ``side``
@@ -160,14 +161,15 @@ def recipe_fdr(
         counts, _ = open_matrix(adata, location, None)
         columns = modality_columns(adata, modality)
         require_size((adata.n_obs, len(columns)), ("cells", "genes"))
-        location = replace(location, holds_counts=layer is not None or is_on_disk(counts))
+        # Only counts in X give way to their values. A layer or a file is left as it is.
+        location = replace(location, stays_counts=layer is not None or is_on_disk(counts))
         show_progress(counts, len(columns), progress)
         counts_layer, counts, found = _find_counts(adata, location, counts, columns)
         doubts = count_doubts(adata, counts_layer, counts, columns, found, check_values)
-        if counts_layer is None and not location.holds_counts:
+        if counts_layer is None and not location.stays_counts:
             _require_free_layer(adata, counts)
         recipe, totals = new_recipe(adata, counts_layer, counts, columns, found, modality, depth, target_sum)
-        if counts.in_memory or not location.holds_counts:
+        if counts.in_memory or not location.stays_counts:
             x = _loaded(pick_matrix(adata, replace(location, layer=counts_layer)))
             normalised = recipe.normalisation.matrix(x, totals, recipe.features(adata.var_names))
         if counts.in_memory:
@@ -183,11 +185,11 @@ def recipe_fdr(
         gene_scores = gene_scores and gene_scores.spread(columns, adata.n_vars)
         columns = columns[is_chosen]
         require_room(values, len(columns), settings)
-        if location.holds_counts and isinstance(values, MappedSource):
+        if location.stays_counts and isinstance(values, MappedSource):
             chosen, stored = survey_with_base(values, columns, design)
         else:
             chosen = whole.of_columns(np.flatnonzero(is_chosen))
-            stored = survey(counts, columns, design=design) if location.holds_counts else chosen
+            stored = survey(counts, columns, design=design) if location.stays_counts else chosen
         result, scores = fit_result(
             adata,
             location,
@@ -203,7 +205,7 @@ def recipe_fdr(
     selection = result.model.selection.with_doubts(doubts)
     result = replace(result, model=replace(result.model, selection=selection))
 
-    changes = recipe_changes(recipe, totals, writes_values=not location.holds_counts)
+    changes = recipe_changes(recipe, totals, writes_values=not location.stays_counts)
     changes["uns", RECIPE] = _settings_entry(recipe)
     if gene_scores is None:
         changes |= mask_changes(mask)
@@ -211,7 +213,7 @@ def recipe_fdr(
         warn(*about_no_signal(gene_scores, mask))
         changes |= choice_changes(gene_scores, mask, gene_options, location)
     target = adata.copy() if copy else adata
-    if not location.holds_counts:
+    if not location.stays_counts:
         changes |= _matrix_changes(target, normalised)
     store_result(target, result, scores, copy=False, others=changes)
     return target if copy else None
@@ -245,7 +247,7 @@ def _find_counts(
 ) -> tuple[str | None, Source, Totals]:
     """The layer to start from, its matrix and its totals. In our results, the counts lie beside ``X``."""
     totals = Totals.of(matrix, columns)
-    if location.holds_counts or totals.is_whole or not totals.is_in_range or not is_x_from_counts(adata):
+    if location.stays_counts or totals.is_whole or not totals.is_in_range or not is_x_from_counts(adata):
         return location.layer, matrix, totals
     counts = as_source(adata.layers[COUNTS])
     return COUNTS, counts, Totals.of(counts, columns)

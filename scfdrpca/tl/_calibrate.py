@@ -146,7 +146,7 @@ def _counts(adata: AnnData, result: Result) -> Source | None:
     """At an infinite depth a type has no single mean, so there would be no truth to plant."""
     if result.recipe is None or np.isinf(result.recipe.normalisation.depth):
         return None
-    if result.location.holds_counts:
+    if result.location.stays_counts:
         return open_matrix(adata, result.location, None)[0]
     return as_source(adata.layers[COUNTS]) if COUNTS in adata.layers else None
 

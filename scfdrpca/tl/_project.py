@@ -98,7 +98,7 @@ def project(
     _doubt([REPLACED] if is_replaced(reference, result) else [], check_values)
     if (
         isinstance(layer, EllipsisType)
-        and result.location.holds_counts
+        and result.location.stays_counts
         and result.location.layer not in query.layers
     ):
         layer = None
@@ -275,7 +275,7 @@ def _normalised_query(query: AnnData, location: Location, source: Source, recipe
 def _compare(recipe: Recipe, query: AnnData, location: Location, values: Survey) -> tuple[bool, list[str]]:
     """Whether a normalised query is known to match the reference, and the fault if it is known not to."""
     ours = recipe.normalisation
-    own, _ = recognise(query, replace(location, holds_counts=False), values)
+    own, _ = recognise(query, replace(location, stays_counts=False), values)
     if own is not None:
         theirs = own.normalisation
         if (theirs.depth, theirs.target_sum) == (ours.depth, ours.target_sum):

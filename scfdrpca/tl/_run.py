@@ -45,7 +45,7 @@ def fit_result(
         values = replace(values, weights=None)
     if recipe is None:
         # What the values alone give away is refused before the fit is waited for.
-        refuse_doubts(adata, location, doubt_values(values, is_smoothed=True), check_values=check_values)
+        refuse_doubts(adata, location, doubt_values(values, may_be_smoothed=True), check_values=check_values)
     model, scores = fit_and_score(values, options, np.dtype(location.dtype))
     doubts = model.selection.doubts
     refuse_doubts(adata, location, doubts, check_values=check_values)
