@@ -1,4 +1,4 @@
-"""How well the scores recover cell types, beside the best fixed count; and what growth and subsets bring."""
+"""How well the scores recover cell types, beside the best fixed count."""
 
 import argparse
 from itertools import product
@@ -23,7 +23,6 @@ HALVES = {"tuning": data.TUNING, "held out": data.HELD_OUT, "all": data.LABELLED
 #: In standard deviations. On the tuning data, 2 to 4 do alike.
 CLIP = 3
 _N_DRAWS = 4
-NAIVE, MEMORY = "Naive CD4 T", "Memory CD4 T"
 
 
 def recovery(scores: np.ndarray, labels: np.ndarray) -> float:
@@ -154,43 +153,6 @@ def growth(n_cells: int | None) -> list[dict]:
     return [{"data": label, "cells": x.shape[0], "true rank": rank, **kept}]
 
 
-def afresh(adata: ad.AnnData) -> np.ndarray:
-    """The recipe for a cluster: the genes that a fifth of its cells express, and weights."""
-    is_common = np.asarray((adata.X > 0).mean(axis=0)).ravel() >= 0.2
-    return run(adata.X, alpha=0.2, scale="noise", mask_var=is_common).obsm["X_pca"]
-
-
-def most_variable(adata: ad.AnnData) -> np.ndarray:
-    top = sc.pp.highly_variable_genes(adata, n_top_genes=500, inplace=False)["highly_variable"].to_numpy()
-    return run(adata.X, alpha=0.2, scale="noise", mask_var=top).obsm["X_pca"]
-
-
-def subsets(name: str) -> list[dict]:
-    counts, rows, rng = data.counts(name), [], np.random.default_rng(0)
-    scaled, logged = data.prepare(counts, "scaled", 2000), data.prepare(counts, "log-normalised", None)
-    types = logged.obs["cell_type"]
-    groups = {label: [label] for label in types.cat.categories if (types == label).sum() >= 100}
-    for label, members in (groups | ({"both CD4 T": [NAIVE, MEMORY]} if name == "pbmc3k" else {})).items():
-        cells = logged[types.isin(members)].copy()
-        sc.pp.filter_genes(cells, min_cells=3)
-        found = {
-            "subset of scaled": run(scaled[cells.obs_names].X.copy(), alpha=0.2).obsm["X_pca"],
-            "500 most variable": most_variable(cells),
-            "in a fifth of the cells": afresh(cells),
-        }
-        labels = pd.factorize(cells.obs["cell_type"])[0]
-        row = {
-            rule: f"{scores.shape[1]}" + (f" ({recovery(scores, labels):.0f}%)" if len(members) > 1 else "")
-            for rule, scores in found.items()
-        }
-        noise = [ad.AnnData(scfdrpca.simulate.shuffle_genes(cells.X, rng)) for _ in range(3)]
-        row["either, shuffled first"] = sum(
-            rule(each).shape[1] for each in noise for rule in (most_variable, afresh)
-        )
-        rows.append({"data": name, "cells of": label, "cells": cells.n_obs, **row})
-    return rows
-
-
 def denoising(name: str, recipe: str) -> list[dict]:
     draw = planted_truth(data.prepare(data.counts(name), recipe, 2000)).draw(np.random.default_rng(0))
     adata, signal = run(draw.x), draw.means[draw.groups]
@@ -213,11 +175,6 @@ def main() -> None:
             growth,
             [(2638,), (20_000,), (100_000,), (None,)],
             lambda rows: print_table("Kept at alpha 0.2", rows),
-        ),
-        "subsets": (
-            subsets,
-            [("pbmc3k",), ("kang_donors",)],
-            lambda rows: print_table("Kept at alpha 0.2", rows, 1),
         ),
         "denoising": (
             denoising,

@@ -72,7 +72,7 @@ _ENOUGH_CELLS = 2000
 # docs/cluster_method.md says on which data these were chosen.
 #: From the first strength on, a side has markers of its own. From the second on they decide alone.
 _HAS_MARKERS = 0.3
-_CLEAR_MARKERS = 2
+CLEAR_MARKERS = 2
 #: Other pairs with markers stay apart if their split holds this share of the variance between clusters.
 MIN_SHARE = 0.008
 
@@ -105,11 +105,11 @@ class _Difference:
     @property
     def is_rare_type(self) -> bool:
         """So few cells can hardly show a gap, however far out they lie."""
-        return self.is_small and self.is_large and self.strengths[1] >= _CLEAR_MARKERS
+        return self.is_small and self.is_large and self.strengths[1] >= CLEAR_MARKERS
 
     @property
     def is_marked(self) -> bool:
-        return self.is_large or min(self.strengths) >= _CLEAR_MARKERS
+        return self.is_large or min(self.strengths) >= CLEAR_MARKERS
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._clusters.merging import DISTINCT, GRADIENT, MARKERS, MIN_SHARE, NO_GAP, NOISE, TOO_FEW
+from .._clusters.merging import CLEAR_MARKERS, DISTINCT, GRADIENT, MARKERS, MIN_SHARE, NO_GAP, NOISE, TOO_FEW
 from .._messages import counted, joined
 from .._method.gene_choice import MAX_Q, MIN_CELLS, MOST_GENES, informative
 from .._method.selection import doubt_phrases, n_mostly_signal, of_side
@@ -356,8 +356,8 @@ def _rule(tested: Clusters) -> str:
     within = f" within the batches in '{params['batch_key']}'" if "batch_key" in params else ""
     return (
         f"{rule}, or each had marker genes of its own{within} (over twofold in mean value, Bonferroni p "
-        f"below 0.01) and either those were very strong or the split held over {MIN_SHARE:.1%} of the "
-        "variance between clusters."
+        f"below 0.01) and either the top three of each reached a Cohen's d of {CLEAR_MARKERS:g} (root mean "
+        f"square) or the split held over {MIN_SHARE:.1%} of the variance between clusters."
     )
 
 

@@ -169,7 +169,7 @@ def informative_genes(
         named = find_genes(adata, pd.Index([genes] if isinstance(genes, str) else list(genes)), gene_symbols)
     panel = _figure.axes_for(ax)
     if not gene_scores.n_comps:
-        _figure.say(panel, "No signal was found,\nso no gene is more informative than another.")
+        _figure.say(panel, "No signal was found\nto choose genes by.")
         return _figure.finish(panel, "informative_genes", show, save, ax_given=ax is not None)
     x = np.maximum(gene_scores.n_seen, 1)
     y = np.maximum(gene_scores.shares, _LEAST_SHARE)

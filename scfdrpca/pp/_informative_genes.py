@@ -160,6 +160,6 @@ def about_no_signal(gene_scores: GeneScores, mask: Array) -> list[str]:
     if gene_scores.n_comps:
         return []
     return [
-        f"No signal was found: in {gene_scores.n_cells} cells, no component of all genes stands clear of the "
-        f"noise, so no gene is better than another. The mask holds the {mask.sum()} commonest genes."
+        f"No signal was found to choose genes by: in {gene_scores.n_cells} cells, no component is clear "
+        f"enough to show which genes hold it. The mask holds the {mask.sum()} commonest genes."
     ]

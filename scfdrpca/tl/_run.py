@@ -173,12 +173,12 @@ def _few_components(selection: Selection, *, is_weighted: bool) -> str:
             f"Only {counted(selection.n_comps, 'component')} kept at "
             f"alpha={selection.alpha:g}, and parts of scanpy need {_FEW_COMPS}. {offer}"
         )
-    weights = "" if is_weighted else ", unscaled and with scale='noise'"
+    weights = "" if is_weighted else ", and that also holds with scale='noise'"
     return (
         f"No component passes at alpha={selection.alpha:g}: these genes share too little in these cells to "
-        "be told from noise. If the cells are one cluster, and that holds for the genes that a fifth of them "
-        f"express{weights}, these data give no ground to split it, though more cells might. The PCA has zero "
-        f"columns, on which sc.pp.neighbors cannot run, and parts of scanpy need {_FEW_COMPS}. {offer}"
+        f"be told from noise. If the cells are one cluster{weights}, these data give no ground to split it, "
+        "though more cells might. The PCA has zero columns, on which sc.pp.neighbors cannot run, and "
+        f"parts of scanpy need {_FEW_COMPS}. {offer}"
     )
 
 
