@@ -108,7 +108,8 @@ def claims(runs: dict, n: int) -> pd.DataFrame:
 def real_data(result: object) -> Figure:
     figure, axes = _panels(1, 2)
     figure.set_size_inches(10.4, 4.2)
-    pl.summary(result, ax=axes)
+    pl.singular_values(result, ax=axes[0])
+    pl.fdr_curve(result, ax=axes[1])
     return figure
 
 

@@ -212,5 +212,8 @@ def file_states(root: Path) -> dict[Path, tuple[int, int]]:
     """The size and time of each file that a copy would hold."""
     walk = os.walk(root, followlinks=True)
     files = [Path(folder, name) for folder, _, names in walk for name in names] if root.is_dir() else [root]
+    for path in files:
+        if not path.exists():
+            raise Refusal(f"{path} is a link to nothing, and cannot be copied. Mend it or delete it.")
     states = {path: path.stat() for path in files}
     return {path: (state.st_size, state.st_mtime_ns) for path, state in states.items()}

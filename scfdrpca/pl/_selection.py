@@ -217,7 +217,8 @@ def _draw_histogram(selection: Selection, ax: Axes, bins: int) -> None:
             label=f"{name} ({is_noise.sum():,})",
         )
     # The ticks straddle the axis, so that nobody reads a height from them.
-    tick: dict[str, Any] = {"marker": "|", "linestyle": "", "ms": 10, "clip_on": False, "zorder": 3}
+    tick: dict[str, Any] = {"marker": "|", "linestyle": "", "ms": 10, "zorder": 3}
+    tick |= {"clip_on": False, "in_layout": False}
     loud = values[:n_leading][is_noise[:n_leading]]
     ax.plot(loud, np.zeros(len(loud)), color=noise.colour, **tick)
     for kind, chosen in (blurred, kept):

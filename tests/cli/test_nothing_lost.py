@@ -170,6 +170,12 @@ def test_no_write_goes_through_a_symbolic_link(target, tmp_path):
     assert_close(loaded(tmp_path / target).obsm["X_pca"], SCORES)
 
 
+def test_a_broken_link_in_a_store_is_named(tmp_path, capsys):
+    source = saved(clustered(), tmp_path / "in.zarr")
+    (source / "notes").symlink_to("gone")
+    refused(capsys, tmp_path, "notes is a link to nothing", source, "-o", source)
+
+
 def test_an_output_that_the_input_links_to_is_refused(tmp_path, capsys):
     target, source = (saved(clustered(), tmp_path / name) for name in ("out.h5ad", "in.h5ad"))
     with h5py.File(source, "r+") as root:

@@ -2,6 +2,7 @@
 
 import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scanpy as sc
@@ -64,6 +65,15 @@ def test_the_summary_draws_each_component_at_its_singular_value():
     values = np.linalg.svd(x - x.mean(axis=0), compute_uv=False)
     np.testing.assert_allclose(lines["kept (3)"].get_xydata(), np.c_[1:4, values[:3]], rtol=1e-4)
     np.testing.assert_allclose(lines["noise (397)"].get_ydata(), values[3:30], rtol=1e-4)
+
+
+def test_the_ticks_of_the_histogram_take_no_room_from_it():
+    adata = fitted(spiked(2000, 400, (9, 7, 5))[0])
+    axes = plt.figure(figsize=(12, 4), layout="constrained").subplots(1, 2)
+    for ax in axes:
+        pl.singular_values(adata, ax=ax)
+    axes[0].figure.draw_without_rendering()
+    assert all(ax.get_position().width > 0.4 for ax in axes)
 
 
 def test_the_title_the_command_and_the_report_count_alike(donors):
