@@ -26,8 +26,8 @@ _FAN_IN = 4
 
 class DaskSource(Source):
     in_memory = False
-    # Terms wait for their turn in the tree of sums.
-    n_pending = 2 * _FAN_IN
+    # Terms wait for their turn at each level of the tree of sums, and a sum starts from a copy.
+    n_pending = 3 * _FAN_IN
 
     def __init__(self, x: Any) -> None:
         if np.isnan(x.shape).any():
