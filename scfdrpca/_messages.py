@@ -19,7 +19,7 @@ def warn(*messages: str) -> None:
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("scfdrpca."):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     for message in messages:
         warnings.warn(message, FDRWarning, stacklevel=level)
 

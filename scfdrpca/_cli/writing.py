@@ -11,13 +11,10 @@ import pandas as pd
 import zarr
 
 from .._messages import Refusal, warn
+from .._store.result import MAIN_MATRIX, TABLES, Changes
 from .reading import ANNDATA_PARTS, is_numbered, opened, zarr_store
 from .replacing import WRITTEN_SLOTS
 
-#: Values by slot and key. Among changes, None deletes the entry.
-Entries = dict[tuple[str, str], Any]
-_X = ("X", "")
-_TABLES = ("obs", "var")
 #: Names that zarr keeps for itself, or reads as a path.
 _NOT_IN_ZARR = ("..", ".zarray", ".zgroup", ".zattrs", ".zmetadata", "zarr.json")
 _MAX_KEY_BYTES = 200
@@ -55,18 +52,18 @@ def _rename_index_column(table: pd.DataFrame) -> None:
     warn(f"anndata cannot write a column named '_index', so the output has it as {name!r}.")
 
 
-def entries_of(adata: ad.AnnData) -> Entries:
+def entries_of(adata: ad.AnnData) -> Changes:
     """All that a run may change, for a comparison afterwards."""
-    entries = {_X: adata.X}
+    entries = {MAIN_MATRIX: adata.X}
     for slot in WRITTEN_SLOTS:
         for key, value in getattr(adata, slot).items():
             # anndata 0.13 lists X among the layers, without a name.
             if key is not None:
-                entries[slot, key] = value.copy() if slot in _TABLES else value
+                entries[slot, key] = value.copy() if slot in TABLES else value
     return entries
 
 
-def changes_between(before: Entries, after: Entries) -> Entries:
+def changes_between(before: Changes, after: Changes) -> Changes:
     changes = {}
     for place in before | after:
         old = before.get(place)
@@ -78,12 +75,12 @@ def changes_between(before: Entries, after: Entries) -> Entries:
     return changes
 
 
-def write_copy(source: Path, draft: Path, adata: ad.AnnData, changes: Entries) -> None:
+def write_copy(source: Path, draft: Path, adata: ad.AnnData, changes: Changes) -> None:
     """``adata`` is what was read from ``source``, with the changes made."""
     _copy(source, draft)
     with ad.settings.override(allow_write_nullable_strings=True), opened(draft, "r+") as root:
-        if _X in changes:
-            _set(root, "X", changes[_X])
+        if MAIN_MATRIX in changes:
+            _set(root, "X", changes[MAIN_MATRIX])
         for slot in WRITTEN_SLOTS:
             changed = {key: value for (place, key), value in changes.items() if place == slot}
             if changed:
@@ -111,11 +108,11 @@ def _change_slot(root: Any, slot: str, changed: dict[str, Any], adata: ad.AnnDat
     elif hasattr(root[slot], "dtype"):
         # Before anndata 0.7 a slot is one array of records, which cannot take another entry.
         whole = getattr(adata, slot)
-        _set(root, slot, whole if slot in _TABLES else dict(whole))
+        _set(root, slot, whole if slot in TABLES else dict(whole))
     else:
         for key, value in changed.items():
             _set(root[slot], key, value)
-        if slot in _TABLES:
+        if slot in TABLES:
             root[slot].attrs["column-order"] = list(getattr(adata, slot).columns)
 
 

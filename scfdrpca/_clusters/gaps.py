@@ -88,7 +88,7 @@ def gap_p_value(axis: Axis) -> float:
     widths, which gives a binomial test. It is not known which end is thinner, so the larger p-value counts.
     """
     own = np.sort(np.concatenate([axis.first, axis.second]))
-    (starts, stops) = WINDOWS.T
+    starts, stops = WINDOWS.T
     # Two pieces of one cloud form a waist where a third piece touches both. Its cells fill most of it.
     between = _count(own, starts, stops) + _count(np.sort(axis.others), starts, stops)
     # Each end reaches one standard deviation from its mean, and never into the window.

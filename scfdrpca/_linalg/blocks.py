@@ -58,7 +58,7 @@ class Vectors:
     @cached_property
     def panels(self) -> Array:
         """Panels by rows by columns, filled up with zeros."""
-        (n_rows, n_columns) = self.values.shape
+        n_rows, n_columns = self.values.shape
         size = self.values.itemsize
         shape = -(-n_columns // PANEL_WIDTH), n_rows, PANEL_WIDTH
         # A row that is not aligned would take one more fetch to read.

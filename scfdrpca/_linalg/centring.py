@@ -313,12 +313,7 @@ class FitMatrix:
     @property
     def divisors(self) -> Array:
         """What each surveyed column is divided by, in the result's units. 1 if it does not vary."""
-        copies = self.column_copies
-        divisors = np.ones(len(self.survey.columns))
-        divisors[self.varying] = (np.sqrt(copies.sizes) / self.centring.multipliers / self.unit)[
-            copies.group_of
-        ]
-        return divisors
+        return self.per_gene(np.sqrt(self.column_copies.sizes) / self.centring.multipliers / self.unit, 1)
 
     def in_double_precision(self) -> "FitMatrix":
         return replace(self, centring=replace(self.centring, dtype=np.dtype(float)))

@@ -187,7 +187,7 @@ def _row_times_panel(
             return builder.gep(rows, [builder.load(builder.gep(columns, [entry]))])
 
         before = builder.block
-        (test, body, after) = (builder.append_basic_block() for _ in range(3))
+        test, body, after = (builder.append_basic_block() for _ in range(3))
         builder.branch(test)
 
         with builder.goto_block(test):

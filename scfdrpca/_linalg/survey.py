@@ -262,9 +262,9 @@ def survey_with_base(source: MappedSource, columns: Array, design: Design | None
     look = _looker(source, columns, axes, design)
     task = partial(_look_at_both, look, partial(source.derive, columns))
     own, of_base = source.base.reduce(task, _merge_both, columns, "reading")
-    return _survey_of(own, source, columns, axes, design), _survey_of(
-        of_base, source.base, columns, axes, design
-    )
+    values = _survey_of(own, source, columns, axes, design)
+    base = _survey_of(of_base, source.base, columns, axes, design)
+    return values, base
 
 
 _Findings = tuple[Summary, list[Array], Array]

@@ -54,7 +54,7 @@ def noise_deviations(
         factors = factor_round(covariance_times, start, noise, n_cells, matrix.product_type)
         noise = _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
         images = factors.images
-        rounds_left = rounds_left - 1
+        rounds_left -= 1
         if count_wanted(factors) > count - SPARE_DIRECTIONS and count < most:
             rounds_left = n_rounds // 2
             count = min(2 * count, most)

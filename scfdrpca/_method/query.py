@@ -44,11 +44,11 @@ class Preprocessing:
         """
         if (found := _zero_and_unit(survey, scaling)) is None:
             return None
-        (zero, unit) = found
+        zero, unit = found
         genes = survey.sampled_columns
         values = unscaled(survey.sample, zero[genes], unit[genes])
         is_linear = is_proportional(values)
-        (weights, shares) = np.zeros((2, len(zero)))
+        weights, shares = np.zeros((2, len(zero)))
         scatter = 0.0
         n_seen = np.count_nonzero(values, axis=0) * (np.ptp(values, axis=0) > ROUNDING)
         chosen = np.argsort(-n_seen, kind="stable")[: min(_N_WEIGHTED, np.sum(n_seen >= MIN_SEEN))]
@@ -281,7 +281,7 @@ def _padded_genes(pair: Comparison) -> Array:
     nothing = np.zeros_like(is_padded)
     if pair.means is None or pair.scaling is None or pair.sample is None or not pair.sample.any():
         return nothing
-    (reference, query) = pair.means
+    reference, query = pair.means
     is_seen = unscaled(summary.highest, *pair.scaling) > 0
     if reference[is_seen].sum() <= 0:
         return nothing

@@ -108,7 +108,7 @@ def _outliers_entry(outliers: Outliers) -> dict[str, Any]:
 
 def from_entry(stored: dict[str, Any], uns: Mapping[str, Any]) -> Result:
     entry = _upgraded(stored, uns)
-    (options, location) = _settings_from(entry["params"])
+    options, location = _settings_from(entry["params"])
     basis = entry["basis"]
     shape = tuple(entry["effective_shape"].tolist())
     spectrum = Spectrum(entry["singular_values"], shape, entry["median_gap"], entry["n_computed"])

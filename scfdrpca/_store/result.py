@@ -19,6 +19,8 @@ from .._version import __version__
 Changes = dict[tuple[str, str], Any]
 #: The place of the main matrix among changes.
 MAIN_MATRIX = ("X", "")
+#: The slots whose entries are columns.
+TABLES = ("obs", "var")
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,10 @@ from .._scanpy import preset_pca_key
 from .._types import Array
 from .formats import as_entry, calibration_entry
 from .inputs import require_anndata
-from .result import MAIN_MATRIX, Changes, Keys, Location, Result, in_memory, without_none
+from .result import MAIN_MATRIX, TABLES, Changes, Keys, Location, Result, in_memory, without_none
 
 #: scanpy 1.12 prefers this key of ``obsm`` to ``"X_pca"``.
 RIVAL_KEY = "pca"
-_TABLES = ("obs", "var")
 
 
 def write_result(adata: AnnData, result: Result, scores: Array, others: Changes) -> None:
@@ -106,14 +105,14 @@ def _assign(adata: AnnData, values: Changes) -> None:
         elif value is not None:
             getattr(adata, slot)[key] = value
         elif key in _keys(adata, slot):
-            if slot in _TABLES and not isinstance(getattr(adata, slot), pd.DataFrame):
+            if slot in TABLES and not isinstance(getattr(adata, slot), pd.DataFrame):
                 # A lazily read table cannot drop a column.
                 setattr(adata, slot, getattr(adata, slot).to_memory())
             del getattr(adata, slot)[key]
 
 
 def _keys(adata: AnnData, slot: str) -> Any:
-    return getattr(adata, slot).columns if slot in _TABLES else getattr(adata, slot)
+    return getattr(adata, slot).columns if slot in TABLES else getattr(adata, slot)
 
 
 def padded(result: Result, per_gene: Array, fill: float) -> Array:
@@ -226,6 +225,5 @@ def read_choice(adata: AnnData) -> tuple[GeneScores, Array]:
         )
     entry = in_memory(adata.uns["hvg"])
     shares, q, n_seen, mask = (np.asarray(adata.var[name]) for name in _OF_A_CHOICE)
-    return GeneScores(shares, q, n_seen, entry["n_cells"], entry["n_comps"], np.empty((2, 0))), mask.astype(
-        bool
-    )
+    gene_scores = GeneScores(shares, q, n_seen, entry["n_cells"], entry["n_comps"], np.empty((2, 0)))
+    return gene_scores, mask.astype(bool)

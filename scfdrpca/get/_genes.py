@@ -76,7 +76,7 @@ def genes(
     rank_by = rank_by or ("weighted_loading" if table.z is None else "z")
     wanted = wide or rank_by
     names = shown_names(adata, gene_symbols)[table.rows]
-    (n_genes, k) = table.loadings.shape
+    n_genes, k = table.loadings.shape
     columns = {"loading": table.loadings}
     if table.z is not None and table.q is not None:
         columns |= {"z": table.z, "q": table.q}

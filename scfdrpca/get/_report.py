@@ -153,7 +153,7 @@ def _gene_choice(adata: AnnData, result: Result) -> str:
 
 
 def _matrix(adata: AnnData, result: Result) -> str:
-    (n_cells, n_genes) = result.adata_shape
+    n_cells, n_genes = result.adata_shape
     n_used = len(result.model.loadings)
     if result.location.obsm is not None:
         columns = f"the {n_used:,} columns of the representation '{result.location.obsm}'"

@@ -1,4 +1,4 @@
-"""Write the file of the current format: ``python -m tests.tl.saved.make``. Never rewrite a released one."""
+"""Write the current format: ``python -m tests.store.saved.make``. Never rewrite a released file."""
 
 from pathlib import Path
 
