@@ -7,7 +7,7 @@ import scanpy as sc
 
 import scfdrpca
 from tests.clusters.support import found, points, run, tissue, verdicts
-from tests.support import no_doubts, saved, untouched
+from tests.support import no_doubts, reversed_rows, saved, untouched
 
 MERGED = ["a1+a2", "b1+b2", "c"]
 
@@ -17,13 +17,15 @@ def adata():
     return tissue()
 
 
-@pytest.mark.parametrize("kind", ["dense", "csc", "dask", "backed", "lazy"])
+@pytest.mark.parametrize("kind", ["dense", "csc", "unsorted", "dask", "backed", "lazy"])
 def test_every_kind_of_matrix_gives_the_same(adata, kind, tmp_path):
     expected = run(adata.copy())
     if kind == "backed":
         adata = ad.read_h5ad(saved(adata, tmp_path / "a.h5ad"), backed="r")
     elif kind == "lazy":
         adata = ad.experimental.read_lazy(saved(adata, tmp_path / "a.zarr"))
+    elif kind == "unsorted":
+        adata.X = reversed_rows(adata.X.toarray())
     else:
         dense = adata.X.toarray()
         adata.X = {"dense": dense, "csc": adata.X.tocsc(), "dask": da.from_array(dense, (170, 200))}[kind]
