@@ -14,7 +14,8 @@ from scfdrpca.simulate._planted import PlantedCounts
 
 from . import data
 from .calibration import ALPHAS
-from .embedding import recovery, vote
+from .embedding import recovery, vote, votes
+from .recipe_peers import default
 from .report import print_machine, print_table
 from .runs import in_parallel
 
@@ -23,6 +24,22 @@ LABELLED = (*data.WHOLE, *data.PANELS, *MODALITY)
 DEPTHS = {"plain": np.inf, "common depth": None}
 #: These are also drawn with so many cells, where a far weaker component can be seen.
 GROWN, N_GROWN = ("pbmc3k", "packer"), 100_000
+#: The types that are thinned, by data set.
+SHALLOW = (
+    ("baron", ("delta", "gamma")),
+    ("baron", ("gamma",)),
+    ("pbmc3k", ("B", "NK")),
+    ("pbmc3k", ("FCGR3A+ Mono",)),
+    ("kang_donors", ("B cells",)),
+    ("kang_donors", ("FCGR3A+ Monocytes",)),
+    ("zheng_sorted", ("CD14+ Monocyte", "CD56+ NK")),
+    ("zheng_sorted", ("CD14+ Monocyte",)),
+    ("marques", ("OPC", "COP")),
+    ("marques", ("NFOL1", "PPR")),
+    ("packer", ("ASG", "AWB")),
+    ("han", ("4", "9")),
+    ("haber", ("Goblet", "Endocrine")),
+)
 
 
 def recipe(counts: ad.AnnData, name: str, **options: object) -> ad.AnnData:
@@ -100,6 +117,23 @@ def two_runs(seed: list[int], name: str) -> list[dict]:
     return [row]
 
 
+def shallow_types(seed: list[int], name: str, thinned: tuple[str, ...], share: float) -> list[dict]:
+    """The recovery of some types that keep only a share of their counts."""
+    rng = np.random.default_rng(seed)
+    counts = data.sampled(data.counts(name), 3000, rng)
+    counts = data.thinned(counts, np.where(counts.obs["cell_type"].isin(thinned), share, 1), rng)
+    sc.pp.filter_cells(counts, min_counts=1)
+    types, names = pd.factorize(counts.obs["cell_type"], use_na_sentinel=False)
+    embeddings = {"recipe": recipe(counts, name).obsm["X_pca"], "scanpy": default(counts)[-1]}
+    is_right = {label: votes(scores, types) == types for label, scores in embeddings.items()}
+    rows = []
+    for each in thinned:
+        cells = types == names.get_loc(each)
+        row = {"data": name, "type": each, "cells": cells.sum(), "counts kept": f"1/{1 / share:.0f}"}
+        rows.append(row | {label: 100 * right[cells].mean() for label, right in is_right.items()})
+    return rows
+
+
 def queries(seed: list[int], name: str) -> list[dict]:
     """Half of the cells are the reference, and the others vote on them at several depths."""
     rng, counts = np.random.default_rng(seed), data.counts(name)
@@ -140,6 +174,13 @@ def run_two_runs(seed: int) -> None:
     print_table("After half of the cells were thinned to a third, in percent", pd.DataFrame(rows), 1)
 
 
+def run_shallow_types(seed: int) -> None:
+    jobs = [(*case, share) for case in SHALLOW for share in (1 / 10, 1 / 30)]
+    table = pd.DataFrame(in_parallel(shallow_types, [([seed, i], *job) for i, job in enumerate(jobs)]))
+    table["gain"] = table["recipe"] - table["scanpy"]
+    print_table("Recovery of types that were thinned, in percent", table, 0)
+
+
 def run_queries(seed: int) -> None:
     names = ("pbmc3k", "zheng_sorted", "han", "packer", "tian", "marques")
     table = pd.DataFrame(in_parallel(queries, [([seed, i], name) for i, name in enumerate(names)]))
@@ -151,6 +192,7 @@ PARTS = {
     "no-biology": run_no_biology,
     "planted": run_planted,
     "two-runs": run_two_runs,
+    "shallow-types": run_shallow_types,
     "queries": run_queries,
 }
 

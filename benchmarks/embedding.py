@@ -29,18 +29,19 @@ def recovery(scores: np.ndarray, labels: np.ndarray) -> float:
     """In percent: each cell's 15 nearest other cells vote on its type, and every type counts equally."""
     if scores.shape[1] == 0:
         return 100 / len(set(labels))
-    neighbours = (
-        NearestNeighbors(n_neighbors=15, algorithm="brute").fit(scores).kneighbors(return_distance=False)
-    )
-    return 100 * balanced_accuracy_score(
-        labels, [np.bincount(votes).argmax() for votes in labels[neighbours]]
-    )
+    return 100 * balanced_accuracy_score(labels, votes(scores, labels))
+
+
+def votes(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The commonest label among each cell's 15 nearest other cells."""
+    search = NearestNeighbors(n_neighbors=15, algorithm="brute").fit(scores)
+    return np.array([np.bincount(each).argmax() for each in labels[search.kneighbors(return_distance=False)]])
 
 
 def vote(reference: np.ndarray, query: np.ndarray, known: np.ndarray, labels: np.ndarray) -> float:
     """The same for a query, on whose cells only the reference's vote."""
     neighbours = NearestNeighbors(n_neighbors=15).fit(reference).kneighbors(query, return_distance=False)
-    return 100 * balanced_accuracy_score(labels, [np.bincount(votes).argmax() for votes in known[neighbours]])
+    return 100 * balanced_accuracy_score(labels, [np.bincount(each).argmax() for each in known[neighbours]])
 
 
 def leiden_agreement(scores: np.ndarray, labels: np.ndarray) -> float:

@@ -19,7 +19,6 @@ from .._method.model import Model
 from .._method.selection import doubt_phrases, n_mostly_signal
 from .._store.formats import read_result
 from .._store.inputs import require_key
-from .._store.recipes import NORMALISED, RECIPE
 from . import reading, writing
 from .foreign import only_genes, scanpy_loaded
 from .replacing import (
@@ -69,7 +68,7 @@ def run(arguments: Namespace) -> None:
 
     if is_copy:
         layer = getattr(arguments, "layer", None)
-        with reading.read_needed(source, kind, layer, (NORMALISED, RECIPE), backed=arguments.backed) as adata:
+        with reading.read_needed(source, kind, layer, backed=arguments.backed) as adata:
             before = writing.entries_of(adata)
             _analyse(adata, arguments)
             changes = writing.changes_between(before, writing.entries_of(adata))

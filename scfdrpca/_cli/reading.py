@@ -1,6 +1,7 @@
 """Read an input: all of it, or the parts that a PCA needs."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from .foreign import read_10x_h5, read_loom, read_matrix_market
 
 ANNDATA_PARTS = ("X", "obs", "var", "obsm", "varm", "obsp", "varp", "layers", "uns", "raw")
 _FORMATS = {".h5ad": "h5ad", ".zarr": "zarr", ".loom": "loom", ".h5": "10x h5", ".mtx": "10x mtx"}
+#: The entries of ``uns`` that a run reads or deletes. Others may be large, or unknown to anndata.
+_NEEDED = re.compile(r"log1p|hvg|normalize_depth|recipe_fdr|fdr_.*")
 _FOREIGN_READERS = {"loom": read_loom, "10x h5": read_10x_h5, "10x mtx": read_matrix_market}
 
 
@@ -110,16 +113,14 @@ def read_raw(path: Path, kind: str) -> ad.AnnData:
 
 
 @contextmanager
-def read_needed(
-    path: Path, kind: str, layer: str | None, uns_keys: Sequence[str], *, backed: bool
-) -> Iterator[ad.AnnData]:
+def read_needed(path: Path, kind: str, layer: str | None, *, backed: bool) -> Iterator[ad.AnnData]:
     """The parts that the tool uses. Unless ``backed``, the chosen matrix is loaded."""
     with ExitStack() as stack:
         with explaining("read", path):
             root = stack.enter_context(opened(path))
             _require_anndata(root, path)
             if not _is_legacy(root):
-                adata = _read_parts(root, layer, uns_keys, backed=backed)
+                adata = _read_parts(root, layer, backed=backed)
             elif backed:
                 raise Refusal(f"{path} predates anndata 0.8. Leave out --backed, or save it again.")
             else:
@@ -127,7 +128,7 @@ def read_needed(
         yield adata
 
 
-def _read_parts(root: Any, layer: str | None, uns_keys: Sequence[str], *, backed: bool) -> ad.AnnData:
+def _read_parts(root: Any, layer: str | None, *, backed: bool) -> ad.AnnData:
     def matrix(element: Any, name: str | None) -> Any:
         if element.attrs.get("encoding-type") == "null" or (name == layer and not backed):
             return ad.io.read_elem(element)
@@ -136,8 +137,9 @@ def _read_parts(root: Any, layer: str | None, uns_keys: Sequence[str], *, backed
     x = matrix(root["X"], None) if "X" in root else None
     layers = {name: matrix(element, name) for name, element in _entries(root, "layers").items()}
     parts = {name: ad.io.read_elem(root[name]) for name in ("obs", "var", "obsm", "varm") if name in root}
-    stored_uns = _entries(root, "uns")
-    uns = {key: ad.io.read_elem(stored_uns[key]) for key in uns_keys if key in stored_uns}
+    uns = {
+        key: ad.io.read_elem(each) for key, each in _entries(root, "uns").items() if _NEEDED.fullmatch(key)
+    }
     return ad.AnnData(x, layers=layers, uns=uns, **parts)
 
 

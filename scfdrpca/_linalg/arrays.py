@@ -65,28 +65,28 @@ def _of_picked(function: RowFunction, picked: Array, x: Any, rows: Array, column
     return function(x, picked[rows], columns)
 
 
-def mapped(x: Any, function: RowFunction) -> Any:
-    """In single precision: a NumPy array, a CSR matrix or a Dask array, as ``x`` is dense, sparse or lazy."""
+def mapped(x: Any, function: RowFunction, dtype: type = np.float32) -> Any:
+    """A NumPy array, a CSR matrix or a Dask array, as ``x`` is dense, sparse or lazy."""
     if DaskSource.accepts(x):
         meta = x._meta.tocsr() if sparse.issparse(x._meta) else x._meta
-        return x.map_blocks(partial(_mapped_chunk, function), meta=meta.astype(np.float32))
+        return x.map_blocks(partial(_mapped_chunk, function, dtype), meta=meta.astype(dtype))
     rows = np.arange(x.shape[0])
     columns = np.arange(x.shape[1])
-    return _applied(function, _with_own_indices(x), rows, columns, np.dtype(np.float32), thread_count())
+    return _applied(function, _with_own_indices(x, dtype), rows, columns, np.dtype(dtype), thread_count())
 
 
-def _mapped_chunk(function: RowFunction, chunk: Any, block_info: Any) -> Any:
+def _mapped_chunk(function: RowFunction, dtype: type, chunk: Any, block_info: Any) -> Any:
     rows, columns = (np.arange(*ends) for ends in block_info[0]["array-location"])
-    return _applied(function, _with_own_indices(chunk), rows, columns, np.dtype(np.float32), n_workers=1)
+    return _applied(function, _with_own_indices(chunk, dtype), rows, columns, np.dtype(dtype), n_workers=1)
 
 
-def _with_own_indices(x: Any) -> Any:
+def _with_own_indices(x: Any, dtype: type) -> Any:
     """The new sparse matrix takes over the indices, which it must not share with the user's."""
     if not sparse.issparse(x):
         return np.asarray(x)
     x = x.tocsr()
     # Small integers could overflow when an entry's parts are summed.
-    data = x.data.astype(np.float32, copy=False)
+    data = x.data.astype(dtype, copy=False)
     own = type(x)((data, x.indices.copy(), x.indptr.copy()), shape=x.shape)
     if not own.has_canonical_format:
         own.data = data.copy()

@@ -9,11 +9,16 @@ from scipy import sparse
 from .._linalg.blocks import Block
 from .._linalg.sources import Source
 from .._linalg.summary import are_whole
-from .._linalg.survey import survey
+from .._linalg.survey import Survey, survey
 from .._types import Array
 
-#: Single precision, in the sum of a cell's scaled counts.
-_TOTAL_ROUNDING = 1e-3
+#: A cell's values are multiples of a unit if this share of the small ones are, each within this share.
+_MULTIPLE_SHARE = 0.95
+_MULTIPLE_ERROR = 0.01
+#: Larger multiples lie within that error of a whole number anyway.
+_SMALL_MULTIPLE = 20
+#: In a panel, a deep cell's smallest count can be this high.
+_HIGHEST_SMALLEST = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +31,8 @@ class Totals:
     lowest: float
     highest: float
     is_whole: bool
-    #: Where the counts were scaled to one total in all cells, that total. ``cells`` then has their own.
-    scaled_to: float | None = None
+    #: Where counts come scaled, each cell's sum as it is stored. ``cells`` then has its total of counts.
+    scaled_to: Array | None = None
 
     @classmethod
     def of(cls, source: Source, columns: Array, *, for_clr: bool = False) -> "Totals":
@@ -66,27 +71,47 @@ def is_logged(source: Source, columns: Array, totals: Totals) -> bool:
     if totals.is_whole or totals.highest > HIGHEST_LOG:
         return False
     sample = survey(source, columns).sample.astype(float)
-    if is_mostly_whole(sample):
+    if is_mostly_whole(sample) or is_proportional(sample):
         return False
-    return looks_logged(sample) or any(is_plain_logarithm(sample * np.log(base)) for base in (np.e, 2, 10))
+    return looks_logged(sample) or _is_plain_in_any_base(sample)
 
 
 def with_own_totals(source: Source, columns: Array, totals: Totals) -> Totals:
-    """Whole counts that were scaled to one total still show each cell's depth, by its smallest value."""
-    seen = totals.cells[totals.cells > 0]
-    if totals.is_whole or np.ptp(seen) > _TOTAL_ROUNDING * seen.max():
+    """Whole counts that were scaled within each cell still show its depth, by its smallest value."""
+    if totals.is_whole:
         return totals
-    if not is_proportional(survey(source, columns).sample.astype(float)):
+    units = source.stack(_count_units, columns, "counting", np.empty(source.shape[0]))
+    is_scaled = units != 1
+    if not is_scaled.any():
         return totals
-    units = source.stack(_smallest_values, columns, "counting", np.empty(source.shape[0]))
-    return replace(totals, cells=np.round(totals.cells / units), scaled_to=float(np.median(seen)))
+    cells = np.where(is_scaled, np.round(totals.cells / units), totals.cells)
+    return replace(totals, cells=cells, scaled_to=totals.cells)
 
 
-def _smallest_values(block: Block) -> Array:
-    x = sparse.csr_array(block.as_array(), dtype=float, copy=True)
+def _count_units(block: Block) -> Array:
+    """What one count is worth in each cell. It is 1 where the values are no multiples of a unit."""
+    x = sparse.csr_array(block.as_array(), copy=True)
     x.eliminate_zeros()
-    x.data = 1 / x.data
-    return 1 / np.maximum(x.max(axis=1).toarray().ravel(), np.finfo(float).tiny)
+    n_values = np.diff(x.indptr)
+    is_seen = n_values > 0
+    starts = x.indptr[:-1][is_seen]
+    n_values = n_values[is_seen]
+    smallest = np.minimum.reduceat(x.data, starts)
+
+    found = np.ones(len(smallest))
+    for count in range(_HIGHEST_SMALLEST, 0, -1):
+        multiples = x.data / (smallest / count).repeat(n_values)
+        is_small = multiples < _SMALL_MULTIPLE
+        is_whole = np.abs(multiples - multiples.round()) < _MULTIPLE_ERROR * multiples
+        n_small = np.add.reduceat(is_small, starts, dtype=int)
+        n_whole = np.add.reduceat(is_small & is_whole, starts, dtype=int)
+        found = np.where(n_whole >= _MULTIPLE_SHARE * n_small, smallest / count, found)
+
+    # Counts that are shared between genes leave halves among values that are mostly whole.
+    is_mostly_whole = 2 * np.add.reduceat(x.data == x.data.round(), starts, dtype=int) > n_values
+    units = np.ones(block.shape[0])
+    units[is_seen] = np.where(is_mostly_whole & (smallest <= 1), 1, found)
+    return units
 
 
 # --- Signs of logarithms and of empty droplets ---
@@ -175,3 +200,15 @@ def is_proportional(values: Array) -> bool:
 def is_plain_logarithm(values: Array) -> bool:
     """Whether they are ``log(1 + x)`` of counts that were scaled within each cell."""
     return bool(values.max() < MAX_LOGARITHM) and is_proportional(np.expm1(values))
+
+
+def _is_plain_in_any_base(values: Array) -> bool:
+    return any(is_plain_logarithm(values * np.log(base)) for base in (np.e, 2, 10))
+
+
+def is_other_preparation(values: Survey) -> bool:
+    """Whether the values are counts, scaled counts or their plain logarithms."""
+    sample = values.sample.astype(float)
+    if values.is_signed:
+        return False
+    return values.summary.is_counts or is_proportional(sample) or _is_plain_in_any_base(sample)

@@ -9,27 +9,24 @@ is thinned, and each modality has its customary form, ``log(1 + count * cell's f
   ratio (CLR) within a cell, as Seurat and muon have it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._linalg.arrays import MappedSource, mapped
-from .._linalg.sources import Source
-from .._linalg.survey import CellWeights, Survey, evenly_spaced
+from .._linalg.survey import CellWeights
 from .._types import Array, Modality
 from .counts import Totals
 
 #: The customary total of a cell.
-_TARGET_SUM = 1e4
+TARGET_SUM = 1e4
 #: The target stays within these multiples of the median total. On the tuning data of docs/evidence.md, label
 #: recovery rises from the first to the second, and hardly past it.
 _TARGET_RANGE = np.array([1, 4])
-#: So many entries show whether a matrix holds a normalisation's values, and they must agree so closely.
-_CHECKED_ENTRIES = 1000
-_ROUNDING = 1e-5
+#: A cell counts for at least this share of a deep one. With less, a shallow type would get no axis.
+LEAST_WEIGHT = 0.25
 
 
 def is_clr(modality: Modality, depth: float | None) -> bool:
@@ -44,22 +41,24 @@ class Normalisation:
     target_sum: float | None
     #: Each feature's part of the totals, per cell of the reference.
     means: Array
-    #: Where the counts come scaled to one total, that total. Each cell's own then brings them back.
-    scaled_to: float | None = None
+    #: A cell with a lower total is nearly empty, and has no part in the fit.
+    least_total: float
+    least_weight: float = LEAST_WEIGHT
 
     @classmethod
     def of(
         cls, totals: Totals, modality: Modality, depth: float | None = None, target_sum: float | None = None
     ) -> "Normalisation":
         """The data choose what is not given."""
+        lowest = common_depth(totals.cells)
         if depth is None:
-            depth = common_depth(totals.cells)
+            depth = lowest
         if target_sum is None and modality == "atac" and depth == np.inf:
-            target_sum = _TARGET_SUM
+            target_sum = TARGET_SUM
         if target_sum is None and not is_clr(modality, depth):
             median = np.median(totals.cells[totals.cells > 0])
-            target_sum = float(np.clip(_TARGET_SUM, *(median * _TARGET_RANGE)))
-        return cls(modality, depth, target_sum, totals.features / len(totals.cells), totals.scaled_to)
+            target_sum = float(np.clip(TARGET_SUM, *(median * _TARGET_RANGE)))
+        return cls(modality, depth, target_sum, totals.features / len(totals.cells), min(depth, lowest))
 
     @property
     def is_clr(self) -> bool:
@@ -80,62 +79,87 @@ class Normalisation:
         return totals * _inverse(np.array([self.share(is_present)]))
 
     def weights(self, totals: Array) -> CellWeights | None:
-        weights = cell_weights(totals, self.depth)
-        return None if weights is None else CellWeights(weights, noise_inflation(totals, weights))
+        """Each cell's weight in the fit, or None if all count alike.
 
-    def matrix(self, counts: Any, totals: Array, features: Array) -> Any:
-        """A new matrix. ``features`` holds the reference's for each column."""
-        return mapped(counts, partial(self._of_rows, totals, features))
+        Counting noise falls with a cell's total. Past the median total the weight stays, since other noise
+        takes over. Nearly empty cells cannot reach the common depth, so their values show their own.
+        """
+        is_fitted = totals >= self.least_total
+        if np.isinf(self.depth) or not is_fitted.any():
+            return None
+        median = np.median(totals[is_fitted])
+        weights = np.clip(totals, self.least_weight * median, median) * is_fitted
+        if np.ptp(weights) == 0:
+            return None
+        weights /= weights[is_fitted].mean()
+        return CellWeights(weights, noise_inflation(totals, weights))
 
-    def source(self, counts: Source, totals: Array, features: Array) -> Source:
-        """Normalised block by block, with no copy."""
-        return MappedSource(counts, partial(self._of_rows, totals, features), np.dtype(np.float32))
 
-    def _of_rows(self, totals: Array, features: Array, x: Any, rows: Array, columns: Array) -> Array:
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """A normalisation for the cells and features of one matrix, as a function of its rows."""
+
+    normalisation: Normalisation
+    totals: Array
+    #: The normalisation's feature for each column of the matrix.
+    features: Array
+    #: Where counts come scaled, what each cell's values are multiplied by to give them back.
+    to_counts: Array | None = None
+
+    @classmethod
+    def of(
+        cls,
+        normalisation: Normalisation,
+        totals: Array,
+        features: Array,
+        scaled_to: Array | float | None = None,
+    ) -> "Transform":
+        """``scaled_to`` is each cell's sum as it is stored, if that is not its total of counts."""
+        if scaled_to is None:
+            return cls(normalisation, totals, features)
+        to_counts = np.divide(totals, scaled_to, out=np.ones(len(totals)), where=totals > 0)
+        return cls(normalisation, totals, features, to_counts)
+
+    def __call__(self, x: Any, rows: Array, columns: Array) -> Array:
         stored = x if sparse.issparse(x) else sparse.csr_array(x)
-        cells = np.repeat(np.arange(len(rows)), np.diff(stored.indptr))
-        counts = stored.data.astype(np.float32, copy=False)
-        if self.scaled_to is not None:
-            counts = np.round(counts * (totals[rows] / self.scaled_to)[cells])
-        values = self._of_counts(counts, cells, totals[rows], features[columns], stored.indices)
+        n_entries = np.diff(stored.indptr)
+        counts = stored.data if stored.dtype == np.float64 else stored.data.astype(np.float32, copy=False)
+        if self.to_counts is not None:
+            factors = self.to_counts[rows].repeat(n_entries)
+            counts = np.where(factors == 1, counts, np.round(counts * factors))
+
+        normalisation = self.normalisation
+        totals = self.totals[rows]
+        if normalisation.target_sum is None:
+            values = _log_ratios(counts, n_entries, np.exp(totals / len(normalisation.means)))
+        elif normalisation.depth < np.inf:
+            values = mean_logarithms(counts, n_entries, totals, normalisation.depth, normalisation.target_sum)
+        else:
+            if normalisation.is_tf_idf:
+                idf = _inverse(normalisation.means[self.features[columns]]).astype(counts.dtype)
+                counts = counts * idf[stored.indices]
+            values = _log_ratios(counts, n_entries, totals.astype(counts.dtype) / normalisation.target_sum)
+
         if sparse.issparse(x):
             return values
         return sparse.csr_array((values, stored.indices, stored.indptr), shape=x.shape).toarray()
 
-    def _of_counts(
-        self, counts: Array, cells: Array, totals: Array, features: Array, columns: Array
-    ) -> Array:
-        """``cells`` and ``columns`` hold each count's place among ``totals`` and among ``features``."""
-        if self.target_sum is None:
-            cell_factors = np.exp(-totals / len(self.means))
-        elif self.depth == np.inf:
-            cell_factors = self.target_sum * _inverse(totals)
-        else:
-            return mean_logarithms(counts, cells, totals, self.depth, self.target_sum)
-        scaled = counts.astype(np.float32) * cell_factors.astype(np.float32)[cells]
-        if self.is_tf_idf:
-            scaled *= _inverse(self.means[features]).astype(np.float32)[columns]
-        return np.log1p(scaled)
 
-    def gave(self, survey: Survey, totals: Array, features: Array) -> bool:
-        """Whether each sampled value is what some whole count gives in a cell of that total."""
-        totals = totals[survey.sampled_rows]
-        features = features[survey.columns[survey.sampled_columns]]
-        cells, columns = np.nonzero(survey.sample)
-        if survey.is_signed or not len(cells):
-            return False
-        checked = evenly_spaced(len(cells), _CHECKED_ENTRIES)
-        cells = cells[checked]
-        columns = columns[checked]
-        values = survey.sample[cells, columns]
+def _log_ratios(counts: Array, n_entries: Array, divisors: Array) -> Array:
+    """The steps are scanpy's, so that the values round as its own do."""
+    divisors = np.where(divisors > 0, divisors, 1).astype(counts.dtype)
+    return np.log1p(counts / divisors.repeat(n_entries))
 
-        # Values rise with the count, so its binary digits can be found from the highest down.
-        counts = np.zeros(len(values))
-        for digit in 2.0 ** np.arange(31, -1, -1):
-            tried = self._of_counts(counts + digit, cells, totals, features, columns)
-            counts += digit * (tried <= values * (1 + _ROUNDING))
-        nearest = self._of_counts(counts, cells, totals, features, columns)
-        return bool((nearest >= values * (1 - _ROUNDING)).all())
+
+def side_by_side(parts: Sequence[tuple[Array, Transform]], x: Any, rows: Array, columns: Array) -> Array:
+    """Each part is some columns with their own transform. The first part also serves all other columns."""
+    values = parts[0][1](x, rows, columns)
+    for own_columns, transform in parts[1:]:
+        is_own = np.isin(columns, own_columns)
+        values = np.where(
+            is_own[x.indices] if sparse.issparse(x) else is_own, transform(x, rows, columns), values
+        )
+    return values
 
 
 def _inverse(values: Array) -> Array:
@@ -146,9 +170,12 @@ def _inverse(values: Array) -> Array:
 # --- The mean logarithm at a common depth, and the cells' weights ---
 
 
-#: A cell is nearly empty if its total is below this share of this quantile of the totals.
-_EMPTY_SHARE = 0.25
-_SHALLOW_QUANTILE = 0.1
+#: A cell is nearly empty if its total is below each of these shares of these quantiles of the totals.
+#: By the second, a shallow type is not, once it holds 1% of the cells.
+_EMPTY_SHARES = np.array([0.25, 0.5])
+_EMPTY_QUANTILES = (0.1, 0.01)
+#: Fewer counts than this show no type, however many cells have so few.
+_FEWEST_COUNTS = 10
 #: With this step in log u, and from this value of u times the target on, the integral has six digits.
 _STEP = 0.65
 _START = 1e-6
@@ -161,24 +188,9 @@ _TABLE_WIDTH = 512
 def common_depth(totals: Array) -> float:
     """The lowest total among the cells that are not nearly empty."""
     totals = totals[totals > 0]
-    least = _EMPTY_SHARE * np.quantile(totals, _SHALLOW_QUANTILE)
+    below_most, below_all = _EMPTY_SHARES * np.quantile(totals, _EMPTY_QUANTILES)
+    least = min(below_most, max(below_all, _FEWEST_COUNTS))
     return float(totals[totals >= least].min())
-
-
-def cell_weights(totals: Array, depth: float) -> Array | None:
-    """Each cell's weight in the fit, or None if all count alike.
-
-    Counting noise falls with a cell's total. Past the median total the weight stays, since other noise takes
-    over. Nearly empty cells cannot reach the common depth, so their values show their own, and they get 0.
-    """
-    if np.isinf(depth) or not totals.any():
-        return None
-    is_fitted = totals >= min(depth, common_depth(totals))
-    weights = np.minimum(totals, np.median(totals[is_fitted]))
-    weights[~is_fitted] = 0
-    if np.ptp(weights) == 0:
-        return None
-    return weights / weights[is_fitted].mean()
 
 
 def noise_inflation(totals: Array, weights: Array) -> float:
@@ -191,11 +203,12 @@ def noise_inflation(totals: Array, weights: Array) -> float:
     return float(weights.max() * noise.sum() / (weights[is_fitted] @ noise))
 
 
-def mean_logarithms(counts: Array, cells: Array, totals: Array, depth: float, target_sum: float) -> Array:
+def mean_logarithms(counts: Array, n_entries: Array, totals: Array, depth: float, target_sum: float) -> Array:
     """``E log(1 + Y target_sum / depth)`` for each count, where Y is what thinning its cell to depth leaves.
 
-    ``cells`` holds each count's place among ``totals``.
+    The counts come cell by cell, and ``n_entries`` says how many each has.
     """
+    cells = np.arange(len(totals)).repeat(n_entries)
     whole = np.minimum(counts, _TABLE_WIDTH - 1).astype(np.intp)
     keys = cells * _TABLE_WIDTH + whole
     is_used = np.zeros(len(totals) * _TABLE_WIDTH, bool)

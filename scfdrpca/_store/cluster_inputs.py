@@ -154,6 +154,9 @@ class Expression:
 def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) -> Expression | None:
     """As ``fdr_pca`` had them, if it has run. ``None`` if there is no matrix with genes enough."""
     location = Location("float32") if fitted is None else fitted.location
+    if location.stays_counts and location.layer is not None and location.layer not in adata.layers:
+        # The recipe's counts are gone, and their logarithms serve as well.
+        location = replace(location, layer=None, stays_counts=False)
     if layer is None and location.layer is not None and location.layer not in adata.layers:
         raise ValueError(
             f"fdr_pca ran on adata.layers[{location.layer!r}], which is gone. Pass as layer the one that "

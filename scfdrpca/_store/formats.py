@@ -1,7 +1,7 @@
 """A result as the plain entries of ``uns``, and back. docs/slots.md describes them.
 
 Saved results must open in every later release: a change of layout raises ``FORMAT_VERSION`` and adds a
-step to ``_upgraded``. What only the matrix can give is filled in by ``staleness.read_with_matrix``.
+step to ``migrations.py``.
 """
 
 import json
@@ -21,12 +21,13 @@ from .._method.model import Covariates, Model, Options
 from .._method.query import Preprocessing
 from .._method.selection import Estimate, Outliers, Selection
 from .inputs import require_anndata
-from .recipes import RECIPE, recipe_entry, recipe_from
+from .migrations import upgraded_result
+from .recipes import recipe_entry, recipe_from
 from .result import Keys, Location, Result, in_memory, without_none
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def as_entry(result: Result) -> dict[str, Any]:
@@ -106,8 +107,8 @@ def _outliers_entry(outliers: Outliers) -> dict[str, Any]:
     }
 
 
-def from_entry(stored: dict[str, Any], uns: Mapping[str, Any]) -> Result:
-    entry = _upgraded(stored, uns)
+def from_entry(stored: dict[str, Any], adata: AnnData) -> Result:
+    entry = upgraded_result(stored, adata)
     options, location = _settings_from(entry["params"])
     basis = entry["basis"]
     shape = tuple(entry["effective_shape"].tolist())
@@ -143,7 +144,7 @@ def from_entry(stored: dict[str, Any], uns: Mapping[str, Any]) -> Result:
         preprocessing=Preprocessing(**basis["traits"]) if "traits" in basis else None,
         recipe=recipe_from(basis.get("recipe")),
         calibration=pd.DataFrame(entry["calibration"]) if "calibration" in entry else None,
-        version=entry["version"],
+        version=entry.get("version", ""),
     )
 
 
@@ -151,28 +152,6 @@ def _covariates_from(basis: dict[str, Any]) -> Covariates | None:
     if "terms" not in basis:
         return None
     return Covariates(tuple(Term(**each) for each in json.loads(basis["terms"])), basis["effects"])
-
-
-def _upgraded(entry: dict[str, Any], uns: Mapping[str, Any]) -> dict[str, Any]:
-    """The entry in today's format."""
-    entry.setdefault("version", "")
-    # Up to format 3, all cells were fitted.
-    entry.setdefault("n_fitted_cells", int(entry["adata_shape"][0]))
-    # Format 1 has neither of these two. See ``lacks_means``.
-    entry["basis"].setdefault("mean", np.full(len(entry["basis"]["loadings"]), np.nan))
-    entry["basis"].setdefault("is_signed", False)
-    if entry["format_version"] == 1:
-        # Format 1 has the data's doubts only among those of the selection, which could add this one.
-        doubts = {
-            name: text for name, text in entry["verdict"].get("doubts", {}).items() if name != "unstable"
-        }
-        entry["basis"]["doubts"] = doubts
-    if entry["format_version"] == 3 and isinstance(uns.get(RECIPE), Mapping):
-        # Format 3 has the recipe beside the result, with a digest of the values that it made.
-        recipe = in_memory(uns[RECIPE])
-        if recipe.get("fingerprint") == entry["basis"]["fingerprint"]["values"]:
-            entry["basis"]["recipe"] = recipe
-    return entry
 
 
 def lacks_means(result: Result) -> bool:
@@ -210,7 +189,7 @@ def read_result(adata: AnnData, key: str | None) -> Result:
         others = [each.removeprefix("fdr_") for each in adata.uns if each.startswith("fdr_") and each != name]
         hint = f", or pass as key one of {listed(others)}" if others else ""
         raise ValueError(f"adata.uns[{name!r}] holds no result. Run scfdrpca.tl.fdr_pca first{hint}.")
-    return parse_entry(adata, name, partial(from_entry, uns=adata.uns), FORMAT_VERSION, "fdr_pca")
+    return parse_entry(adata, name, partial(from_entry, adata=adata), FORMAT_VERSION, "fdr_pca")
 
 
 def parse_entry(adata: AnnData, name: str, parse: Callable[[dict[str, Any]], T], newest: int, tool: str) -> T:

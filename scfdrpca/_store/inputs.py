@@ -198,23 +198,33 @@ _COMMON_GENES = {"ACTB", "GAPDH", "MALAT1", "B2M", "TMSB4X", "FTH1", "EEF1A1", "
 _N_NAMES = 100
 
 
+def _feature_types(adata: AnnData) -> pd.Series:
+    """Under the name of their column. Without one, they are empty."""
+    for column in _COLUMNS:
+        if column in adata.var.columns:
+            return pd.Series(np.asarray(adata.var[column], object), name=column).astype(str)
+    return pd.Series([], dtype=str)
+
+
+def modalities(adata: AnnData) -> list[Modality]:
+    """Those that ``var`` names."""
+    types = _feature_types(adata).str.lower()
+    return [modality for modality, names in _TYPES.items() if types.isin(names).any()]
+
+
 def modality_columns(adata: AnnData, modality: Modality) -> Array:
     """All features, unless ``var`` says that some are of another modality."""
-    column = next((name for name in _COLUMNS if name in adata.var.columns), None)
-    if column is None:
-        return np.arange(adata.n_vars)
-    types = pd.Series(np.asarray(adata.var[column], object)).astype(str)
-    lowered = types.str.lower()
-    present = [name for name, names in _TYPES.items() if lowered.isin(names).any()]
+    present = modalities(adata)
     if not present:
         return np.arange(adata.n_vars)
+    types = _feature_types(adata)
     if modality not in present:
         raise ValueError(
-            f"adata.var[{column!r}] has no feature of the modality {modality!r}, only "
+            f"adata.var[{types.name!r}] has no feature of the modality {modality!r}, only "
             f"{listed(types.unique())}. Run scfdrpca.pp.recipe_fdr with the modality "
             f"{' or '.join(map(repr, present))}."
         )
-    return np.flatnonzero(lowered.isin(_TYPES[modality]))
+    return np.flatnonzero(types.str.lower().isin(_TYPES[modality]))
 
 
 def gene_columns(adata: AnnData) -> Array:

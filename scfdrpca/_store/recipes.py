@@ -1,4 +1,4 @@
-"""Find the normalisation that made a matrix, and read counts through it."""
+"""What a normalisation leaves in an AnnData, and how later steps read it."""
 
 import json
 from collections.abc import Mapping
@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._linalg.arrays import as_source
-from .._linalg.sources import Source
-from .._linalg.survey import NonFiniteError, Survey, survey
-from .._method.counts import Totals
-from .._method.transforms import Normalisation
+from .._linalg.survey import Survey
+from .._messages import listed, warn
+from .._method.counts import Totals, is_other_preparation
+from .._method.transforms import LEAST_WEIGHT, Normalisation, Transform, common_depth
 from .._types import Array, Modality
+from .migrations import depth_columns_of_0_4
 from .result import Changes, Location, Recipe, in_memory, without_none
 
-#: The entry of ``uns`` with the recipe's settings.
-RECIPE = "recipe_fdr"
-
-
+#: The layer in which the recipe keeps the counts.
 COUNTS = "counts"
-#: The entry of ``uns`` that describes the values which were written last.
+#: The entries of ``uns`` with the last settings of the recipe and of ``normalize_depth``.
+RECIPE = "recipe_fdr"
 NORMALISED = "normalize_depth"
 
 
@@ -32,70 +30,48 @@ def totals_key(layer: str | None, modality: Modality) -> str:
     return f"fdr_total_{layer or COUNTS}{suffix}".replace("/", "_")
 
 
-def recipe_changes(recipe: Recipe, totals: Array, *, writes_values: bool) -> Changes:
-    changes: Changes = {("obs", str(recipe.totals_key)): totals}
-    if writes_values:
-        changes["uns", NORMALISED] = recipe_entry(recipe)
-        # scanpy writes a base of None, which anndata before 0.12 cannot read. It takes a missing one alike.
-        changes["uns", "log1p"] = {}
-    return changes
+def depth_keys(layer: str | None) -> tuple[str, str]:
+    """The columns of ``obs`` with the depth and the target that ``normalize_depth`` gave this matrix."""
+    suffix = "" if layer is None else f"_{layer}".replace("/", "_")
+    return f"fdr_depth{suffix}", f"fdr_target_sum{suffix}"
 
 
-def last_recipe(adata: AnnData) -> Recipe | None:
-    """The one that wrote values last. They may have been replaced since."""
-    return recipe_from(adata.uns.get(NORMALISED)) or recipe_from(adata.uns.get(RECIPE))
+def free_totals_key(adata: AnnData, wanted: str, totals: Array, replaced: str) -> str:
+    """Another name, if other totals are there that are still needed. ``replaced`` is this run's entry."""
+    layers = [None, *adata.layers]
+    needed = {totals_key(layer, "rna") for layer in layers if depth_keys(layer)[0] in adata.obs.columns}
+    for name, entry in adata.uns.items():
+        if name != replaced and isinstance(entry, Mapping) and "format_version" in entry:
+            needed.add(in_memory(entry.get("basis", {}).get("recipe", {}).get("totals_key")))
+    key = wanted
+    number = 1
+    while key in needed and key in adata.obs.columns and not np.array_equal(_numbers(adata, key), totals):
+        number += 1
+        key = f"{wanted}_{number}"
+    return key
+
+
+def _numbers(adata: AnnData, column: str | None) -> Array:
+    """NaN for a value that is no number, and for all cells if the column is gone."""
+    if column not in adata.obs.columns:
+        return np.full(adata.n_obs, np.nan)
+    return pd.to_numeric(np.asarray(adata.obs[column]), errors="coerce").astype(float)
 
 
 def cell_totals(adata: AnnData, recipe: Recipe) -> Array | None:
-    """From ``obs``, where they outlast the dropping of genes; else from the counts, if those are whole."""
-    if recipe.totals_key in adata.obs.columns:
-        totals = pd.to_numeric(np.asarray(adata.obs[recipe.totals_key]), errors="coerce").astype(float)
-        return totals if np.isfinite(totals).all() and totals.min(initial=0) >= 0 else None
-    if COUNTS not in adata.layers or adata.n_vars != len(recipe.names):
+    """From ``obs``, where they outlast the dropping of genes."""
+    totals = _numbers(adata, recipe.totals_key)
+    return totals if np.isfinite(totals).all() and totals.min(initial=0) >= 0 else None
+
+
+def stored_transform(adata: AnnData, recipe: Recipe) -> Transform | None:
+    """How the recipe read this AnnData's counts, unless what it left in ``obs`` is gone."""
+    totals = cell_totals(adata, recipe)
+    scaled_to = _numbers(adata, recipe.scaled_to) if isinstance(recipe.scaled_to, str) else recipe.scaled_to
+    if totals is None or (scaled_to is not None and np.isnan(scaled_to).any()):
         return None
-    counts = as_source(adata.layers[COUNTS])
-    found = Totals.of(counts, np.arange(adata.n_vars), for_clr=recipe.normalisation.is_clr)
-    return found.cells if found.is_in_range and found.is_whole else None
-
-
-def recognise(adata: AnnData, location: Location, values: Survey) -> tuple[Recipe, Array] | tuple[None, None]:
-    """The recipe and the cells' totals, if these values are the recipe's, for any subset of its data."""
-    recipe = last_recipe(adata) if location.obsm is None else None
-    totals = None if recipe is None else cell_totals(adata, recipe)
-    if recipe is None or totals is None:
-        return None, None
-    recipe = recipe.renamed(adata.var_names)
-    if recipe.normalisation.gave(values, totals, recipe.features(adata.var_names)):
-        return recipe, totals
-    # Fractional counts leave no mark on the values, so those can be told only beside their counts.
-    if (
-        COUNTS in adata.layers
-        and not values.is_signed
-        and _agree(values, _expected(adata, recipe, totals, values))
-    ):
-        return recipe, totals
-    return None, None
-
-
-def _expected(adata: AnnData, recipe: Recipe, totals: Array, values: Survey) -> Survey | None:
-    counts = as_source(adata.layers[COUNTS])
-    try:
-        return survey(normalised_source(counts, adata.var_names, recipe, totals), values.columns)
-    except NonFiniteError:
-        return None
-
-
-def _agree(found: Survey, expected: Survey | None) -> bool:
-    """Another machine may round a few values differently, so the digests are not compared."""
-    if expected is None:
-        return False
-    slack = 1e-3 / found.summary.n_rows
-    has_same_sums = np.allclose(found.summary.mean, expected.summary.mean, rtol=1e-7, atol=slack)
-    return has_same_sums and np.allclose(found.sample, expected.sample)
-
-
-def normalised_source(counts: Source, names: pd.Index, recipe: Recipe, totals: Array) -> Source:
-    return recipe.normalisation.source(counts, totals, recipe.features(names))
+    features = recipe.renamed(adata.var_names).features(adata.var_names)
+    return Transform.of(recipe.normalisation, totals, features, scaled_to)
 
 
 def with_weights(values: Survey, recipe: Recipe | None, totals: Array | None) -> Survey:
@@ -104,27 +80,108 @@ def with_weights(values: Survey, recipe: Recipe | None, totals: Array | None) ->
     return replace(values, weights=recipe.normalisation.weights(totals))
 
 
-def is_x_from_counts(adata: AnnData) -> bool:
-    """Whether all of ``X`` is what this package made of ``layers["counts"]``, and so is no loss."""
-    recipe = last_recipe(adata)
-    if recipe is None or COUNTS not in adata.layers or (totals := cell_totals(adata, recipe)) is None:
-        return False
-    found = survey(as_source(adata.X))
-    return _agree(found, _expected(adata, recipe.renamed(adata.var_names), totals, found))
+# --- The values of normalize_depth, which the columns of obs describe ---
+
+
+def depth_changes(recipe: Recipe, totals: Totals, layer: str | None) -> Changes:
+    """``obs`` outlasts a subset and a join, where ``uns`` may not."""
+    normalisation = recipe.normalisation
+    depth_key, target_key = depth_keys(layer)
+    return {
+        ("obs", str(recipe.totals_key)): totals.cells,
+        ("obs", depth_key): np.full(len(totals.cells), normalisation.depth),
+        ("obs", target_key): np.full(len(totals.cells), normalisation.target_sum),
+        ("uns", NORMALISED): recipe_entry(recipe),
+    }
+
+
+def read_depth(adata: AnnData, location: Location, values: Survey) -> Recipe | None:
+    """How ``normalize_depth`` made this matrix, if it did."""
+    if location.obsm is not None:
+        return None
+    columns = _depth_columns(adata, location.layer)
+    if columns is None:
+        _warn_if_moved(adata, location.layer, values)
+        return None
+    key, depths, targets = columns
+    if np.isfinite(depths).any() and is_other_preparation(values):
+        # The matrix has been replaced since, from the counts.
+        return None
+    totals = _numbers(adata, key)
+    _require_one_normalisation(location.layer, key, totals, depths, targets)
+
+    depth = float(depths[0])
+    least_total = min(depth, common_depth(totals))
+    normalisation = Normalisation("rna", depth, float(targets[0]), np.empty(0), least_total)
+    stored = recipe_from(adata.uns.get(NORMALISED))
+    if stored is None or stored.totals_key != key or stored.normalisation.depth != depth:
+        # Only a query of counts needs the features.
+        return Recipe(normalisation, pd.Index([]), key)
+    normalisation = replace(
+        normalisation, modality=stored.normalisation.modality, means=stored.normalisation.means
+    )
+    return Recipe(normalisation, stored.renamed(adata.var_names).names, key)
+
+
+def _depth_columns(adata: AnnData, layer: str | None) -> tuple[str, Array, Array] | None:
+    """The name of the totals' column, and each cell's depth and target."""
+    depth_key, target_key = depth_keys(layer)
+    if depth_key in adata.obs.columns:
+        return totals_key(layer, "rna"), _numbers(adata, depth_key), _numbers(adata, target_key)
+    return depth_columns_of_0_4(adata, layer)
+
+
+def _warn_if_moved(adata: AnnData, layer: str | None, values: Survey) -> None:
+    described = [name for name in adata.obs.columns if str(name).startswith(depth_keys(None)[0])]
+    if described and not values.is_signed and not is_other_preparation(values):
+        warn(
+            f"normalize_depth ran on another matrix than this one, as {listed(described)} in adata.obs says, "
+            "so all cells count alike in this fit. If its values were moved here, put the counts here "
+            f"instead, and run scfdrpca.pp.normalize_depth with layer={layer!r}."
+        )
+
+
+def _require_one_normalisation(
+    layer: str | None, key: str, totals: Array, depths: Array, targets: Array
+) -> None:
+    if (depths != depths[0]).any() or (targets != targets[0]).any():
+        shown = listed(f"{depth:g}" for depth in pd.unique(depths))
+        raise ValueError(
+            "These cells were normalised apart and then joined, so their samples differ by the normalisation "
+            f"alone (common depths: {shown}; see adata.obs[{depth_keys(layer)[0]!r}] and the column of "
+            "targets beside it). Join the samples' counts first, and run scfdrpca.pp.normalize_depth or "
+            "scfdrpca.pp.recipe_fdr once on all of them."
+        )
+    if not (totals >= 0).all() or not totals.any():
+        raise ValueError(
+            f"The fit weights the values of normalize_depth by the cells' totals, but adata.obs[{key!r}] is "
+            "gone or damaged. Run scfdrpca.pp.normalize_depth on the counts again. If the matrix no longer "
+            f"holds its values, delete adata.obs[{depth_keys(layer)[0]!r}]."
+        )
+
+
+# --- A recipe as a plain entry of uns ---
 
 
 def recipe_entry(recipe: Recipe) -> dict[str, Any]:
     names = json.dumps(list(map(str, recipe.names.tolist())))
-    return without_none(vars(recipe.normalisation) | {"names": names, "totals_key": recipe.totals_key})
+    return without_none(
+        vars(recipe.normalisation)
+        | {"names": names, "totals_key": recipe.totals_key, "scaled_to": recipe.scaled_to}
+    )
 
 
 def recipe_from(stored: Any) -> Recipe | None:
     entry = in_memory(stored)
-    if not isinstance(entry, Mapping) or not {"modality", "means", "names"} <= entry.keys():
+    if not isinstance(entry, Mapping) or not {"modality", "depth", "means", "names"} <= entry.keys():
         return None
-    # Release 0.3 stored no depth, and thinned no cell.
-    depth = entry.get("depth", np.inf)
     normalisation = Normalisation(
-        entry["modality"], depth, entry.get("target_sum"), entry["means"], entry.get("scaled_to")
+        modality=entry["modality"],
+        depth=entry["depth"],
+        target_sum=entry.get("target_sum"),
+        means=entry["means"],
+        least_total=entry.get("least_total", 0),
+        least_weight=entry.get("least_weight", LEAST_WEIGHT),
     )
-    return Recipe(normalisation, pd.Index(json.loads(entry["names"])), entry.get("totals_key"))
+    names = pd.Index(json.loads(entry["names"]))
+    return Recipe(normalisation, names, entry.get("totals_key"), entry.get("scaled_to"))

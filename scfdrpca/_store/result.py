@@ -77,6 +77,8 @@ class Recipe:
     names: pd.Index
     #: The column of ``obs`` with those totals. Release 0.3 wrote none.
     totals_key: str | None
+    #: Where counts come scaled, what each cell's values add up to: a column of ``obs``, or one number.
+    scaled_to: str | float | None = None
 
     def renamed(self, names: pd.Index) -> "Recipe":
         """Under the names that the AnnData's features have now, if it has renamed them and dropped none."""

@@ -165,9 +165,9 @@ N_SEEN = "signal_n_cells"
 _OF_A_CHOICE = (SHARE, Q_VALUE, N_SEEN, MASK)
 #: Marks ``uns["hvg"]`` as ours.
 FLAVOR = "informative_genes"
-_LEAST_NOISE = 1e-3
 #: These columns describe an earlier mask, and would contradict a new one.
-_OF_A_MASK = (RANK, "highly_variable_nbatches", "highly_variable_intersection", SHARE, Q_VALUE, N_SEEN)
+_OF_SCANPYS_MASK = ("highly_variable_nbatches", "highly_variable_intersection", "dispersions_norm")
+_OF_A_MASK = (*_OF_SCANPYS_MASK, RANK, SHARE, Q_VALUE, N_SEEN)
 
 
 def mask_changes(mask: Array) -> Changes:
@@ -188,15 +188,17 @@ def choice_changes(
         "batch_key": location.batch_key,
     }
     means, variances = gene_scores.moments
+    tested_shares = gene_scores.shares[gene_scores.is_tested]
+    standardised = (gene_scores.shares - tested_shares.mean()) / (tested_shares.std() or 1)
     return mask_changes(mask) | {
         ("var", RANK): ranks,
         ("var", SHARE): gene_scores.shares,
         ("var", Q_VALUE): gene_scores.q,
         ("var", N_SEEN): gene_scores.n_seen,
-        # sc.pl.highly_variable_genes draws these three. The last is the variance over that of the noise.
+        # sc.pl.highly_variable_genes draws these three. Other tools cut the last at 0.
         ("var", "means"): means,
         ("var", "dispersions"): np.divide(variances, means, out=np.full(len(mask), np.nan), where=means > 0),
-        ("var", "dispersions_norm"): 1 / np.maximum(1 - gene_scores.shares, _LEAST_NOISE),
+        ("var", "dispersions_norm"): np.where(gene_scores.is_tested, standardised, np.nan),
         ("uns", "hvg"): entry | {"params": without_none(params)},
     }
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._linalg.arrays import MappedSource
 from .._linalg.sources import Source
-from .._linalg.survey import Survey, survey
+from .._linalg.survey import Survey
 from .._messages import warn
 from .._method.query import Preprocessing
 from .._method.selection import Selection
@@ -19,8 +20,8 @@ from .._subspace import SubspaceSelection
 from .._types import Array
 from .formats import lacks_means, read_result
 from .inputs import column_names, names_of, open_matrix, read_batches, read_design, read_matrix, with_batches
-from .recipes import cell_totals, last_recipe, normalised_source, recognise, with_weights
-from .result import Location, Recipe, Result, locate
+from .recipes import cell_totals, stored_transform, with_weights
+from .result import Location, Result, locate
 
 
 def stored_result(adata: Any, key: str | None) -> Result:
@@ -165,25 +166,6 @@ def reread(adata: AnnData, result: Result, progress: Progress) -> tuple[Result, 
     return _updated(adata, result, survey, totals), _as_fitted(adata, result, survey, totals, progress)
 
 
-def read_with_matrix(adata: AnnData, result: Result, progress: Progress) -> Result:
-    """Add what an earlier format lacks and the matrix gives. A result in today's format needs no matrix."""
-    if lacks_means(result):
-        result, _ = reread(adata, result, progress)
-    return replace(result, recipe=result.recipe or _recipe_beside(adata, result.location))
-
-
-def _recipe_beside(adata: AnnData, location: Location) -> Recipe | None:
-    """Format 3 has the recipe beside its results, so only the matrix ties a later fit to it."""
-    recipe = last_recipe(adata)
-    if recipe is None or recipe.totals_key is not None or location.obsm is not None:
-        return None
-    x = adata.X if location.layer is None else adata.layers.get(location.layer)
-    if x is None:
-        return None
-    source, _ = open_matrix(adata, location, None)
-    return recognise(adata, location, survey(source))[0]
-
-
 def _as_fitted(
     adata: AnnData, result: Result, stored: Survey, totals: Array | None, progress: Progress
 ) -> Survey:
@@ -201,10 +183,10 @@ def open_values(adata: AnnData, result: Result) -> Source:
     source, _ = open_matrix(adata, result.location, None)
     if result.recipe is None or not result.location.stays_counts:
         return source
-    totals = cell_totals(adata, result.recipe)
-    if totals is None:
+    transform = stored_transform(adata, result.recipe)
+    if transform is None:
         raise _changed(_TOTALS)
-    return normalised_source(source, adata.var_names, result.recipe.renamed(adata.var_names), totals)
+    return MappedSource(source, transform, np.dtype(np.float32))
 
 
 def _possible_columns(adata: AnnData, result: Result, n_columns: int) -> list[Array]:

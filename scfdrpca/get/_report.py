@@ -176,7 +176,9 @@ def _matrix(adata: AnnData, result: Result) -> str:
 def _preparation(adata: AnnData, result: Result) -> str:
     steps = []
     if result.recipe and result.recipe.normalisation.depth < math.inf and result.model.options.zero_center:
-        steps.append("cells with less than the median total were weighted down in proportion to their totals")
+        least = result.recipe.normalisation.least_weight
+        floor = f" (to no less than {least:.0%})" if least else ""
+        steps.append(f"cells with less than the median total were weighted down in proportion to it{floor}")
     if covariates := result.location.covariates:
         steps.append(f"the effects of {joined(covariates)} were removed by linear regression")
     if result.model.options.scale == "noise":

@@ -1,19 +1,20 @@
 """Check a user's counts, and choose their normalisation."""
 
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
+from .._linalg.arrays import mapped
 from .._linalg.dask import DaskSource
 from .._linalg.sources import BackedSource, Source
 from .._messages import listed, refuse
 from .._method.counts import HIGHEST_LOG, Totals, is_logged, knee, with_own_totals
-from .._method.transforms import Normalisation, is_clr
-from .._store.inputs import require_cells_as_rows
-from .._store.recipes import totals_key
-from .._store.result import Recipe
+from .._method.gene_choice import over_all_features
+from .._method.transforms import TARGET_SUM, Normalisation, Transform, is_clr, side_by_side
+from .._store.inputs import modalities, modality_columns, require_cells_as_rows
 from .._types import Array, Modality
 
 #: A count this close to the most that its type holds means that others went past it.
@@ -111,20 +112,35 @@ def _other_places(adata: AnnData, layer: str | None) -> str:
     return " ".join(cures) or "Load the counts."
 
 
-def new_recipe(
-    adata: AnnData,
-    layer: str | None,
+def normalise(
     source: Source,
     columns: Array,
-    totals: Totals,
+    found: Totals,
     modality: Modality,
     depth: float | None,
     target_sum: float | None,
-) -> tuple[Recipe, Array]:
-    """Also gives the cells' totals."""
+) -> tuple[Transform, Totals]:
+    """The transform of these columns, and the totals that it rests on."""
     if is_clr(modality, depth):
         totals = Totals.of(source, columns, for_clr=True)
     else:
-        totals = with_own_totals(source, columns, totals)
+        totals = with_own_totals(source, columns, found)
     normalisation = Normalisation.of(totals, modality, depth, target_sum)
-    return Recipe(normalisation, adata.var_names[columns], totals_key(layer, modality)), totals.cells
+    features = over_all_features(np.arange(len(columns)), columns, source.shape[1], -1)
+    return Transform.of(normalisation, totals.cells, features, totals.scaled_to), totals
+
+
+def customary_values(adata: AnnData, source: Source, modality: Modality, found: Totals) -> Any:
+    """What other tools expect in ``X``. ``found`` are the totals of this modality's features."""
+    parts = []
+    for each in [modality, *(other for other in modalities(adata) if other != modality)]:
+        columns = modality_columns(adata, each)
+        totals = found
+        if each != modality or each == "protein":
+            totals = Totals.of(source, columns, for_clr=each == "protein")
+        target_sum = None if each == "protein" else TARGET_SUM
+        normalisation = Normalisation(each, np.inf, target_sum, totals.features / adata.n_obs, 0)
+        features = over_all_features(np.arange(len(columns)), columns, adata.n_vars, -1)
+        parts.append((columns, Transform(normalisation, totals.cells, features)))
+    dtype = np.float64 if source.dtype == np.float64 else np.float32
+    return mapped(source.x, partial(side_by_side, parts), dtype)

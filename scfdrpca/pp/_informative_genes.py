@@ -30,7 +30,7 @@ from .._store.inputs import (
     require_writable,
     with_batches,
 )
-from .._store.recipes import recognise, with_weights
+from .._store.recipes import cell_totals, read_depth, with_weights
 from .._store.result import Location
 from .._store.slots import apply_changes, choice_changes
 from .._types import Array, Seed
@@ -106,7 +106,7 @@ def informative_genes(
     ``var["signal_n_cells"]``
         How many cells of the first fit have it. With fewer than 5, the share is 0 and the q-value 1.
     ``var["means"]``, ``var["dispersions"]``, ``var["dispersions_norm"]``
-        For ``sc.pl.highly_variable_genes``: the mean, and the variance over the mean and over the noise.
+        For ``sc.pl.highly_variable_genes``: the mean, the variance over the mean, and the standardised share.
     ``uns["hvg"]``
         The first fit's ``n_comps`` and ``n_cells``, and ``params``.
 
@@ -133,7 +133,8 @@ def informative_genes(
         source, _ = open_matrix(adata, location, None)
         columns = gene_columns(adata)
         survey = read_matrix(adata, location, source, columns, progress, read_design(adata, location))
-        recipe, totals = recognise(adata, location, survey)
+        recipe = read_depth(adata, location, survey)
+        totals = None if recipe is None else cell_totals(adata, recipe)
         if recipe is None:
             refuse_doubts(
                 adata, location, doubt_values(survey, may_be_smoothed=True), check_values=check_values

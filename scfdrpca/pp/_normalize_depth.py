@@ -2,17 +2,18 @@
 
 from anndata import AnnData
 
+from .._linalg.arrays import mapped
 from .._linalg.resources import thread_budget
 from .._linalg.survey import require_size
 from .._messages import warn
 from .._method.counts import Totals
 from .._progress import Progress
 from .._scanpy import log_info
-from .._store.inputs import gene_columns, open_matrix, pick_matrix, require_writable, show_progress
-from .._store.recipes import recipe_changes
-from .._store.result import MAIN_MATRIX, Location
+from .._store.inputs import gene_columns, open_matrix, require_writable, show_progress
+from .._store.recipes import depth_changes, totals_key
+from .._store.result import MAIN_MATRIX, Location, Recipe
 from .._store.slots import apply_changes
-from ._counts import check_settings, count_doubts, is_on_disk, name_of, new_recipe
+from ._counts import check_settings, count_doubts, is_on_disk, name_of, normalise
 
 
 def normalize_depth(
@@ -32,8 +33,9 @@ def normalize_depth(
         value = mean of log(1 + Y * target_sum / depth)     where Y ~ Binomial(x, depth / s)
 
     Nothing is drawn at random and no count is thrown away. Zeros stay zeros. A cell whose total is below
-    ``depth`` gets scanpy's values. :func:`informative_genes` and :func:`~scfdrpca.tl.fdr_pca` recognise the
-    result, and give shallow cells less weight. See :doc:`/depth`.
+    ``depth`` gets scanpy's values. :func:`informative_genes` and :func:`~scfdrpca.tl.fdr_pca` then give
+    shallow cells less weight. Join your samples before this step. The values are meant for the PCA: tools
+    such as CellTypist expect scanpy's. See :doc:`/depth`.
 
     Parameters
     ----------
@@ -59,10 +61,13 @@ def normalize_depth(
 
     ``X``, or the layer
         The values, in single precision. Sparse data come back as CSR. Keep the counts in a layer first.
-    ``obs["fdr_total_counts"]``
-        Each cell's total. For a layer, its name stands in place of ``counts``.
-    ``uns["normalize_depth"]``, ``uns["log1p"]``
-        ``depth`` and ``target_sum``, and scanpy's mark of the logarithm.
+    ``obs["fdr_total_counts"]``, ``obs["fdr_depth"]``, ``obs["fdr_target_sum"]``
+        Each cell's total, and the settings, which a later fit reads. For a layer, its name stands in place
+        of ``counts``, and is added to the other two.
+    ``uns["normalize_depth"]``
+        ``depth`` and ``target_sum``.
+    ``uns["log1p"]``
+        scanpy's mark of the logarithm, if ``X`` was replaced.
 
     Examples
     --------
@@ -88,12 +93,14 @@ def normalize_depth(
         columns = gene_columns(adata)
         found = Totals.of(counts, columns)
         warn(*count_doubts(adata, layer, counts, columns, found, check_values).values())
-        recipe, totals = new_recipe(adata, layer, counts, columns, found, "rna", depth, target_sum)
-        values = recipe.normalisation.matrix(
-            pick_matrix(adata, location), totals, recipe.features(adata.var_names)
-        )
-    changes = recipe_changes(recipe, totals, writes_values=True)
-    changes[MAIN_MATRIX if layer is None else ("layers", layer)] = values
+        transform, totals = normalise(counts, columns, found, "rna", depth, target_sum)
+        values = mapped(counts.x, transform)
+    recipe = Recipe(transform.normalisation, adata.var_names[columns], totals_key(layer, "rna"))
+    changes = depth_changes(recipe, totals, layer)
+    if layer is None:
+        changes |= {("uns", "log1p"): {"base": None}, MAIN_MATRIX: values}
+    else:
+        changes["layers", layer] = values
     target = adata.copy() if copy else adata
     apply_changes(target, changes)
     log_info(f"normalize_depth used a common depth of {recipe.normalisation.depth:g} counts")

@@ -8,7 +8,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._checks import check_choice, check_dtype
-from .._linalg.arrays import MappedSource, as_source
+from .._linalg.arrays import MappedSource, as_source, mapped
 from .._linalg.resources import thread_budget
 from .._linalg.sources import Source
 from .._linalg.survey import NonFiniteError, require_size, survey, survey_with_base
@@ -17,12 +17,12 @@ from .._method.counts import Totals
 from .._method.fit import require_room
 from .._method.gene_choice import MAX_CELLS, GeneOptions, choose_features, over_all_features
 from .._method.model import RECIPE_FIT, Options
+from .._method.transforms import Transform
 from .._progress import Progress
 from .._store.inputs import (
     covariate_names,
     modality_columns,
     open_matrix,
-    pick_matrix,
     read_batches,
     read_design,
     read_matrix,
@@ -30,12 +30,12 @@ from .._store.inputs import (
     show_progress,
     with_batches,
 )
-from .._store.recipes import COUNTS, RECIPE, is_x_from_counts, normalised_source, recipe_changes, with_weights
-from .._store.result import MAIN_MATRIX, Changes, Location, Recipe, without_none
+from .._store.recipes import COUNTS, NORMALISED, RECIPE, depth_keys, free_totals_key, totals_key, with_weights
+from .._store.result import MAIN_MATRIX, Changes, Keys, Location, Recipe, without_none
 from .._store.slots import MASK, choice_changes, mask_changes
 from .._types import Array, Modality, Seed
 from ..tl._run import fit_result, store_result
-from ._counts import check_settings, count_doubts, is_on_disk, new_recipe
+from ._counts import check_settings, count_doubts, customary_values, holds_logarithms, is_on_disk, normalise
 from ._informative_genes import about_no_signal
 
 #: The options of ``fdr_pca`` that choose neither its matrix nor its genes.
@@ -44,6 +44,8 @@ _PASSED_ON = (
     "dtype",
     "key_added",
 )
+#: So many cells show whether ``X`` still holds counts.
+_CHECKED_CELLS = 1000
 
 
 def recipe_fdr(
@@ -65,8 +67,8 @@ def recipe_fdr(
 ) -> AnnData | None:
     """From raw counts to scores: normalise to a common depth, choose features, and run the PCA.
 
-    Every modality gets the transform of :func:`normalize_depth`, and :func:`~scfdrpca.tl.fdr_pca` with
-    ``scale="noise"``.
+    The fit reads the counts through the transform of :func:`normalize_depth`, and runs
+    :func:`~scfdrpca.tl.fdr_pca` with ``scale="noise"``. ``X`` gets the usual logarithms, for other tools.
 
     ============= ========================= ===========
     ``modality``  Features                  ``side``
@@ -90,7 +92,8 @@ def recipe_fdr(
     modality
         What was counted. If ``var["feature_types"]`` names several kinds, only this one's features are used.
     layer
-        Read the counts from this layer. Then, as with a backed file, no matrix is changed.
+        Read the counts from this layer. Then, as with a backed file, no matrix is changed. By default
+        ``X``, or ``layers["counts"]`` if ``X`` has been log-transformed or scaled.
     batch_key
         A column of ``obs`` that names each cell's sample, even by a number. Genes and axes come from the
         variation within the batches, and the scores keep the batches' means. Omit it for sorted cells: a
@@ -100,8 +103,8 @@ def recipe_fdr(
     n_top_genes
         For RNA, take this many genes. By default the data decide.
     depth, target_sum
-        As in :func:`normalize_depth`. ``depth=np.inf`` gives the customary values, in which depth passes for
-        signal: the plain logarithm for RNA, TF-IDF for ATAC, and the CLR within each cell for proteins.
+        As in :func:`normalize_depth`, for the fit alone. ``depth=np.inf`` fits the customary values, in which
+        depth passes for signal: the plain logarithm for RNA, TF-IDF for ATAC, and the CLR for proteins.
     max_cells
         The most cells on which genes are chosen, as in :func:`informative_genes`. The PCA uses all.
     rng
@@ -118,12 +121,13 @@ def recipe_fdr(
     -------
     ``None``, or the copy if ``copy`` is true. These slots are set, and those of ``fdr_pca``:
 
-    ``layers["counts"]``, ``X``
-        From counts in ``X``: the counts, and the normalised values with all that :func:`normalize_depth`
-        writes. If that layer exists and differs from ``X``, it is an error.
+    ``layers["counts"]``, ``X``, ``uns["log1p"]``
+        From counts in ``X``: the counts, and what ``sc.pp.normalize_total(target_sum=1e4)`` and
+        ``sc.pp.log1p`` make of them. Peaks get TF-IDF, and proteins the CLR within each cell. If that layer
+        exists and differs from ``X``, it is an error.
     ``obs["fdr_total_counts"]``
         Each cell's total. For a layer, its name stands in place of ``counts``. Other modalities than RNA
-        add their name.
+        add their name. If another result needs other totals under that name, a number is added.
     ``var["highly_variable"]``
         The features of the PCA. For RNA, all that :func:`informative_genes` writes.
     ``uns["recipe_fdr"]``
@@ -150,6 +154,7 @@ def recipe_fdr(
         key_added=options.pop("key_added", None),
         covariates=covariate_names(covariates),
         batch_key=batch_key,
+        stays_counts=True,
     )
     # With far more peaks than cells, the loadings are blurred while the scores are sound.
     options.setdefault("side", "cells" if modality == "atac" else "auto")
@@ -158,38 +163,39 @@ def recipe_fdr(
     design = read_design(adata, location)
 
     with thread_budget(), Progress("recipe_fdr") as progress:
-        counts, _ = open_matrix(adata, location, None)
         columns = modality_columns(adata, modality)
+        location = replace(location, layer=layer or _layer_of_counts(adata, columns))
+        counts, _ = open_matrix(adata, location, None)
         require_size((adata.n_obs, len(columns)), ("cells", "genes"))
-        # Only counts in X give way to their values. A layer or a file is left as it is.
-        location = replace(location, stays_counts=layer is not None or is_on_disk(counts))
         show_progress(counts, len(columns), progress)
-        counts_layer, counts, found = _find_counts(adata, location, counts, columns)
-        doubts = count_doubts(adata, counts_layer, counts, columns, found, check_values)
-        if counts_layer is None and not location.stays_counts:
+        found = Totals.of(counts, columns)
+        doubts = count_doubts(adata, location.layer, counts, columns, found, check_values)
+        # Only counts in X give way to their logarithms. A layer or a file is left as it is.
+        replaces_x = location.layer is None and not is_on_disk(counts)
+        if replaces_x:
             _require_free_layer(adata, counts)
-        recipe, totals = new_recipe(adata, counts_layer, counts, columns, found, modality, depth, target_sum)
-        if counts.in_memory or not location.stays_counts:
-            x = _loaded(pick_matrix(adata, replace(location, layer=counts_layer)))
-            normalised = recipe.normalisation.matrix(x, totals, recipe.features(adata.var_names))
-        if counts.in_memory:
-            values = as_source(normalised)
+        transform, totals = normalise(counts, columns, found, modality, depth, target_sum)
+        recipe = _named(adata, location, columns, transform, totals)
+        if counts.in_memory and not hasattr(counts.x, "group"):
+            values = as_source(mapped(counts.x, transform))
         else:
             # Most passes need only the chosen genes, so the others are dropped before normalising.
-            values = normalised_source(counts, adata.var_names, recipe, totals)
+            values = MappedSource(counts, transform, np.dtype(np.float32))
 
         whole = read_matrix(adata, location, values, columns, progress, design)
-        as_fitted = with_batches(with_weights(whole, recipe, totals), batches)
+        as_fitted = with_batches(with_weights(whole, recipe, totals.cells), batches)
         is_chosen, gene_scores = choose_features(as_fitted, modality, gene_options)
         mask = over_all_features(is_chosen, columns, adata.n_vars, False)
         gene_scores = gene_scores and gene_scores.spread(columns, adata.n_vars)
         columns = columns[is_chosen]
         require_room(values, len(columns), settings)
-        if location.stays_counts and isinstance(values, MappedSource):
+        if isinstance(values, MappedSource):
             chosen, stored = survey_with_base(values, columns, design)
         else:
             chosen = whole.of_columns(np.flatnonzero(is_chosen))
-            stored = survey(counts, columns, design=design) if location.stays_counts else chosen
+            stored = survey(counts, columns, design=design)
+        if replaces_x:
+            location = replace(location, layer=COUNTS)
         result, scores = fit_result(
             adata,
             location,
@@ -198,37 +204,57 @@ def recipe_fdr(
             chosen,
             stored=stored,
             recipe=recipe,
-            totals=totals,
+            totals=totals.cells,
             batches=batches,
             check_values=check_values,
         )
+        del values, whole, as_fitted, chosen
+        logarithms = customary_values(adata, counts, modality, found) if replaces_x else None
     selection = result.model.selection.with_doubts(doubts)
     result = replace(result, model=replace(result.model, selection=selection))
 
-    changes = recipe_changes(recipe, totals, writes_values=not location.stays_counts)
-    changes["uns", RECIPE] = _settings_entry(recipe)
+    changes = _recipe_changes(recipe, totals)
     if gene_scores is None:
         changes |= mask_changes(mask)
     else:
         warn(*about_no_signal(gene_scores, mask))
         changes |= choice_changes(gene_scores, mask, gene_options, location)
     target = adata.copy() if copy else adata
-    if not location.stays_counts:
-        changes |= _matrix_changes(target, normalised)
+    if replaces_x:
+        changes |= _matrix_changes(target, logarithms)
     store_result(target, result, scores, copy=False, others=changes)
     return target if copy else None
 
 
-def _settings_entry(recipe: Recipe) -> dict[str, Any]:
-    names = ("modality", "depth", "target_sum")
-    return without_none({name: getattr(recipe.normalisation, name) for name in names})
+def _named(
+    adata: AnnData, location: Location, columns: Array, transform: Transform, totals: Totals
+) -> Recipe:
+    normalisation = transform.normalisation
+    wanted = totals_key(location.layer, normalisation.modality)
+    key = free_totals_key(adata, wanted, totals.cells, Keys.of(location.key_added).result)
+    scaled_to = None if totals.scaled_to is None else f"{key}_scaled_to"
+    return Recipe(normalisation, adata.var_names[columns], key, scaled_to)
 
 
-def _matrix_changes(adata: AnnData, values: Any) -> Changes:
-    changes: Changes = {}
+def _recipe_changes(recipe: Recipe, totals: Totals) -> Changes:
+    settings = {name: getattr(recipe.normalisation, name) for name in ("modality", "depth", "target_sum")}
+    changes: Changes = {
+        ("obs", str(recipe.totals_key)): totals.cells,
+        ("uns", RECIPE): without_none(settings),
+    }
+    if totals.scaled_to is not None:
+        changes["obs", str(recipe.scaled_to)] = totals.scaled_to
+    return changes
+
+
+def _matrix_changes(adata: AnnData, logarithms: Any) -> Changes:
+    # Whatever normalize_depth once made of X is no longer there.
+    changes: Changes = {("obs", key): None for key in depth_keys(None)}
+    if not any(depth_keys(layer)[0] in adata.obs.columns for layer in adata.layers if layer is not None):
+        changes["uns", NORMALISED] = None
     if COUNTS not in adata.layers:
         changes["layers", COUNTS] = adata.X.copy() if adata.is_view else adata.X
-    return changes | {MAIN_MATRIX: values}
+    return changes | {("uns", "log1p"): {"base": None}, MAIN_MATRIX: logarithms}
 
 
 def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -> None:
@@ -242,15 +268,15 @@ def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -
         raise ValueError(f"Genes are chosen only for RNA, so modality={modality!r} takes no n_top_genes.")
 
 
-def _find_counts(
-    adata: AnnData, location: Location, matrix: Source, columns: Array
-) -> tuple[str | None, Source, Totals]:
-    """The layer to start from, its matrix and its totals. In our results, the counts lie beside ``X``."""
-    totals = Totals.of(matrix, columns)
-    if location.stays_counts or totals.is_whole or not totals.is_in_range or not is_x_from_counts(adata):
-        return location.layer, matrix, totals
-    counts = as_source(adata.layers[COUNTS])
-    return COUNTS, counts, Totals.of(counts, columns)
+def _layer_of_counts(adata: AnnData, columns: Array) -> str | None:
+    """After an earlier run, and in many published files, the counts lie beside their logarithms."""
+    if COUNTS not in adata.layers:
+        return None
+    source, _ = open_matrix(adata, Location("float32"), None)
+    first_rows = source.take_rows(np.arange(min(adata.n_obs, _CHECKED_CELLS)))
+    totals = Totals.of(first_rows, columns)
+    is_prepared = totals.lowest < 0 or holds_logarithms(adata, None, first_rows, columns, totals)
+    return COUNTS if is_prepared else None
 
 
 def _require_free_layer(adata: AnnData, counts: Source) -> None:
@@ -265,8 +291,3 @@ def _require_free_layer(adata: AnnData, counts: Source) -> None:
             f"adata.layers[{COUNTS!r}] differs from adata.X, and the recipe would keep X there. Rename or "
             f"delete that layer, or start from it with layer={COUNTS!r}."
         )
-
-
-def _loaded(x: Any) -> Any:
-    """A layer of counts beside ``X`` may be on disk, and a backed CSC matrix cannot be read by rows."""
-    return x.to_memory() if hasattr(x, "to_memory") else x

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import orth
 
-from .._linalg.arrays import as_source
+from .._linalg.arrays import as_source, mapped
 from .._linalg.blocks import require_sound
 from .._linalg.design import Design
 from .._linalg.survey import Survey, survey
@@ -19,7 +19,7 @@ from .._method.fit import fit
 from .._method.gene_choice import GeneOptions, choose_features
 from .._method.model import Options
 from .._method.selection import count_within, false_share
-from .._method.transforms import Normalisation
+from .._method.transforms import Normalisation, Transform
 from .._types import Array, Seed
 
 # --- Values, rebuilt gene by gene ---
@@ -235,12 +235,12 @@ def draw_from_counts(
     """Draw counts, and take them through the recipe. ``genes`` are fixed, or say how to choose them anew."""
     totals = truth.totals.cells
     features = np.arange(truth.pooled.shape[1])
-    values = normalisation.matrix(truth.draw(rng), totals, features)
+    values = mapped(truth.draw(rng), Transform(normalisation, totals, features))
     if isinstance(genes, GeneOptions):
         mask, _ = choose_features(survey_like(values, like), "rna", genes)
         genes = np.flatnonzero(mask)
     # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
-    means = normalisation.matrix(truth.pooled, truth.pooled.sum(axis=1), features).astype(float)
+    means = mapped(truth.pooled, Transform(normalisation, truth.pooled.sum(axis=1), features), float)
     return PlantedDraw.of(values[:, genes], truth.types, means[:, genes], centre=centre, design=like.design)
 
 

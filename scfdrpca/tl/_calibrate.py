@@ -144,7 +144,7 @@ def calibrate(
 
 def _counts(adata: AnnData, result: Result) -> Source | None:
     """At an infinite depth a type has no single mean, so there would be no truth to plant."""
-    if result.recipe is None or np.isinf(result.recipe.normalisation.depth):
+    if result.recipe is None or result.recipe.names.empty or np.isinf(result.recipe.normalisation.depth):
         return None
     if result.location.stays_counts:
         return open_matrix(adata, result.location, None)[0]
@@ -170,7 +170,7 @@ def _count_draws(adata: AnnData, result: Result, fitted: Survey, counts: Source,
     recipe = cast(Recipe, result.recipe)
     columns = np.flatnonzero(adata.var_names.isin(recipe.names))
     truth = PlantedCounts(_loaded(survey(counts, columns)), clusters)
-    normalisation = replace(recipe.normalisation, scaled_to=None)
+    normalisation = recipe.normalisation
     if len(columns) != len(recipe.names):
         # Dropping genes has lowered the totals, which may no longer reach the stored depth.
         normalisation = Normalisation.of(truth.totals, normalisation.modality)

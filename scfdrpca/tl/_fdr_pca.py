@@ -24,7 +24,7 @@ from .._store.inputs import (
     require_writable,
     resolve_mask,
 )
-from .._store.recipes import recognise
+from .._store.recipes import cell_totals, read_depth
 from .._store.result import Location
 from .._store.slots import padded
 from .._types import Array, Noise, Scale, Seed, Side, Solver
@@ -69,7 +69,7 @@ def fdr_pca(
         FDR(k) = 1 - (overlap_1 + ... + overlap_k) / k <= alpha
 
     Repeated and empty cells are left out of the fit, and scored afterwards. In values from
-    :func:`~scfdrpca.pp.normalize_depth` or the recipe, shallow cells get less weight; see :doc:`/depth`.
+    :func:`~scfdrpca.pp.normalize_depth`, shallow cells get less weight; see :doc:`/depth`.
 
     Parameters
     ----------
@@ -201,7 +201,8 @@ def fdr_pca(
         batches = read_batches(adata, batch_key)
         design = read_design(adata, location)
         survey = read_matrix(adata, location, source, columns, progress, design)
-        recipe, totals = recognise(adata, location, survey)
+        recipe = read_depth(adata, location, survey)
+        totals = None if recipe is None else cell_totals(adata, recipe)
         result, scores = fit_result(
             adata,
             location,

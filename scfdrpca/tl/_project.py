@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._linalg.arrays import MappedSource
 from .._linalg.resources import thread_budget
 from .._linalg.sources import Source
 from .._linalg.survey import Survey
 from .._messages import listed, refuse, warn
 from .._method.counts import HIGHEST_LOG, Totals, is_logged, is_plain_logarithm, with_own_totals
 from .._method.query import Comparison
+from .._method.transforms import Transform
 from .._progress import Progress
-from .._store.formats import read_result
+from .._store.formats import lacks_means, read_result
 from .._store.genes import fitted_names, has_same_genes, locate_unambiguously
 from .._store.inputs import (
     column_names,
@@ -25,10 +27,10 @@ from .._store.inputs import (
     require_writable,
     show_progress,
 )
-from .._store.recipes import COUNTS, normalised_source, recognise
+from .._store.recipes import COUNTS, read_depth
 from .._store.result import Location, Recipe, Result
 from .._store.slots import apply_changes, score_changes
-from .._store.staleness import REPLACED, is_replaced, read_with_matrix, value_digests
+from .._store.staleness import REPLACED, is_replaced, reread, value_digests
 from .._types import Array
 from ._run import about_rival
 
@@ -104,7 +106,8 @@ def project(
         layer = None
     location = result.in_layer(layer).location
     with thread_budget(), Progress("project") as progress:
-        result = read_with_matrix(reference, result, progress)
+        if lacks_means(result):
+            result, _ = reread(reference, result, progress)
         design = read_design(query, location, result.model)
         source, _ = open_matrix(query, location, None)
         names = column_names(query, location)
@@ -118,7 +121,8 @@ def project(
         if not _is_reference(survey, result):
             genes = query.var_names[survey.columns] if location.obsm is None else None
             preprocessing = result.preprocessing and result.preprocessing.of_genes(is_found)
-            is_alike = values is not None
+            # Values that were in the matrix may have been changed before the fit.
+            is_alike = values is not None and result.location.stays_counts
             faults: list[str] = []
             if recipe is not None and values is None:
                 is_alike, faults = _compare(recipe, query, location, survey)
@@ -251,8 +255,7 @@ def _normalised_query(query: AnnData, location: Location, source: Source, recipe
         found = Totals.of(source, shared, for_clr=True)
     elif found.highest > 0:
         found = with_own_totals(source, shared, found)
-    normalisation = replace(recipe.normalisation, scaled_to=found.scaled_to)
-    recipe = replace(recipe, normalisation=normalisation)
+    normalisation = recipe.normalisation
     is_present = recipe.names.isin(names)
     if (share := normalisation.share(is_present)) < _MIN_SHARED:
         warn(
@@ -269,17 +272,18 @@ def _normalised_query(query: AnnData, location: Location, source: Source, recipe
             f"{normalisation.depth:.0f}, so its scores show its depth as well as its types. Run the recipe "
             f"on the reference again with depth={max(np.quantile(totals, 0.1), 1):.0f}."
         )
-    return normalised_source(source, names, recipe, totals)
+    transform = Transform.of(normalisation, found.cells, recipe.features(names), found.scaled_to)
+    return MappedSource(source, replace(transform, totals=totals), np.dtype(np.float32))
 
 
 def _compare(recipe: Recipe, query: AnnData, location: Location, values: Survey) -> tuple[bool, list[str]]:
     """Whether a normalised query is known to match the reference, and the fault if it is known not to."""
     ours = recipe.normalisation
-    own, _ = recognise(query, replace(location, stays_counts=False), values)
+    own = read_depth(query, location, values)
     if own is not None:
         theirs = own.normalisation
         if (theirs.depth, theirs.target_sum) == (ours.depth, ours.target_sum):
-            return not ours.is_tf_idf or np.array_equal(theirs.means, ours.means), []
+            return bool(np.isfinite(ours.depth)), []
         fault = f"was normalised at a depth of {theirs.depth:g}, or to another target_sum"
     elif np.isfinite(ours.depth) and is_plain_logarithm(values.sample):
         fault = "holds plain logarithms"

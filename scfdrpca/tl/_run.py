@@ -43,7 +43,7 @@ def fit_result(
     values = with_batches(with_weights(values, recipe, totals), batches)
     if not options.zero_center:
         values = replace(values, weights=None)
-    if recipe is None:
+    if not location.stays_counts and values.weights is None:
         # What the values alone give away is refused before the fit is waited for.
         refuse_doubts(adata, location, doubt_values(values, may_be_smoothed=True), check_values=check_values)
     model, scores = fit_and_score(values, options, np.dtype(location.dtype))

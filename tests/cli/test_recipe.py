@@ -37,15 +37,24 @@ def test_the_output_is_that_of_the_function(source, target, modality, tmp_path, 
     assert json.loads(capsys.readouterr().out)["n_genes"] == expected.var["highly_variable"].sum()
 
 
-def test_a_later_run_on_the_output_recognises_its_values(tmp_path):
+def test_later_runs_on_the_output(tmp_path):
     path = saved(unequal(), tmp_path / "a.h5ad")
     assert run(path, "-o", path, "--recipe", "rna", "--depth", 100) == 0
     first = loaded(path)
     assert first.uns["recipe_fdr"]["depth"] == 100
     assert run(path, "-o", path, "--alpha", 0.2, "--scale", "noise") == 0
-    assert_same_pca(loaded(path), first)
-    assert run(path, "-o", path, "--recipe", "rna") == 0
-    assert_same_pca(loaded(path), scfdrpca.pp.recipe_fdr(unequal(), copy=True))
+    assert_same_pca(loaded(path), scfdrpca.tl.fdr_pca(first, scale="noise", copy=True))
+    for flags in ([], ["--backed"]):
+        assert run(path, "-o", path, "--recipe", "rna", *flags) == 0
+        assert_same_pca(loaded(path), scfdrpca.pp.recipe_fdr(unequal(), copy=True))
+        np.testing.assert_array_equal(dense(loaded(path).X), dense(first.X))
+
+
+def test_a_new_mask_clears_what_described_the_earlier_one(tmp_path):
+    path = saved(scfdrpca.pp.recipe_fdr(unequal(), copy=True), tmp_path / "a.h5ad")
+    assert run(path, "-o", path, "--recipe", "protein") == 0
+    assert "hvg" not in loaded(path).uns
+    assert "dispersions_norm" not in loaded(path).var
 
 
 def test_a_stored_layer_of_counts_is_compared(tmp_path, capsys):

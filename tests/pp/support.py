@@ -36,6 +36,17 @@ def unequal(**options):
     return thinned(adata, 6 ** -rng.random(adata.n_obs), rng)
 
 
+def mixed():
+    genes, proteins = unequal(), marked(n_genes=150, seed=0)
+    proteins.X *= 20
+    proteins.var_names = "anti-" + proteins.var_names
+    both = ad.concat(
+        {"Antibody Capture": proteins, "Gene Expression": genes}, axis="var", label="feature_types"
+    )
+    both.obs = proteins.obs = genes.obs
+    return both, {"rna": genes, "protein": proteins}
+
+
 def _in_two_parts(x):
     """Each count is stored as two entries."""
     parts = np.column_stack([x.data // 2, x.data - x.data // 2]).ravel()

@@ -12,7 +12,7 @@ from benchmarks.embedding import recovery
 from benchmarks.verdict import smoothed
 from scfdrpca import FDRWarning
 from scfdrpca.pp import informative_genes, normalize_depth, recipe_fdr
-from tests.pp.support import dense, logged, marked, unchanged, unequal
+from tests.pp.support import dense, logged, marked, mixed, unchanged, unequal
 from tests.support import assert_close, assert_same_pca, loaded, no_doubts, reversed_rows, saved
 
 
@@ -48,10 +48,11 @@ def test_fractional_counts_are_counts(kind):
     adata = recipe_fdr(counts, copy=True)
     assert recovery(adata.obsm["X_pca"], adata.obs["type"].to_numpy()) > 97
     assert_close(scfdrpca.tl.project(counts[:100], adata, copy=True).obsm["X_pca"], adata.obsm["X_pca"][:100])
-    refit = scfdrpca.tl.fdr_pca(adata, scale="noise", copy=True)
-    assert_same_pca(refit, adata)
-    recipe_fdr(refit)
-    assert_same_pca(refit, adata)
+    steps = normalize_depth(counts, copy=True)
+    assert_same_pca(
+        scfdrpca.tl.fdr_pca(steps, scale="noise", mask_var=adata.var["highly_variable"], copy=True), adata
+    )
+    assert_same_pca(recipe_fdr(adata, copy=True), adata)
 
 
 @pytest.mark.parametrize("total", [1e4, 1e6])
@@ -154,17 +155,6 @@ def test_shallow_real_data_are_not_taken_for_droplets(name, share, real_data):
     assert counts.X.max() < 12
 
 
-def mixed():
-    genes, proteins = unequal(), marked(n_genes=150, seed=0)
-    proteins.X *= 20
-    proteins.var_names = "anti-" + proteins.var_names
-    both = ad.concat(
-        {"Antibody Capture": proteins, "Gene Expression": genes}, axis="var", label="feature_types"
-    )
-    both.obs = proteins.obs = genes.obs
-    return both, {"rna": genes, "protein": proteins}
-
-
 @pytest.mark.parametrize("modality", ["rna", "protein"])
 def test_a_modality_takes_only_its_own_features(modality):
     both, parts = mixed()
@@ -208,7 +198,7 @@ def test_unsorted_indices(depth):
 def test_scanpy_draws_the_choice_of_genes(done):
     ax = sc.pl.highly_variable_genes(done, show=False)
     assert ax.has_data()
-    x = dense(done.X).astype(float)
+    x = dense(normalize_depth(unequal(), copy=True).X).astype(float)
     assert_close(done.var["dispersions"], x.var(axis=0, ddof=1) / x.mean(axis=0))
 
 

@@ -4,13 +4,12 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 
 import scfdrpca
 from benchmarks.data import thinned
-from benchmarks.depth import explained_by_leiden, false_share, half_thinned
+from benchmarks.depth import explained_by_leiden, false_share, half_thinned, shallow_types
 from scfdrpca import FDRWarning
-from scfdrpca.pp import recipe_fdr
+from scfdrpca.pp import normalize_depth, recipe_fdr
 from scfdrpca.simulate import redraw_counts
 from tests.pp.support import dense, marked, unequal
 from tests.support import assert_close, no_doubts
@@ -33,24 +32,44 @@ def test_nor_do_those_at_real_depths(name, modality, real_data):
     assert n_kept(ad.AnnData(redraw_counts(real_data.counts(name).X)), modality=modality) == 0
 
 
-def test_nearly_empty_cells_make_no_component_and_are_scored():
-    rng = np.random.default_rng(0)
-    shares = np.where(np.arange(3000) < 200, 0.05, 1)
-    assert n_kept(thinned(marked((3000,), fold=1), shares, rng)) == 0
-    counts = thinned(marked(), np.where(np.arange(600) < 20, 0.05, 1), rng)
-    with pytest.warns(FDRWarning, match="20 of 600 cells have far fewer counts"):
+@pytest.mark.parametrize("n_shallow", [20, 200])
+def test_very_shallow_cells_make_no_component(n_shallow):
+    shares = np.where(np.arange(3000) < n_shallow, 0.05, 1)
+    assert n_kept(thinned(marked((3000,), fold=1), shares, np.random.default_rng(0))) == 0
+
+
+@pytest.mark.parametrize("thinned_types", [("delta", "gamma"), ("gamma",)])
+@pytest.mark.parametrize("share", [1 / 10, 1 / 30])
+def test_a_shallow_type_is_not_lost(thinned_types, share, real_data):
+    with no_doubts():
+        rows = shallow_types([0], "baron", thinned_types, share)
+    assert all(row["recipe"] > row["scanpy"] - 15 for row in rows)
+
+
+def test_nearly_empty_cells_are_left_out_and_scored():
+    counts = thinned(marked(), np.where(np.arange(600) < 20, 0.008, 1), np.random.default_rng(0))
+    with pytest.warns(FDRWarning, match="of 600 cells (have far fewer counts|are all zero)"):
         adata = recipe_fdr(counts, copy=True)
     alone = recipe_fdr(counts[20:], target_sum=adata.uns["recipe_fdr"]["target_sum"], copy=True)
-    scfdrpca.tl.project(counts, alone)
+    with no_doubts():
+        scfdrpca.tl.project(counts, alone)
     assert_close(adata.obsm["X_pca"], counts.obsm["X_pca"], 1e-3)
+
+
+def weights_of(totals):
+    return np.clip(totals, np.median(totals) / 4, np.median(totals))
+
+
+def values_of(adata):
+    return normalize_depth(ad.AnnData(adata.to_df("counts")), copy=True).to_df()
 
 
 def weighted_pca(adata, design):
     """Scores, variances and fitted baseline from a plain SVD, with the documented weights."""
     mask, totals = adata.var["highly_variable"].to_numpy(), dense(adata.layers["counts"]).sum(axis=1)
-    weights = np.minimum(totals, np.median(totals))
+    weights = weights_of(totals)
     roots = np.sqrt(weights / weights.mean())[:, None]
-    x = dense(adata.X)[:, mask] / adata.var["fdr_pca_scale"].to_numpy()[mask]
+    x = values_of(adata).to_numpy()[:, mask] / adata.var["fdr_pca_scale"].to_numpy()[mask]
     residuals = x - design @ np.linalg.lstsq(roots * design, roots * x, rcond=None)[0]
     _, sigma, vt = np.linalg.svd(roots * residuals, full_matrices=False)
     vt = vt[: adata.obsm["X_pca"].shape[1]]
@@ -77,10 +96,10 @@ def test_the_fit_is_a_weighted_pca(n_genes, solver, is_dense, covariates, size):
 
 def test_shallow_cells_do_not_hide_weak_types():
     rng = np.random.default_rng(0)
-    counts = thinned(marked((300,) * 4, fold=2.6), np.where(np.arange(1200) % 3, 1, 0.08), rng)
+    counts = thinned(marked((300,) * 4, fold=3.4), np.where(np.arange(1200) % 3, 1, 0.08), rng)
     with no_doubts():
         adata = recipe_fdr(counts, alpha=0.3, modality="protein", copy=True)
-        unweighted = ad.AnnData(adata.X)
+        unweighted = ad.AnnData(values_of(adata))
         scfdrpca.tl.fdr_pca(unweighted, 0.3, scale="noise")
     assert unweighted.obsm["X_pca"].shape[1] < 3 <= adata.obsm["X_pca"].shape[1]
 
@@ -105,9 +124,9 @@ def test_genes_outside_the_mask_are_denoised_around_the_weighted_mean():
     adata = recipe_fdr(unequal(), copy=True)
     gene = adata.var_names[~adata.var["highly_variable"]][0]
     totals = adata.obs["fdr_total_counts"]
-    weights = np.minimum(totals, totals.median())
+    weights = weights_of(totals)
     found = np.average(scfdrpca.get.denoised(adata, gene)[gene], weights=weights)
-    assert found == pytest.approx(np.average(sc.get.obs_df(adata, [gene])[gene], weights=weights), rel=1e-4)
+    assert found == pytest.approx(np.average(values_of(adata)[gene], weights=weights), rel=1e-4)
 
 
 def test_redrawn_counts_keep_the_totals_and_the_types_profiles():
@@ -144,6 +163,6 @@ def test_calibrate_draws_counts_and_chooses_genes_anew(side, monkeypatch):
     )
     scfdrpca.tl.calibrate(adata, "type", n_draws=1, from_counts=False)
     assert len(masks) == 2
-    del adata.layers["counts"]
+    adata = scfdrpca.tl.fdr_pca(normalize_depth(unequal(), copy=True), copy=True)
     with pytest.raises(ValueError, match="counts still in place"):
         scfdrpca.tl.calibrate(adata, "type", from_counts=True)

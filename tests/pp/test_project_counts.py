@@ -76,7 +76,9 @@ def test_missing_features_count_as_in_the_reference(modality, references):
 
 def test_a_normalised_query_is_taken_as_it_is(references):
     reference = references["rna"]
-    query = ad.AnnData(reference[reference.obs["type"] == 0].to_df())
+    settings = {name: reference.uns["recipe_fdr"][name] for name in ("depth", "target_sum")}
+    query = normalize_depth(one_type(), copy=True, **settings)
+    assert_close(scores(ad.AnnData(query.to_df()), reference), expected(reference))
     assert_close(scores(query, reference), expected(reference))
 
 
@@ -84,13 +86,17 @@ def test_renamed_genes_and_a_later_run_still_take_counts(references):
     reference, query = references["rna"].copy(), one_type()
     reference.var_names = query.var_names = "new" + query.var_names
     assert_close(scores(query, reference), expected(reference))
+    reference.X = reference.layers["counts"].copy()
+    normalize_depth(reference)
+    reference.var_names = query.var_names = "newer" + query.var_names
     scfdrpca.tl.fdr_pca(reference, 0.2, mask_var=np.arange(700) < 300)
     assert_close(scores(query, reference), expected(reference))
 
 
-def test_a_run_on_other_values_takes_no_counts(references):
-    reference = references["rna"].copy()
-    reference.X = reference.layers["counts"].copy()
+def test_a_run_on_other_values_takes_no_counts():
+    reference = normalize_depth(marked(), copy=True)
+    reference.X = marked().X
+    del reference.uns["log1p"]
     sc.pp.normalize_total(reference, target_sum=300)
     sc.pp.log1p(reference)
     with no_doubts():
@@ -99,24 +105,26 @@ def test_a_run_on_other_values_takes_no_counts(references):
         scores(one_type(), reference)
 
 
-def test_missing_proteins_that_never_vary_change_no_score():
+def test_missing_proteins_that_never_vary_change_no_other_value():
     counts = marked(n_genes=300)
     counts.X = dense(counts.X)
     counts.X[:, 250:] = 20
     query = counts[:, :250].copy()
     with no_doubts():
         reference = recipe_fdr(counts, modality="protein", depth=np.inf, copy=True)
-        # Their values follow the cell's factor, so they are left out of the fit.
-        scfdrpca.tl.fdr_pca(reference, 0.2, mask_var=np.arange(300) < 250)
-        assert_close(scores(query, reference), reference.obsm["X_pca"])
+        found = scores(query, reference)
+    # The missing proteins count towards each cell's factor, and take their mean.
+    values = reference.X - reference.X.mean(axis=0)
+    assert_close(found, values[:, :250] @ reference.varm["PCs"][:250])
 
 
 @pytest.mark.parametrize("has_counts", [True, False])
 def test_a_refit_after_dropping_cells_and_genes_keeps_the_recipe(has_counts):
     counts = unequal()
-    reference = recipe_fdr(counts, copy=True)[100:, np.arange(700) % 7 > 0].copy()
-    if not has_counts:
-        del reference.layers["counts"]
+    reference = normalize_depth(counts, copy=True)
+    if has_counts:
+        reference.layers["counts"] = counts.X
+    reference = reference[100:, np.arange(700) % 7 > 0].copy()
     scfdrpca.tl.fdr_pca(reference, 0.2, scale="noise")
     assert_close(scores(counts, reference)[100:], reference.obsm["X_pca"])
     assert "binomial downsampling" in scfdrpca.get.report(reference)

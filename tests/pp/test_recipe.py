@@ -26,11 +26,10 @@ def test_it_equals_its_steps(done):
     steps = scfdrpca.pp.normalize_depth(counts, copy=True)
     scfdrpca.pp.informative_genes(steps)
     scfdrpca.tl.fdr_pca(steps, 0.2, scale="noise")
-    assert_close(dense(done.X), dense(steps.X), 1e-6)
     assert_same_pca(done, steps)
     pd.testing.assert_frame_equal(done.var, steps.var, check_like=True, atol=1e-4, rtol=1e-2)
     np.testing.assert_array_equal(dense(done.layers["counts"]), dense(counts.X))
-    assert set(done.uns) == {*steps.uns, "recipe_fdr"}
+    assert set(done.uns) == {*steps.uns, "recipe_fdr"} - {"normalize_depth"}
 
 
 @pytest.mark.parametrize(("times", "given", "expected"), [(8, None, 1e4), (50, None, None), (1, 500, 500)])
@@ -38,26 +37,29 @@ def test_the_target(times, given, expected):
     adata = marked(n_genes=700)
     adata.X *= times
     expected = expected or np.median(dense(adata.X).sum(axis=1))
-    recipe_fdr(adata, depth=np.inf, target_sum=given)
+    assert recipe_fdr(adata, target_sum=given, copy=True).uns["recipe_fdr"]["target_sum"] == expected
+    scfdrpca.pp.normalize_depth(adata, depth=np.inf, target_sum=given)
     np.testing.assert_allclose(np.expm1(dense(adata.X)).sum(axis=1), expected, rtol=1e-4)
 
 
-def test_atac_at_an_infinite_depth_is_tf_idf_on_the_side_of_the_cells():
+@pytest.mark.parametrize("depth", [None, np.inf])
+def test_atac_gets_tf_idf_and_the_side_of_the_cells(depth):
     adata = marked()
     x = np.minimum(dense(adata.X), 1)
     x[:, -1], x[3:, -2] = 0, 0
     adata.X = sparse.csr_matrix(x)
-    recipe_fdr(adata, modality="atac", depth=np.inf)
+    recipe_fdr(adata, modality="atac", depth=depth)
     idf = len(x) / np.maximum(x.sum(axis=0), 1)
     assert_close(dense(adata.X), np.log1p(x / x.sum(axis=1, keepdims=True) * idf * 1e4), 1e-6)
     np.testing.assert_array_equal(adata.var["highly_variable"], np.arange(700) < 698)
     assert adata.uns["fdr_pca"]["params"]["side"] == "cells"
 
 
-def test_proteins_at_an_infinite_depth_get_a_clr_within_each_cell():
+@pytest.mark.parametrize("depth", [None, np.inf])
+def test_proteins_get_a_clr_within_each_cell(depth):
     adata = marked(n_genes=200)
     x, adata.var["highly_variable"] = dense(adata.X), False
-    recipe_fdr(adata, modality="protein", depth=np.inf)
+    recipe_fdr(adata, modality="protein", depth=depth)
     geometric_means = np.prod((1.0 + x.astype(float)) ** (1 / 200), axis=1, keepdims=True)
     assert_close(dense(adata.X), np.log1p(x / geometric_means), 1e-5)
     assert adata.var["highly_variable"].all()
@@ -127,7 +129,7 @@ def test_a_subset_of_a_result_is_run_again_as_it_is(depth, layer):
     recipe_fdr(adata, layer=layer)
     fresh = recipe_fdr(counts[subset[0].ravel()][:, subset[1].ravel()], copy=True)
     assert_same_pca(adata, fresh)
-    np.testing.assert_array_equal(dense(adata.X), dense(before if layer else fresh.X))
+    np.testing.assert_array_equal(dense(adata.X), dense(before))
     np.testing.assert_array_equal(dense(adata.layers["counts"]), dense(counts.X)[subset])
 
 
@@ -135,13 +137,6 @@ def test_another_modality_drops_what_described_the_earlier_run(done):
     adata = done.copy()
     recipe_fdr(adata, modality="atac", scale=None)
     assert not {"fdr_pca_scale", "signal_share"} & set(adata.var)
-
-
-def test_values_that_the_user_has_changed_are_not_overwritten(done):
-    adata = done.copy()
-    adata.X.data[12345] += 0.5
-    with unchanged(adata), pytest.raises(ValueError, match=r"does not hold counts.*'counts'.*as layer"):
-        recipe_fdr(adata)
 
 
 @pytest.mark.parametrize("place", ["layer", "lazy layer", "backed", "backed dense", "backed csc"])
