@@ -13,14 +13,13 @@ from scfdrpca._linalg.arrays import as_source
 from scfdrpca._linalg.survey import Survey, survey
 from scfdrpca._method.gene_choice import MAX_CELLS, GeneOptions, choose_features
 from scfdrpca._method.model import RECIPE_FIT
-from scfdrpca._store.formats import read_result
+from scfdrpca._store.recipes import recipe_from
 from scfdrpca.simulate import shuffle_genes
 from scfdrpca.simulate._planted import PlantedDraw, measure, survey_like
 
 from . import data
 from .calibration import ALPHAS
 from .grown import planted_truth
-from .recipe import GROUPS
 from .report import print_machine, print_table
 from .runs import in_parallel
 
@@ -28,7 +27,7 @@ from .runs import in_parallel
 MATRICES = [
     *(
         (name, "rna", *each)
-        for name in (*GROUPS["tuning"], "packer")
+        for name in ("pbmc3k", "zheng_sorted", "han", "packer")
         for each in ((1, None), (0.25, None), (1, 400), (0.1, 300))
     ),
     *((name, "rna", share, None) for name in ("tian", "kang_stimulated", "haber") for share in (1, 0.25)),
@@ -52,8 +51,10 @@ def one_matrix(
     sc.pp.filter_cells(counts, min_counts=1)
     sc.pp.filter_genes(counts, min_cells=1)
     counts.obs["depth"] = np.asarray(counts.X.sum(axis=1)).ravel()
-    adata = scfdrpca.pp.recipe_fdr(counts, modality=modality, copy=True)
-    weights = read_result(adata, None).recipe.normalisation.weights(counts.obs["depth"].to_numpy(float))
+    adata = scfdrpca.pp.normalize_depth(counts, copy=True)
+    weights = recipe_from(adata.uns["normalize_depth"]).normalisation.weights(
+        counts.obs["depth"].to_numpy(float)
+    )
     like = replace(survey(as_source(adata.X)), weights=weights)
     truth, rows = planted_truth(adata), []
     for _ in range(n_draws):

@@ -1,4 +1,4 @@
-"""Run the README's example on 10,000 simulated cells. ``.ci/run example`` calls this in a user's environment."""
+"""Run the README's example on 10,000 simulated cells, as ``.ci/run example`` does in a user's install."""
 
 import re
 from pathlib import Path

@@ -131,7 +131,8 @@ def denoised(
 
     Returns
     -------
-    Cells by the named genes, in the units of the input. Values can lie a little outside its range.
+    Cells by the named genes, in the units of the fitted values, and at times a little outside their range.
+    After the recipe those are the values of :func:`~scfdrpca.pp.normalize_depth`, and not those in ``X``.
 
     Examples
     --------
