@@ -9,13 +9,12 @@ import pandas as pd
 import scanpy as sc
 
 import scfdrpca
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.survey import Survey, survey
+from scfdrpca._matrix import Matrix
 from scfdrpca._method.gene_choice import MAX_CELLS, GeneOptions, choose_features
 from scfdrpca._method.model import RECIPE_FIT
 from scfdrpca._store.recipes import recipe_from
 from scfdrpca.simulate import shuffle_genes
-from scfdrpca.simulate._planted import PlantedDraw, measure, survey_like
+from scfdrpca.simulate._planted import PlantedDraw, measure
 
 from . import data
 from .calibration import ALPHAS
@@ -37,8 +36,10 @@ MATRICES = [
 MAX_Q = 0.05
 
 
-def chosen(x: object, modality: str, like: Survey) -> np.ndarray:
-    return choose_features(survey_like(x, like), modality, GeneOptions(max_cells=MAX_CELLS))[0]
+def chosen(x: object, modality: str, like: Matrix) -> np.ndarray:
+    return choose_features(
+        like.of_cells(np.arange(like.n_cells), x), modality, GeneOptions(max_cells=MAX_CELLS)
+    )[0]
 
 
 def one_matrix(
@@ -52,10 +53,8 @@ def one_matrix(
     sc.pp.filter_genes(counts, min_cells=1)
     counts.obs["depth"] = np.asarray(counts.X.sum(axis=1)).ravel()
     adata = scfdrpca.pp.normalize_depth(counts, copy=True)
-    weights = recipe_from(adata.uns["normalize_depth"]).normalisation.weights(
-        counts.obs["depth"].to_numpy(float)
-    )
-    like = replace(survey(as_source(adata.X)), weights=weights)
+    normalisation = recipe_from(adata.uns["normalize_depth"]).normalisation
+    like = normalisation.weighted(Matrix.of(adata.X), counts.obs["depth"].to_numpy(float))
     truth, rows = planted_truth(adata), []
     for _ in range(n_draws):
         draw = truth.draw(rng)

@@ -9,14 +9,13 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._checks import check_seed, seed_from
-from ._linalg.arrays import as_source
-from ._linalg.centring import project
-from ._linalg.design import Design, Term
-from ._linalg.resources import thread_budget
-from ._linalg.survey import MIN_SIZE, survey
+from ._matrix import MIN_SIZE, Design, Matrix
+from ._matrix.design import Term
+from ._matrix.scores import project
 from ._messages import warn
-from ._method.fit import fit, require_room
+from ._method.fit import fit
 from ._method.model import Model, Options
+from ._resources import running
 from ._types import Array, Noise, Scale, Seed, Side, Solver
 
 _INPUT = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
@@ -104,15 +103,14 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         ``covariates`` are regressed out: a DataFrame, a Series or an array, with a row per sample.
         """
         options = self._options()
-        source = as_source(check_array(X, ensure_min_samples=MIN_SIZE, estimator=self, **_INPUT))
-        with thread_budget():
-            require_room(source, source.shape[1], options)
-            design = _design(covariates, source.shape[0])
-            surveyed = survey(source, axes=("samples", "features"), design=design)
-            if source.shape[1] >= MIN_SIZE:
-                model = fit(surveyed, options)
+        x = check_array(X, ensure_min_samples=MIN_SIZE, estimator=self, **_INPUT)
+        design = _design(covariates, x.shape[0])
+        matrix = Matrix.of(x, covariates=design, centre=options.zero_center, axes=("samples", "features"))
+        with running("FDRPCA"):
+            if x.shape[1] >= MIN_SIZE:
+                model, _ = fit(matrix, options)
             else:
-                model = fit(surveyed, replace(options, rank=0, noise="equal", scale=None), min_size=1)
+                model, _ = fit(matrix, replace(options, rank=0, noise="equal", scale=None), min_size=1)
                 warn(f"With fewer than {MIN_SIZE} features no component can be told from noise.")
         selection = model.selection
         warn(*model.notices, *selection.doubts.values(), *selection.excess_notice(), *selection.side_notice())
@@ -120,7 +118,7 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             warn(f"No component passes at alpha={options.alpha:g}. Raise it, or pass min_comps.")
         # Only now, so that a failed fit leaves an earlier one whole.
         validate_data(self, X, skip_check_array=True)
-        self._keep(model, source.shape)
+        self._keep(model, x.shape)
         return self
 
     def _options(self) -> Options:
@@ -165,18 +163,15 @@ class FDRPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _scores(self, X: Any, covariates: Any) -> Array:
         check_is_fitted(self)
-        source = as_source(validate_data(self, X, reset=False, **_INPUT))
+        x = validate_data(self, X, reset=False, **_INPUT)
         if (covariates is None) != (self._terms is None):
             raise ValueError("Pass covariates to both fit and transform, or to neither.")
-        design = _design(covariates, source.shape[0], [Term(**each) for each in self._terms or ()])
+        design = _design(covariates, x.shape[0], [Term(**each) for each in self._terms or ()])
         warn(*(design.notices if design else ()))
-        columns = np.arange(source.shape[1])
-        directions = self.components_.T
-        variances = self.explained_variance_
-        with thread_budget():
-            return project(
-                source, columns, self.mean_, directions, source.dtype, design, self.effects_, variances
-            )
+        matrix = Matrix.of(x, covariates=design)
+        variance = self.explained_variance_.sum()
+        with running("FDRPCA"):
+            return project(matrix, self.mean_, self.effects_, self.components_.T, variance, x.dtype)
 
     def inverse_transform(self, X: Any) -> Array:
         """The dense matrix with the scores ``X``, and nothing from other components or from covariates."""

@@ -1,19 +1,18 @@
 """The paper's algorithms on plain matrices."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from ._checks import check_alpha, check_choice, check_count
-from ._linalg.arrays import as_source
-from ._linalg.centring import as_fit_matrix, project
-from ._linalg.eigen import symmetric_spectrum, with_fixed_signs
+from ._linalg.eigen import symmetric_spectrum
 from ._linalg.solvers import choose_solver, decompose, products_for
-from ._linalg.survey import survey
+from ._matrix import Matrix
+from ._matrix.scores import project
 from ._messages import warn
-from ._method.model import check_rule
+from ._method.model import RECIPE_FIT, check_rule
 from ._method.overlaps import estimate_overlaps, estimate_symmetric, with_outliers
 from ._method.selection import Selection, select
 from ._types import Array
@@ -94,18 +93,19 @@ def select_subspace(
     min_comps = check_count("min_comps", min_comps)
     check_choice("side", side, ("left", "right", "both"))
     rule = check_rule(rank, max_rank, gap_factor)
-    matrix = as_fit_matrix(survey(as_source(_as_matrix(x)), axes=("rows", "columns")), centre=False)
+    matrix = Matrix.of(_as_matrix(x), axes=("rows", "columns"), centre=False)
+    matrix.require_fit()
     solver = choose_solver(matrix, "auto", max(min_comps, rule.rank or 0))
     products = products_for(matrix, solver)
     decomposition = with_outliers(decompose(products, solver, rule), rule)
-    found = estimate_overlaps(decomposition, rule, "equal").with_side_names(
-        {"cells": "left", "genes": "right"}
+    found, _ = estimate_overlaps(
+        decomposition, replace(RECIPE_FIT, noise="equal", **vars(rule)), np.dtype(float)
     )
-    selection = select(found, alpha, side, min_comps)
+    selection = select(found.with_side_names({"cells": "left", "genes": "right"}), alpha, side, min_comps)
     count = selection.n_comps
     loadings = decomposition.with_loadings(count, count).loadings[:, :count]
-    right = with_fixed_signs(matrix.expand(loadings))
-    left = project(matrix.source, matrix.survey.columns, np.zeros(len(right)), right, np.dtype(float))
+    right = products.gene_loadings(loadings)
+    left = project(matrix, np.zeros(len(right)), None, right, 0, np.dtype(float))
     return _result(selection, left / np.linalg.norm(left, axis=0), right)
 
 
@@ -144,7 +144,7 @@ def select_eigenspace(
     rule = check_rule(rank, max_rank, gap_factor)
     if sparse.issparse(x):
         raise TypeError("select_eigenspace needs every eigenvalue, and so a dense matrix. Pass x.toarray().")
-    spectrum, top_vectors = symmetric_spectrum(np.asarray(as_source(_as_matrix(x)).x))
+    spectrum, top_vectors = symmetric_spectrum(np.asarray(Matrix.of(_as_matrix(x)).source.x))
     selection = select(estimate_symmetric(spectrum, rule), alpha, "symmetric", min_comps)
     vectors = top_vectors(selection.n_comps)
     return _result(selection, vectors, vectors)

@@ -89,5 +89,14 @@ def scanpy_setting():
 def size(request, monkeypatch):
     """Runs a test twice. The second time, every matrix takes the compiled kernels."""
     if request.param == "large":
-        monkeypatch.setattr("scfdrpca._linalg.blocks.SMALL_ENTRIES", 0)
+        monkeypatch.setattr("scfdrpca._matrix.blocks.SMALL_ENTRIES", 0)
     return request.param
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Cuts even a small matrix into many blocks, and those into many parts."""
+    monkeypatch.setattr("scfdrpca._matrix.sources._SPARSE_ENTRIES", 3000)
+    monkeypatch.setattr("scfdrpca._matrix.sources.SLAB_ENTRIES", 10_000)
+    monkeypatch.setattr("scfdrpca._matrix.centring._TILE_ENTRIES", 1)
+    monkeypatch.setattr("scfdrpca._method.unequal_noise._ROWS", 20)

@@ -10,7 +10,7 @@ import pytest
         ("import scfdrpca", {"numba", "scanpy", "matplotlib", "dask", "anndata", "sklearn"}),
         (
             "import scfdrpca, anndata; from tests.support import fitted; fitted()",
-            {"scfdrpca.simulate", "scfdrpca.pl"},
+            {"matplotlib", "scfdrpca.pl"},
         ),
     ],
 )

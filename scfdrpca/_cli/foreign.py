@@ -26,7 +26,7 @@ def scanpy_loaded() -> Iterator[Any]:
         try:
             import scanpy
         except RuntimeError:
-            from .._linalg.kernels import cache_in
+            from .._matrix.kernels import cache_in
 
             cache_in(stack.enter_context(tempfile.TemporaryDirectory()))
             import scanpy

@@ -6,13 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse, stats
 
-from .._linalg.arrays import as_source
-from .._linalg.design import Design
-from .._linalg.resources import limit_blas
-from .._linalg.survey import survey
+from .._matrix import Design, Matrix
 from .._method.fit import fit
 from .._method.model import RECIPE_FIT
 from .._progress import Progress
+from .._resources import limit_blas
 from .._types import Array, Merge
 from .gaps import SMALL, Axis, batch_share, explained_share, gap_p_value, place_cells, split_q_value
 from .markers import best_genes, contrast, pooled_contrast
@@ -325,21 +323,21 @@ def _real_scores(values: Array, design: Design) -> Array:
     n_detected = (values > values.min(axis=0)).sum(axis=0)
     common = np.flatnonzero(n_detected >= max(_MIN_DETECTED * len(values), 5))
     genes = np.sort(common[np.argsort(-values[:, common].var(axis=0), kind="stable")[:_MAX_GENES]])
-    surveyed = survey(as_source(np.ascontiguousarray(values[:, genes])), design=design)
-    model = fit(surveyed, _FIT, n_loadings=0)
+    matrix = Matrix.of(np.ascontiguousarray(values[:, genes]), covariates=design)
+    model, _ = fit(matrix, _FIT, n_loadings=0)
     real = np.flatnonzero(model.selection.is_signal[: model.loadings.shape[1]])
     if not len(real):
         return np.empty((len(values), 0))
-    return model.scores(surveyed, np.dtype(float), real[-1] + 1)[:, real]
+    return model.scores(matrix, np.dtype(float), real[-1] + 1)[:, real]
 
 
 def _share_of_cut(is_first: Array, scores: Array, design: Design) -> tuple[float, float]:
     """The adjusted R² of the sides on the scores, after the design, and the p-value of its F test."""
-    basis = design.matrix @ design.whitening
+    basis = design.matrix @ design.to_basis
     cut = is_first - is_first.mean()
     whole = cut @ cut
     cut -= basis @ (basis.T @ cut)
-    n_free = len(cut) - 1 - design.n_directions
+    n_free = len(cut) - 1 - basis.shape[1]
     k = scores.shape[1]
     total = float(cut @ cut)
     if not k or total < 1e-9 * whole:

@@ -1,6 +1,6 @@
 """The clusters' cells, which clusters are neighbours, and a sample of their genes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
-from .._linalg.blocks import Block
-from .._linalg.sources import Source
-from .._linalg.summary import are_counts
-from .._linalg.survey import NonFiniteError, evenly_spaced
+from .._matrix import Matrix
+from .._matrix.blocks import Block
+from .._matrix.matrix import non_finite_error
+from .._matrix.sums import are_counts, evenly_spaced
 from .._types import Array
 
 #: The numbers of some clusters, in ascending order.
@@ -141,22 +141,27 @@ class CellSample:
     rows: list[Array]
 
     @classmethod
-    def of(
-        cls, partition: Partition, source: Source, columns: Array, covariates: Any, batches: Array
-    ) -> "CellSample":
+    def of(cls, partition: Partition, matrix: Matrix) -> "CellSample":
         quota = int(np.clip(_MAX_CELLS // len(partition.cells), _MIN_CELLS_PER_CLUSTER, CELLS_PER_SIDE))
         chosen = [cells[evenly_spaced(len(cells), quota)] for cells in partition.cells]
         positions = np.sort(np.concatenate(chosen))
-        task = partial(_read, columns)
-        all_columns = np.arange(source.shape[1])
-        blocks, sums = zip(*source.take_rows(positions).map(task, all_columns, "sampling"), strict=True)
-        values = sparse.csr_array(sparse.vstack(blocks)) if source.is_sparse else np.concatenate(blocks)
+        whole = replace(matrix, columns=np.arange(matrix.source.shape[1]))
+        blocks, sums = zip(
+            *whole.run(partial(_read, whole, matrix.columns), "sampling", rows=positions), strict=True
+        )
+        values = Block.stacked(blocks).values
         if not (is_finite := np.isfinite(values.sum(axis=0, dtype=float))).all():
-            raise NonFiniteError(columns[~is_finite])
+            raise non_finite_error(matrix.columns[~is_finite], matrix.names, "genes")
         depths = np.concatenate(sums)
         rows = [np.searchsorted(positions, cells) for cells in chosen]
         values = _logged(values, depths[:, 1])
-        return cls(partition, values, np.log1p(depths), covariates[positions], batches[positions], rows)
+        batches = np.zeros(len(positions), int) if matrix.batches is None else matrix.batches[positions]
+        covariates = sparse.csr_array(sparse.eye_array(batches.max() + 1))[batches]
+        if matrix.covariates is not None:
+            covariates = sparse.csr_array(
+                sparse.hstack([matrix.covariates.matrix[positions][:, :-1], covariates])
+            )
+        return cls(partition, values, np.log1p(depths), covariates, batches, rows)
 
     @cached_property
     def heights(self) -> Any:
@@ -180,14 +185,12 @@ class CellSample:
         return self.values[rows].toarray() if sparse.issparse(self.values) else self.values[rows]
 
 
-def _read(columns: Array, block: Block) -> tuple[Any, Array]:
-    x = block.as_array()
-    if block.is_sparse:
-        x = sparse.csr_array(x)
-        positive = sparse.csr_array((np.where(x.data > 0, x.data, 0), x.indices, x.indptr), shape=x.shape)
-    else:
-        positive = np.where(x > 0, x, 0)
-    return x[:, columns], np.column_stack([(positive > 0).sum(axis=1), positive.sum(axis=1, dtype=float)])
+def _read(matrix: Matrix, columns: Array, stored: Block) -> tuple[Block, Array]:
+    block = matrix.values(stored)
+    positive = block.values * (block.values > 0)
+    return block.take(columns), np.column_stack(
+        [(positive > 0).sum(axis=1), positive.sum(axis=1, dtype=float)]
+    )
 
 
 def _logged(values: Any, totals: Array) -> Any:

@@ -1,1 +1,1 @@
-"""Products and decompositions of any kind of array. Nothing here knows what they are for."""
+"""Products with the prepared matrix, and the solvers that find its singular values from them."""

@@ -5,30 +5,28 @@ number depends on the values. LAPACK's steps are called one by one here, so that
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs, lapack
 
+from .._matrix import require_size
+from .._matrix.blocks import precision
+from .._matrix.design import whitening
+from .._matrix.matrix import non_finite_error
+from .._resources import limit_blas
 from .._types import Array
-from .blocks import precision
-from .resources import limit_blas
+from .products import with_fixed_signs
 from .spectrum import Spectrum
-from .survey import NonFiniteError, require_size
 
 #: A refinement takes in this many more vectors, as rounding mixes each with its neighbours.
 _SPARE = 4
-#: A residual may be these shares of its own value and of the largest. Four real data sets, each in
-#: several recipes, reach a quarter of the sum.
-_OWN_ERROR = 1e-5
-_LARGEST_ERROR = 1e-6
 
 
 class SymmetricEigen:
     def __init__(self, symmetric: Array, dtype: type = np.float64) -> None:
-        """``dtype`` is the precision of the reduction."""
+        """``dtype`` is the precision of the reduction. Single takes half the time, for units near 1."""
         n = len(symmetric)
+        self._symmetric = symmetric
         packed: Array = symmetric.astype(dtype, order="C").T
         sytrd, work_size, self._ormqr = get_lapack_funcs(("sytrd", "sytrd_lwork", "ormqr"), dtype=dtype)
         packed, diagonal, off, self._tau, _ = sytrd(
@@ -44,41 +42,20 @@ class SymmetricEigen:
         """Eigenvectors of the ``count`` largest eigenvalues, as columns."""
         if count == 0 or len(self.values) == 1:
             return np.ones((len(self.values), count))
+        dtype = self._tau.dtype
         # These steps are too small for threads, and SciPy's would go on spinning when NumPy's take over.
         with limit_blas(1):
-            vectors = _tridiagonal_vectors(*self._tridiagonal, self.values[:count]).astype(self._tau.dtype)
+            vectors = _tridiagonal_vectors(*self._tridiagonal, self.values[: count + _SPARE]).astype(dtype)
             # The vectors die away into subnormal numbers, with which a product takes fifty times as long.
-            vectors[np.abs(vectors) < np.finfo(vectors.dtype).eps ** 2] = 0
+            vectors[np.abs(vectors) < np.finfo(dtype).eps ** 2] = 0
             arguments = "L", "N", self._reflectors, self._tau, vectors[1:]
             vectors[1:] = self._ormqr(*arguments, int(self._ormqr(*arguments, -1)[1][0]))[0]
-        return vectors
-
-
-class SingleEigen:
-    """The same in single precision, which takes half the time, for a Gram matrix in units near 1."""
-
-    def __init__(self, gram: Array) -> None:
-        self._gram = gram
-        self._single = SymmetricEigen(gram, np.float32)
-        self.values = self._single.values
-
-    def vectors(self, count: int) -> Array:
-        """They are refined by Rayleigh and Ritz, and found anew in double precision if that fails."""
-        basis = self._single.vectors(min(count + _SPARE, len(self.values)))
-        images = self._gram @ basis.astype(self._gram.dtype)
-        basis = basis.astype(float)
-        rotation = ritz_pairs(basis.T @ images, whitening(basis.T @ basis))[1][:, :count]
-        vectors = basis @ rotation
-        values = self.values[:count]
-        if vectors.shape[1] == count:
-            residuals = np.linalg.norm(images @ rotation - vectors * values, axis=0)
-            if (residuals <= _OWN_ERROR * values + _LARGEST_ERROR * self.values[0]).all():
-                return vectors
-        return self._double.vectors(count)
-
-    @cached_property
-    def _double(self) -> SymmetricEigen:
-        return SymmetricEigen(self._gram)
+        if dtype == np.float64:
+            return vectors[:, :count]
+        # Rayleigh and Ritz take out what single precision has mixed.
+        images = self._symmetric @ vectors.astype(self._symmetric.dtype)
+        basis = vectors.astype(float)
+        return basis @ ritz_pairs(basis.T @ images, whitening(basis.T @ basis))[1][:, :count]
 
 
 def _tridiagonal_vectors(diagonal: Array, off: Array, values: Array) -> Array:
@@ -95,34 +72,6 @@ def _tridiagonal_vectors(diagonal: Array, off: Array, values: Array) -> Array:
         return eigh_tridiagonal(diagonal, off, lapack_driver="stemr", **wanted)[1][:, ::-1]
     except np.linalg.LinAlgError:  # The fast driver can fail on tight clusters.
         return eigh_tridiagonal(diagonal, off, lapack_driver="stebz", **wanted)[1][:, ::-1]
-
-
-def with_fixed_signs(vectors: Array) -> Array:
-    """Make each column's largest entry positive, as scanpy does."""
-    # Of entries that tie up to rounding the first decides, so that threads cannot flip a sign.
-    sizes = np.abs(vectors)
-    leading = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=0), axis=0)
-    return vectors * np.sign(vectors[leading, np.arange(vectors.shape[1])])
-
-
-# --- Bases for the span of a few vectors, from their inner products alone ---
-
-
-#: Among unit vectors, a direction with less energy than this is lost to rounding.
-_DEPENDENT = 1e-10
-
-
-def whitening(products: Array) -> Array:
-    """What turns vectors with these inner products into an orthonormal basis of their span."""
-    lengths = np.sqrt(np.diag(products)) + np.finfo(float).tiny ** 0.25
-    cosines = products / lengths / lengths[:, None]
-    with suppress(np.linalg.LinAlgError), np.errstate(over="ignore"):
-        inverse = np.linalg.inv(np.linalg.cholesky(cosines)).T
-        if (inverse**2).sum() < 1 / _DEPENDENT:  # Then no direction is lost, and this is far quicker.
-            return inverse / lengths[:, None]
-    values, rotation = np.linalg.eigh(cosines)
-    kept = values > _DEPENDENT
-    return rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
 
 
 def ritz_pairs(products: Array, to_basis: Array) -> tuple[Array, Array]:
@@ -158,7 +107,7 @@ def _checked_size(x: Array, eps: float) -> float:
         raise ValueError(f"The matrix must be square and symmetric, but is {x.shape}. Use select_subspace.")
     require_size((len(x), len(x)), ("rows", "columns"))
     if not (is_finite := np.isfinite(x).all(axis=0)).all():
-        raise NonFiniteError(np.flatnonzero(~is_finite))
+        raise non_finite_error(np.flatnonzero(~is_finite), None, "columns")
     if x.min() == x.max():
         raise ValueError("The matrix is constant. Check that it is the matrix you meant.")
     size = float(np.abs(x).max())

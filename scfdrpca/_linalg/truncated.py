@@ -1,17 +1,15 @@
 """The truncated solvers, which compute the top singular values and estimate the others."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.linalg import eigh_tridiagonal
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, svds
 
+from .._matrix.blocks import precision
 from .._types import Array
-from .blocks import precision
 from .eigen import SymmetricEigen
 from .products import Loaded
 from .spectrum import FIRST_BATCH, SPARE_DIRECTIONS, Decomposition, RankRule, Spectrum, last_true
@@ -56,23 +54,17 @@ class Search(ABC):
     def bulk(self, count: int) -> Array:
         """Descending estimates of all other singular values, of which there are ``count``."""
 
-    def short_gram_times(self, vectors: Array, keep: Callable[[Array], None] | None = None) -> Array:
-        """``keep`` is given the first half of the product, for vectors over the cells."""
-        self.matrix.source.progress.advance()
-        if not self.is_wide:
-            return self.products.gram_times(vectors)
-        on_genes = self.products.transposed_times(vectors)
-        if keep:
-            keep(on_genes)
-        return self.products.times(on_genes)
+    def short_gram_times(self, vectors: Array) -> Array:
+        self.matrix.progress.advance()
+        if self.is_wide:
+            return self.products.times(self.products.transposed_times(vectors))
+        return self.products.gram_times(vectors)
 
     def null_space(self) -> Array:
         """The directions of the shorter side that centring and covariates have emptied."""
-        n_rows = self.matrix.n_rows
-        if not self.is_wide:
-            return np.empty((min(self.products.shape), 0))
-        basis = self.matrix.centring.basis(np.arange(n_rows))
-        return np.column_stack([basis, np.full(n_rows, n_rows**-0.5)]) if self.matrix.centre else basis
+        if self.is_wide:
+            return self.matrix.design @ self.matrix.to_basis
+        return np.empty((min(self.products.shape), 0))
 
 
 def truncated(search: Search, rule: RankRule) -> Decomposition:
@@ -110,13 +102,13 @@ def _estimate_spectrum(search: Search, rule: RankRule) -> Spectrum:
     matrix = search.matrix
     known = search.values
     dimension = min(search.products.shape)
-    is_zero = known**2 <= matrix.zero_level(known[0] ** 2)
+    is_zero = known**2 <= search.products.zero_level(known[0] ** 2)
     if is_zero.any():
         return Spectrum.complete(known[~is_zero], matrix.shape)
     bulk = search.bulk(dimension - search.null_space().shape[1] - len(known))[
         : min(matrix.shape) - len(known)
     ]
-    bulk = np.minimum(_with_energy(bulk, matrix.energies.sum() - (known**2).sum()), known[-1])
+    bulk = np.minimum(_with_energy(bulk, search.products.energies.sum() - (known**2).sum()), known[-1])
     if len(bulk := bulk[bulk > 0]) < 2:
         return Spectrum.complete(known, matrix.shape)
     spacing = median_spacing(-np.diff(known), -np.diff(bulk))
@@ -142,12 +134,12 @@ def _whole_spectrum(search: Search, dimension: int) -> Spectrum:
     matrix = search.matrix
     known = search.values
     starts = range(0, dimension, _BATCH)
-    matrix.source.progress.stage("all small values", len(starts))
+    matrix.progress.stage("all small values", len(starts))
     gram = np.hstack(
         [search.short_gram_times(np.eye(dimension, min(_BATCH, dimension - j), -j)) for j in starts]
     )
     bulk = SymmetricEigen(gram).values[len(known) : min(matrix.shape)]
-    bulk = np.minimum(np.sqrt(bulk[bulk > matrix.zero_level(known[0] ** 2)]), known[-1])
+    bulk = np.minimum(np.sqrt(bulk[bulk > search.products.zero_level(known[0] ** 2)]), known[-1])
     return Spectrum.complete(np.concatenate([known, bulk]), matrix.shape)
 
 
@@ -192,26 +184,6 @@ _VALUE_TOLERANCE = 4e-3
 _VECTOR_TOLERANCE = 5e-5
 #: A new block with a direction this much shorter than the longest has lost its orthogonality to rounding.
 _BREAKDOWN = 1e-2
-#: Blocks that the store grows by. Memory is taken only as they are written.
-_STORE_BLOCKS = 48
-#: Rows of a block that stay in the nearest cache while they are turned into the store's columns.
-_COPIED_ROWS = 256
-
-
-class _Columns:
-    """A matrix that grows to the right, and is seldom copied for that."""
-
-    def __init__(self, n_rows: int, dtype: np.dtype) -> None:
-        self.values = self._store = np.empty((n_rows, 0), dtype)
-
-    def extend(self, vectors: Array) -> None:
-        n_rows, before = self.values.shape
-        if (count := before + vectors.shape[1]) > self._store.shape[1]:
-            self._store = np.empty((n_rows, count + _STORE_BLOCKS * _BLOCK), self.values.dtype, order="F")
-            self._store[:, :before] = self.values
-        self.values = self._store[:, :count]
-        for top in range(0, n_rows, _COPIED_ROWS):
-            self.values[top : top + _COPIED_ROWS, before:] = vectors[top : top + _COPIED_ROWS]
 
 
 class BlockLanczos(Search):
@@ -219,27 +191,23 @@ class BlockLanczos(Search):
 
     def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
         super().__init__(products, rng)
-        self._dtype = self.matrix.product_type
-        null_space = self.null_space()
+        self._dtype = products.product_type
         #: Its columns are the null space and then the blocks.
-        self._basis = _Columns(len(null_space), self._dtype)
-        self._basis.extend(null_space)
-        #: For blocks over the cells, their products with the genes, which spare the first loadings a pass.
-        self._on_genes = _Columns(products.shape[1], self._dtype) if self.is_wide else None
+        self._basis = self.null_space().astype(self._dtype, order="F")
         #: The Gram matrix in the basis of the blocks: those on its diagonal, and those below.
         self._diagonal: list[Array] = []
         self._below: list[Array] = []
-        self._next = self._orthonormal(rng.standard_normal((len(null_space), _BLOCK)).astype(self._dtype))[0]
+        self._next = self._orthonormal(rng.standard_normal((len(self._basis), _BLOCK)).astype(self._dtype))[0]
         self._loadings: Array | None = None
         self._ritz = self._residuals = self._rotation = np.empty(0)
 
     def _project_out(self, vectors: Array) -> Array:
-        vectors -= self._basis.values @ (self._basis.values.T @ vectors)
+        vectors -= self._basis @ (self._basis.T @ vectors)
         return vectors
 
     def _orthonormal(self, vectors: Array) -> tuple[Array, Array]:
         """The next block, and the vectors' coordinates in it."""
-        width = min(_BLOCK, len(vectors) - self._basis.values.shape[1])
+        width = min(_BLOCK, len(vectors) - self._basis.shape[1])
         longest = np.linalg.norm(vectors, axis=0).max()
         rest = self._project_out(vectors).astype(float)
         lengths, rotation = np.linalg.eigh(rest.T @ rest)
@@ -258,10 +226,10 @@ class BlockLanczos(Search):
 
     def _step(self) -> None:
         block = self._next
-        image = self.short_gram_times(block, self._on_genes.extend if self._on_genes else None)
-        self._basis.extend(block)
+        image = self.short_gram_times(block)
+        self._basis = np.hstack([self._basis, np.asfortranarray(block)])
         # But for rounding, the image is orthogonal to all blocks before the last two.
-        recent = self._basis.values[:, -block.shape[1] - _BLOCK * bool(self._below) :]
+        recent = self._basis[:, -block.shape[1] - _BLOCK * bool(self._below) :]
         coordinates = recent.T @ image
         image -= recent @ coordinates
         self._diagonal.append(coordinates[-block.shape[1] :])
@@ -292,7 +260,7 @@ class BlockLanczos(Search):
         return count - int((self._residuals[:count] <= limits.clip(precision(self._dtype) * ritz[0])).sum())
 
     def find(self, count: int, n_precise: int = 0) -> None:
-        self.matrix.source.progress.stage(f"top {count} singular values")
+        self.matrix.progress.stage(f"top {count} singular values")
         while n_missing := self._count_missing(count, n_precise):
             n_steps = len(self._diagonal)
             foreseen = _VECTORS_PER_VALUE * n_missing / _BLOCK
@@ -311,12 +279,7 @@ class BlockLanczos(Search):
     def _find_loadings(self) -> Array:
         rotation = self._rotation[:, : len(self.values)].astype(self._dtype)
         sigma = np.maximum(self.values, np.finfo(float).tiny ** 0.5)
-        if self._on_genes is not None:
-            # The noise model comes next, and needs their memory.
-            on_genes = self._on_genes.values
-            self._on_genes = None
-            return on_genes @ rotation / sigma
-        vectors = self._basis.values[:, -len(rotation) :] @ rotation
+        vectors = self._basis[:, -len(rotation) :] @ rotation
         return self.products.transposed_times(vectors) / sigma if self.is_wide else vectors.astype(float)
 
     def bulk(self, count: int) -> Array:
@@ -348,13 +311,14 @@ class Arpack(Search):
     def __init__(self, products: Loaded, rng: np.random.Generator) -> None:
         super().__init__(products, rng)
         self._loadings = np.empty((products.shape[1], 0))
+        self._krylov = BlockLanczos(products, rng)
 
     def _deflated(self, vectors: Array) -> Array:
         return vectors - self._loadings @ (self._loadings.T @ vectors)
 
     def _times(self, vectors: Array) -> Array:
         """Multiply by what is left of the matrix without the known triplets."""
-        self.matrix.source.progress.advance()
+        self.matrix.progress.advance()
         return self.products.times(self._deflated(vectors.reshape(len(vectors), -1)))
 
     def _transposed_times(self, vectors: Array) -> Array:
@@ -367,7 +331,7 @@ class Arpack(Search):
         forth = self._times
         back = self._transposed_times
         rest = LinearOperator(shape, matvec=forth, rmatvec=back, matmat=forth, rmatmat=back, dtype=float)
-        self.matrix.source.progress.stage(f"top {count} singular values")
+        self.matrix.progress.stage(f"top {count} singular values")
         start = self.rng.standard_normal(min(shape))
         _, values, vectors = svds(rest, count - len(self.values), tol=_TOLERANCE, v0=start)
         values = np.concatenate([self.values, values])
@@ -380,64 +344,9 @@ class Arpack(Search):
         return self._loadings
 
     def bulk(self, count: int) -> Array:
-        known = self.products.times(self._loadings) / self.values if self.is_wide else self._loadings
-        known = np.hstack([known, self.null_space()])
-
-        def deflated(vectors: Array) -> Array:
-            return vectors - known @ (known.T @ vectors)
-
-        self.matrix.source.progress.stage("small values", N_STEPS)
-        probes = deflated(self.rng.choice([-1.0, 1.0], (len(known), probe_count(len(known)))))
-        return bulk_quantiles(lambda vectors: deflated(self.short_gram_times(vectors)), probes, count)
-
-
-# --- The bulk by stochastic Lanczos quadrature, from products alone ---
-
-
-#: The quadrature resolves about one part of the bulk per step.
-N_STEPS = 60
-_ROUNDING_WEIGHT = 1e-10
-
-
-def probe_count(dimension: int) -> int:
-    """The error falls with the product of the two, so a large matrix needs fewer probes."""
-    return 16 if dimension < 8000 else 4
-
-
-def bulk_quantiles(times: Callable[[Array], Array], probes: Array, count: int) -> Array:
-    """Descending estimates of the square roots of ``count`` eigenvalues.
-
-    ``times`` multiplies by a positive semi-definite matrix, and the columns of ``probes`` are random
-    vectors in a ``count``-dimensional subspace that it keeps.
-    """
-    diagonals, off_diagonals = _lanczos(times, probes, min(N_STEPS, count))
-    levels = (np.arange(count) + 0.5) / count
-    quantiles = np.zeros(count)
-    for diagonal, off_diagonal in zip(diagonals, off_diagonals, strict=True):
-        nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[:-1], lapack_driver="stev")
-        # Rounding lets the directions that were projected out come back, as nodes at 0 of next to no weight.
-        is_real = vectors[0] ** 2 > _ROUNDING_WEIGHT
-        nodes = nodes[is_real]
-        weights = vectors[0, is_real] ** 2
-        # Each node stands for the values around it, so half of its weight lies below it.
-        quantiles += np.interp(levels, np.cumsum(weights) - weights / 2, np.sqrt(np.maximum(nodes, 0)))
-    return quantiles[::-1] / probes.shape[1]
-
-
-def _lanczos(times: Callable[[Array], Array], probes: Array, n_steps: int) -> tuple[Array, Array]:
-    """Run all probes at once. Quadrature needs no reorthogonalisation."""
-    diagonals, off_diagonals = np.zeros((2, probes.shape[1], n_steps))
-    current = probes / np.linalg.norm(probes, axis=0)
-    previous = 0 * probes
-    norm = np.zeros(probes.shape[1])
-    for step in range(n_steps):
-        image = times(current) - norm * previous
-        diagonals[:, step] = np.einsum("ij,ij->j", image, current)
-        image -= diagonals[:, step] * current
-        off_diagonals[:, step] = norm = np.linalg.norm(image, axis=0)
-        previous = current
-        current = image / np.where(norm > 0, norm, 1)
-    return diagonals, off_diagonals
+        """ARPACK keeps nothing of the small values, so a block Krylov space estimates them."""
+        self._krylov.find(len(self.values))
+        return self._krylov.bulk(count)
 
 
 def median_spacing(known_spacings: Array, mean_spacings: Array) -> float:

@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from .._linalg.blocks import Block
-from .._linalg.sources import Source
-from .._linalg.summary import are_whole
-from .._linalg.survey import Survey, survey
+from .._matrix import Matrix
+from .._matrix.blocks import Block
+from .._matrix.sums import are_whole
 from .._types import Array
 
 #: A cell's values are multiples of a unit if this share of the small ones are, each within this share.
@@ -35,8 +34,8 @@ class Totals:
     scaled_to: Array | None = None
 
     @classmethod
-    def of(cls, source: Source, columns: Array, *, for_clr: bool = False) -> "Totals":
-        return source.reduce(partial(_block_totals, for_clr), _join, columns, "counting")
+    def of(cls, matrix: Matrix, *, for_clr: bool = False) -> "Totals":
+        return matrix.run(partial(_block_totals, for_clr), "counting", _join)
 
     @property
     def is_in_range(self) -> bool:
@@ -44,7 +43,7 @@ class Totals:
 
 
 def _block_totals(for_clr: bool, block: Block) -> Totals:
-    x = block.as_array()
+    x = block.values
     values = x.data if block.is_sparse else x
     lowest = float(values.min(initial=0))
     highest = float(values.max(initial=0))
@@ -66,21 +65,21 @@ def _join(above: Totals, below: Totals) -> Totals:
     )
 
 
-def is_logged(source: Source, columns: Array, totals: Totals) -> bool:
+def is_logged(matrix: Matrix, totals: Totals) -> bool:
     """Of values in range. Fractional counts and TPM are not."""
     if totals.is_whole or totals.highest > HIGHEST_LOG:
         return False
-    sample = survey(source, columns).sample.astype(float)
+    sample = matrix.sums.sample.astype(float)
     if is_mostly_whole(sample) or is_proportional(sample):
         return False
     return looks_logged(sample) or _is_plain_in_any_base(sample)
 
 
-def with_own_totals(source: Source, columns: Array, totals: Totals) -> Totals:
+def with_own_totals(matrix: Matrix, totals: Totals) -> Totals:
     """Whole counts that were scaled within each cell still show its depth, by its smallest value."""
     if totals.is_whole:
         return totals
-    units = source.stack(_count_units, columns, "counting", np.empty(source.shape[0]))
+    units = np.concatenate(matrix.run(_count_units, "counting"))
     is_scaled = units != 1
     if not is_scaled.any():
         return totals
@@ -90,7 +89,7 @@ def with_own_totals(source: Source, columns: Array, totals: Totals) -> Totals:
 
 def _count_units(block: Block) -> Array:
     """What one count is worth in each cell. It is 1 where the values are no multiples of a unit."""
-    x = sparse.csr_array(block.as_array(), copy=True)
+    x = sparse.csr_array(block.values, copy=True)
     x.eliminate_zeros()
     n_values = np.diff(x.indptr)
     is_seen = n_values > 0
@@ -206,9 +205,9 @@ def _is_plain_in_any_base(values: Array) -> bool:
     return any(is_plain_logarithm(values * np.log(base)) for base in (np.e, 2, 10))
 
 
-def is_other_preparation(values: Survey) -> bool:
+def is_other_preparation(values: Matrix) -> bool:
     """Whether the values are counts, scaled counts or their plain logarithms."""
-    sample = values.sample.astype(float)
+    sample = values.sums.sample.astype(float)
     if values.is_signed:
         return False
-    return values.summary.is_counts or is_proportional(sample) or _is_plain_in_any_base(sample)
+    return values.sums.is_counts or is_proportional(sample) or _is_plain_in_any_base(sample)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.blocks import Block
-from .._linalg.centring import FitMatrix
-from .._linalg.products import Products, probe_positions
+from .._linalg.noisiest import probe_positions
+from .._linalg.products import Products
 from .._linalg.spectrum import Spectrum
-from .._linalg.survey import Survey
+from .._matrix import Matrix
+from .._matrix.blocks import Block
 from .._types import Array
 from .factors import Factors
 from .missed_steps import MISSED_STEPS
@@ -183,22 +183,21 @@ class Probes:
         self, products: Products, factors: Factors, gene_noise: Array, directions: Array, lengths: Array
     ) -> None:
         """Distances are along ``directions``, each times its length: the factors, then components."""
-        matrix = products.matrix
-        noisiest = products.noisiest
-        self._centring = matrix.centring
+        noisiest = products.noisiest.block
+        self._centring = products.centring
         self._lengths = lengths
-        dtype = matrix.centring.dtype
+        dtype = products.centring.dtype
         self._weights = factors.weights.astype(dtype)
         self._loadings = factors.loadings.astype(dtype)
         # In units of their whole variance, a few genes without signal would hold a deep cell's residual.
         self._gene_weights = (gene_noise**-0.5).astype(dtype)
         axes = directions[:, factors.count :]
         self._axes = (axes / np.linalg.norm(axes, axis=0)).astype(dtype)
-        is_probe = np.isin(noisiest.positions, probe_positions(matrix.n_rows))
+        is_probe = np.isin(noisiest.positions, probe_positions(len(products.matrix.rows)))
         # Without factors, no cell is nearer than another.
         is_probe &= factors.count > 0
         self._positions = noisiest.positions[is_probe]
-        rows = self._centring.dense(noisiest.block.pick(np.flatnonzero(is_probe)))
+        rows = self._centring.dense(noisiest.pick(np.flatnonzero(is_probe)))
         self._coordinates = rows @ directions * lengths
         self._residuals = self._unit_residuals(rows)
         #: One over the number of genes that hold a probe's residual.
@@ -238,12 +237,14 @@ _REPEATED_GENE_SHARE = 0.1
 _LEFT_OUT_SHARE = 0.01
 
 
-def input_notices(whole: Survey, matrix: FitMatrix) -> tuple[str, ...]:
+def input_notices(whole: Matrix) -> tuple[str, ...]:
     found = []
-    n_cells = whole.source.shape[0]
-    n_empty = int((whole.row_hashes == 0).sum())
-    n_copies = n_cells - n_empty - len(whole.distinct_rows)
-    n_shallow = len(whole.distinct_rows) - matrix.n_rows
+    matrix = whole.distinct
+    n_cells = whole.n_cells
+    n_empty = int((whole.sums.row_hashes == 0).sum())
+    n_copies = n_cells - n_empty - len(whole.first_copies)
+    n_shallow = len(whole.first_copies) - len(matrix.rows)
+    n_repeated_genes = int(matrix.n_copies.sum()) - len(matrix.kept)
     if n_empty:
         found.append(
             f"{n_empty} of {n_cells} cells are all zero in the chosen genes. They were left out of the fit, "
@@ -260,9 +261,9 @@ def input_notices(whole: Survey, matrix: FitMatrix) -> tuple[str, ...]:
             f"{n_copies} of {n_cells} cells are exact duplicates of others. They were left out of the fit "
             "and scored afterwards. If a sample was loaded twice, drop the copy."
         )
-    if matrix.column_copies.n_repeated > _REPEATED_GENE_SHARE * matrix.shape[1]:
+    if n_repeated_genes > _REPEATED_GENE_SHARE * matrix.shape[1]:
         found.append(
-            f"{matrix.column_copies.n_repeated} genes are exact duplicates of others. They stay in the PCA, "
+            f"{n_repeated_genes} genes are exact duplicates of others. They stay in the PCA, "
             "but count as no further evidence. Drop the copies, or rare genes with sc.pp.filter_genes."
         )
     return tuple(found)

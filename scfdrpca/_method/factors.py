@@ -10,9 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.eigen import ritz_pairs, whitening
+from .._linalg.eigen import ritz_pairs
 from .._linalg.products import Products
 from .._linalg.spectrum import FIRST_BATCH, SPARE_DIRECTIONS, Decomposition, last_true
+from .._matrix.design import whitening
 from .._types import Array
 
 #: Keeps the correction for a gene or cell that is a factor by itself finite.
@@ -120,7 +121,7 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
     count = min(n_outliers + SPARE_DIRECTIONS, spectrum.n_computed, len(spectrum.values) - 1)
     images = decomposition.loadings[:, :count]
     cells = WeightedCells(products)
-    dtype = products.matrix.product_type
+    dtype = products.product_type
     for _ in range(_BALANCING_ROUNDS):
         cells.cap_noise(*cells.totals(cells.guarded_variances))
 
@@ -152,18 +153,12 @@ def factor_model(decomposition: Decomposition, n_outliers: int) -> FactorModel:
     return FactorModel(
         factors=factors,
         gram_weights=factors.loadings * energies + cells.removed_times(factors.weights.astype(dtype)),
-        noisy_cells=products.noisiest.positions[is_noisy],
+        noisy_cells=cells.block.positions[is_noisy],
         noisy_weights=cells.weights[is_noisy],
     )
 
 
 # --- One round of the search ---
-
-
-#: Up to this loss of precision, vectors need not be made orthogonal. Real data lose a factor of 1 to 6.
-_MAX_LOSS = 16
-#: Squared lengths between this and its inverse leave single precision the room for further products.
-_MAX_SQUARE = 1e16
 
 
 def factor_round(
@@ -174,38 +169,15 @@ def factor_round(
     ``dtype`` is the precision of the products.
     """
     weight = 1 / np.sqrt(noise)[:, None]
-    basis, to_basis = _span(start, weight, dtype)
-    basis *= weight.astype(dtype)
+    weighted = start * weight
+    basis = (weighted @ whitening(weighted.T @ weighted) * weight).astype(dtype)
     images = covariance_times(basis).astype(dtype, copy=False)
-    strengths, rotation = ritz_pairs(basis.T @ images, to_basis)
+    strengths, rotation = ritz_pairs(basis.T @ images, np.eye(basis.shape[1]))
     rotation = rotation.astype(dtype)
     k = count_factors(strengths, n_cells, len(noise))
     images = images @ rotation
     weights = (basis @ rotation[:, :k]).astype(float)
     return Factors(weights, images[:, :k] / strengths[:k], strengths[:k], n_cells, images, noise)
-
-
-def _span(start: Array, weight: Array, dtype: np.dtype) -> tuple[Array, Array]:
-    """A tall and a small matrix, whose product is an orthonormal basis of the weighted vectors."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        weighted = np.multiply(start, weight.astype(dtype), dtype=dtype)
-        products = (weighted.T @ weighted).astype(float)
-    if _is_near_orthogonal(products):
-        return weighted, whitening(products)
-    weighted = start * weight
-    basis = weighted @ whitening(weighted.T @ weighted)
-    return basis.astype(dtype, copy=False), np.eye(basis.shape[1])
-
-
-def _is_near_orthogonal(products: Array) -> bool:
-    squares = np.diag(products)
-    if not ((squares > 1 / _MAX_SQUARE) & (squares < _MAX_SQUARE)).all():
-        return False
-    try:  # This fails if an eigenvalue of their cosines is below the limit.
-        np.linalg.cholesky(products - np.diag(squares) / _MAX_LOSS)
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 # --- Weights that keep a noisy cell from becoming a factor by itself ---
@@ -223,31 +195,29 @@ class WeightedCells:
 
     def __init__(self, products: Products) -> None:
         matrix = products.matrix
-        noisiest = products.noisiest
         self._products = products
-        self._centring = matrix.centring
-        self.block = noisiest.block
+        self._centring = products.centring
+        self.block = products.noisiest.block
         self.n_cells, n_genes = matrix.shape
-        self._basis = self._centring.basis(noisiest.positions)
-        if matrix.centre:
-            self._basis = np.column_stack([self._basis, np.full(len(self._basis), matrix.n_rows**-0.5)])
+        self._n_rows = len(matrix.rows)
+        self._basis = matrix.design[self.block.positions] @ matrix.to_basis
         # A cell with more than this times the noise of the others leaves the bulk (the BBP threshold).
         self._cap = 1 + np.sqrt(self.n_cells / n_genes)
-        self.weights = np.ones(len(noisiest.positions))
+        self.weights = np.ones(self.block.shape[0])
         self._set_weights(self.weights)
 
     def totals(self, gene_noise: Array) -> tuple[Array, float]:
         """In units of each gene's noise, the energy of each selected cell and that of all others."""
         totals = self._centring.row_squares(self.block, 1 / gene_noise)
-        has_others = len(totals) < self._products.matrix.n_rows
-        return totals, max((self._products.matrix.energies / gene_noise).sum() - totals.sum(), 0) * has_others
+        has_others = len(totals) < self._n_rows
+        return totals, max((self._products.energies / gene_noise).sum() - totals.sum(), 0) * has_others
 
     def cap_noise(self, noise: Array, other_noise: float) -> None:
         """Bring each cell's noise down to the cap, which is a multiple of the mean after doing so."""
         limit = np.inf
         for _ in range(_LEVEL_STEPS):
             last = limit
-            limit = self._cap * (np.minimum(noise, last).sum() + other_noise) / self._products.matrix.n_rows
+            limit = self._cap * (np.minimum(noise, last).sum() + other_noise) / self._n_rows
             if limit == last:
                 break
         self._set_weights(np.divide(limit, noise, out=np.ones_like(noise), where=noise > limit))
@@ -255,7 +225,7 @@ class WeightedCells:
     def _set_weights(self, weights: Array) -> None:
         self.weights = weights
         self._noisy = np.flatnonzero(weights < 1)
-        energies = raw = self._products.matrix.energies
+        energies = raw = self._products.energies
         if len(self._noisy):
             self._noisy_block = self.block.pick(self._noisy)
             self._removed = 1 - weights[self._noisy]
@@ -265,7 +235,7 @@ class WeightedCells:
             values, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - basis.T @ weighted)
             self._shifts = self._centring.transposed_times(self._noisy_block, weighted @ vectors)
             self._shifts /= np.sqrt(np.maximum(values, weights.min()))
-            energies = raw - self._centring.column_squares(self._noisy_block, self._removed)
+            energies = raw - self._centring.column_squares(self._noisy_block, self._removed[:, None])[:, 0]
             energies = np.maximum(energies - (self._shifts**2).sum(axis=1), raw * weights.min())
         self.variances = energies / self.n_cells
         #: A gene seen only in noisy cells would gain the weight that they lose, and make them noisier still.

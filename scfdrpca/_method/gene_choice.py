@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import add
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from .._checks import check_count, check_seed
-from .._linalg.blocks import Block, add_into
-from .._linalg.centring import Centring, FitMatrix, as_fit_matrix
-from .._linalg.products import Loaded, load
-from .._linalg.sources import Source
-from .._linalg.survey import MIN_SIZE, Survey, require_size
+from .._linalg.products import Loaded
+from .._matrix import MIN_SIZE, Matrix, require_size
+from .._matrix.blocks import Block
+from .._matrix.centring import Centring
 from .._types import Array, Modality, Seed
 from .factors import Factors
 from .fit import fit
@@ -96,37 +96,36 @@ def over_all_features(values: Array, columns: Array, n_all: int, fill: float) ->
     return filled
 
 
-def draw_sample(whole: Survey, gene_options: GeneOptions) -> Survey:
+def draw_sample(whole: Matrix, gene_options: GeneOptions) -> Matrix:
     """The cells of the first fit, in memory."""
-    n_cells = whole.source.shape[0]
-    require_size((n_cells, len(whole.columns)), whole.axes)
-    if gene_options.max_cells is not None and n_cells > gene_options.max_cells:
-        return whole.loaded(
-            _sampled_rows(whole, gene_options.max_cells, np.random.default_rng(gene_options.rng))
-        )
-    return whole if whole.source.in_memory else whole.loaded(np.arange(n_cells))
+    require_size((whole.n_cells, len(whole.columns)), whole.axes)
+    whole = replace(whole, centre=True)
+    rows = np.arange(whole.n_cells)
+    if gene_options.max_cells is not None and whole.n_cells > gene_options.max_cells:
+        rows = _sampled_rows(whole, gene_options.max_cells, np.random.default_rng(gene_options.rng))
+    return whole.of_cells(rows, whole.load(rows))
 
 
-def weigh_genes(whole: Survey, sample: Survey) -> GeneScores:
-    n_cells = sample.source.shape[0]
-    n_seen = count_seen(sample.source, sample.columns)
+def weigh_genes(sample: Matrix) -> GeneScores:
+    n_seen = count_seen(sample)
     tested = np.flatnonzero(n_seen >= MIN_CELLS)
-    require_size((n_cells, len(tested)), ("cells", f"genes that {MIN_CELLS} cells have"), MIN_SIZE)
-    shares, z = first_fit(sample.of_columns(tested))
+    require_size((sample.n_cells, len(tested)), ("cells", f"genes that {MIN_CELLS} cells have"), MIN_SIZE)
+    shares, z = first_fit(replace(sample, columns=tested))
+    plain = replace(sample, weights=None).moments
     return GeneScores(
         shares=over_all_features(shares, tested, len(n_seen), 0),
         q=over_all_features(joint_q_values(z), tested, len(n_seen), 1),
         n_seen=n_seen,
-        n_cells=n_cells,
+        n_cells=sample.n_cells,
         n_comps=z.shape[1],
-        moments=np.array([whole.summary.mean, whole.summary.spread / max(whole.summary.n_rows - 1, 1)]),
+        moments=np.array([plain.mean, plain.spread / (plain.n_rows - 1)]),
     )
 
 
-def doubt_noise(sample: Survey, is_chosen: Array) -> dict[str, str]:
+def doubt_noise(sample: Matrix, is_chosen: Array) -> dict[str, str]:
     """The first fit does not examine its noise. For a choice that no PCA may follow, this full fit does."""
-    doubts = fit(sample.of_columns(np.flatnonzero(is_chosen)), RECIPE_FIT, n_loadings=0).selection.doubts
-    return {name: text for name, text in doubts.items() if name not in _PASSING_DOUBTS}
+    model, _ = fit(replace(sample, columns=np.flatnonzero(is_chosen)), RECIPE_FIT, n_loadings=0)
+    return {name: text for name, text in model.selection.doubts.items() if name not in _PASSING_DOUBTS}
 
 
 def choose(gene_scores: GeneScores, n_top_genes: int | None, seed: int) -> Array:
@@ -150,54 +149,55 @@ def choose(gene_scores: GeneScores, n_top_genes: int | None, seed: int) -> Array
 
 
 def choose_features(
-    whole: Survey, modality: Modality, gene_options: GeneOptions
+    whole: Matrix, modality: Modality, gene_options: GeneOptions
 ) -> tuple[Array, GeneScores | None]:
     """The recipe's mask over the surveyed columns. Only genes are weighed."""
     if modality == "protein":
         return np.ones(len(whole.columns), bool), None
     if modality == "atac":
-        return count_seen(whole.source, whole.columns) >= MIN_CELLS, None
-    gene_scores = weigh_genes(whole, draw_sample(whole, gene_options))
+        return count_seen(whole) >= MIN_CELLS, None
+    gene_scores = weigh_genes(draw_sample(whole, gene_options))
     return choose(gene_scores, gene_options.n_top_genes, gene_options.rng), gene_scores
 
 
-def count_seen(source: Source, columns: Array) -> Array:
+def count_seen(matrix: Matrix) -> Array:
     """In how many cells each column is not zero."""
-    return source.reduce(_count_seen, add_into, columns, "counting").astype(int)
+    return matrix.run(_count_seen, "counting", add)
 
 
 def _count_seen(block: Block) -> Array:
-    x = block.as_array()
+    x = block.values
     if block.is_sparse:
         return np.bincount(x.indices if x.data.all() else x.indices[x.data != 0], minlength=block.shape[1])
     return np.count_nonzero(x, axis=0)
 
 
-def _sampled_rows(whole: Survey, n_cells: int, rng: np.random.Generator) -> Array:
+def _sampled_rows(whole: Matrix, n_cells: int, rng: np.random.Generator) -> Array:
     """The cells that lie furthest out, and random others.
 
     A random sample misses a rare type. But the rarer a type, the smaller its markers' variance, and so the
     further out its cells lie in standard deviations.
     """
-    summary = whole.summary
-    source = whole.source
+    plain = replace(whole, weights=None, batches=None)
+    summary = plain.moments
     n_genes = len(whole.columns)
     # If a gene's values above its lowest are all alike, this ratio is the number of cells that have it.
     squared_mean = summary.n_rows * (summary.mean - summary.lowest) ** 2
     counts = summary.n_rows * squared_mean > _MIN_CELLS_FOR_DISTANCE * (squared_mean + summary.spread)
     counts &= summary.spread > 0
     weights = np.divide(1, summary.spread, out=np.zeros(n_genes), where=counts)
-    centring = Centring(
-        whole.columns, summary.mean, np.ones(n_genes), np.dtype(float), whole.design, whole.effects
-    )
-    task = partial(centring.row_squares, weights=weights)
-    distances = source.stack(task, whole.columns, "sampling", np.empty(source.shape[0]))
+    centring = Centring(plain.design, plain.regression[0], np.ones(n_genes), np.dtype(float))
+    distances = np.concatenate(plain.run(partial(_distances, plain, centring, weights), "sampling"))
     if whole.weights is not None:
         # Else the shallowest cells would lie furthest out, by their noise alone.
         distances *= whole.weights.values
     outlying, others = np.split(np.argsort(-distances, kind="stable"), [int(_OUTLYING_SHARE * n_cells)])
     drawn = rng.choice(np.sort(others), n_cells - len(outlying), replace=False)
     return np.sort(np.concatenate([outlying, drawn]))
+
+
+def _distances(matrix: Matrix, centring: Centring, weights: Array, stored: Block) -> Array:
+    return centring.row_squares(matrix.values(stored), weights)
 
 
 # --- The first fit, which only ranks genes, and so states no FDR and needs no exact spectrum ---
@@ -209,24 +209,25 @@ _ROUNDS = 4
 _MIN_OVERLAP = 0.5
 
 
-def first_fit(survey: Survey) -> tuple[Array, Array]:
+def first_fit(sample: Matrix) -> tuple[Array, Array]:
     """Each gene's share of signal, and its z-score on each trusted factor. A constant gene has zeros."""
-    matrix = as_fit_matrix(survey.distinct, centre=True)
-    products = load(matrix)
-    count_to_trust = partial(_count_to_trust, matrix)
+    matrix = sample.distinct
+    matrix.require_fit()
+    products = Loaded(matrix)
+    count_to_trust = partial(_count_to_trust, products.energies)
     with products.iterating():
         _, factors = noise_deviations(products, _ROUNDS, count_to_trust)
         k = count_to_trust(factors)
         sigma = np.sqrt(factors.energies[:k])
         parts = factors.loadings[:, :k] * sigma
         z = _factor_z_scores(products, parts, factors.weights[:, :k] / sigma)
-    shares = np.minimum((parts**2).sum(axis=1) / matrix.energies, 1)
+    shares = np.minimum((parts**2).sum(axis=1) / products.energies, 1)
     return matrix.per_gene(shares, 0), matrix.per_gene(z, 0)
 
 
-def _count_to_trust(matrix: FitMatrix, factors: Factors) -> int:
+def _count_to_trust(energies: Array, factors: Factors) -> int:
     """Genes that are chosen for a blurred factor lift its noise with it, which flatters the next FDR."""
-    variances = matrix.energies / factors.n_cells
+    variances = energies / factors.n_cells
     left = variances * factors.noise_shares(variances)
     noise = {
         "genes": factors.n_cells * (left @ factors.weights**2),
@@ -247,12 +248,12 @@ def _factor_z_scores(products: Loaded, parts: Array, directions: Array) -> Array
     matrix = products.matrix
     if not parts.size:
         return parts
-    u = products.times(directions.astype(matrix.product_type))
+    u = products.times(directions.astype(products.product_type))
     squares = u**2
     along = products.column_squares(squares)
     along = along - 2 * parts * products.transposed_times(squares * u)
     along += parts**2 * (squares**2).sum(axis=0)
-    return z_scores(parts, directions, matrix.energies, along, matrix.shape[0])
+    return z_scores(parts, directions, products.energies, along, matrix.shape[0])
 
 
 # --- The rule ---

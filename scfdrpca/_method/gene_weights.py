@@ -6,10 +6,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from .._linalg.centring import FitMatrix
-from .._linalg.design import FitDesign
 from .._linalg.products import Products
 from .._linalg.spectrum import SPARE_DIRECTIONS
+from .._matrix import Matrix
 from .._types import Array
 from .factors import Factors, factor_round
 
@@ -33,11 +32,11 @@ def noise_deviations(
     matrix = products.matrix
     noisiest = products.noisiest
     n_cells = matrix.shape[0]
-    variances = matrix.energies / matrix.shape[0]
-    peaks = noisiest.peaks * matrix.centring.multipliers
+    variances = products.energies / matrix.shape[0]
+    peaks = noisiest.peaks * products.centring.multipliers
     least = _least_noise(matrix, variances)
     # The noisiest cells are a start that depends neither on chance nor on the order of cells or genes.
-    noisiness = matrix.centring.row_squares(noisiest.block, 1 / variances)
+    noisiness = products.centring.row_squares(noisiest.block, 1 / variances)
     order = np.argsort(-noisiness, kind="stable")
     most = min(min(matrix.shape) - 1, len(noisiness))
 
@@ -49,9 +48,9 @@ def noise_deviations(
     rounds_left = n_rounds
     count = min(_FIRST_DIRECTIONS, most)
     while rounds_left:
-        more = matrix.centring.dense(noisiest.block.pick(np.sort(order[images.shape[1] : count])))
+        more = products.centring.dense(noisiest.block.pick(np.sort(order[images.shape[1] : count])))
         start = np.hstack([images, more.T])
-        factors = factor_round(covariance_times, start, noise, n_cells, matrix.product_type)
+        factors = factor_round(covariance_times, start, noise, n_cells, products.product_type)
         noise = _guarded(np.maximum(variances * factors.noise_shares(variances), least), peaks, n_cells)
         images = factors.images
         rounds_left -= 1
@@ -61,12 +60,12 @@ def noise_deviations(
     return np.sqrt(noise), factors
 
 
-def _least_noise(matrix: FitMatrix, variances: Array) -> Array:
+def _least_noise(matrix: Matrix, variances: Array) -> Array:
     """Among residuals, a gene with no count in these cells lies just below 0, where it only traces depth.
 
     Its spread says nothing about its noise, so it gets a typical gene's.
     """
-    is_unseen = matrix.survey.summary.highest[matrix.kept] < 0
+    is_unseen = matrix.moments.highest[matrix.kept] < 0
     typical = np.median(variances[~is_unseen]) if not is_unseen.all() else 0
     return typical * (is_unseen & (variances < _UNSEEN_SHARE * typical))
 
@@ -119,12 +118,11 @@ def batch_effects(means: Array, sizes: Array, is_absent: Array, axes: Array) -> 
     return BatchEffects(np.sqrt(variances), (residuals**2 - chance).sum(axis=1))
 
 
-def measure_batches(
-    matrix: FitMatrix, design: FitDesign, deviations: Array, factors: Factors
-) -> BatchEffects:
+def measure_batches(products: Products, deviations: Array, factors: Factors) -> BatchEffects:
     """``deviations`` are the prepared columns' noise, and ``factors`` their signal within the batches."""
-    groups = slice(-len(design.group_sizes), None)
-    means = matrix.centring.effects[groups] * matrix.centring.multipliers / deviations  # type: ignore[index]
-    is_absent = matrix.survey.design_sums[groups][:, matrix.kept] == 0
+    matrix = products.matrix
+    groups = slice(-len(matrix.group_sizes), None)
+    means = products.centring.effects[groups] * products.centring.multipliers / deviations
+    is_absent = matrix.moments.design_sums[groups][:, matrix.kept] == 0
     axes, _ = np.linalg.qr(factors.loadings / deviations[:, None])
-    return batch_effects(means, design.group_sizes, is_absent, axes)
+    return batch_effects(means, matrix.group_sizes, is_absent, axes)

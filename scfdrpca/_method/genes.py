@@ -1,39 +1,43 @@
 """What a model says of single genes: their part in each component, and their signal."""
 
+from dataclasses import replace
 from functools import partial
+from operator import add
 
 import numpy as np
 from scipy import special, stats
 
-from .._linalg.blocks import Block, add_into
-from .._linalg.centring import Centring, as_fit_matrix
-from .._linalg.design import Design
 from .._linalg.spectrum import last_true
-from .._linalg.survey import Survey
+from .._matrix import Design, Matrix
+from .._matrix.blocks import Block
+from .._matrix.centring import Centring
 from .._types import Array
 from .model import Model
 
 
-def gene_tests(model: Model, survey: Survey) -> tuple[Array, Array]:
+def gene_tests(model: Model, whole: Matrix) -> tuple[Array, Array]:
     """z and q, fitted genes by kept components. A constant gene has 0 and 1."""
-    matrix = as_fit_matrix(survey.distinct, centre=model.options.zero_center)
     k = model.selection.n_comps
     if not k:
         return np.zeros((len(model.loadings), 0)), np.ones((len(model.loadings), 0))
-    if model.is_weighted:
-        matrix, _ = matrix.standardised(model.divisors[matrix.kept] * matrix.centring.multipliers)
-    sigma = model.selection.estimate.spectrum.values[:k] / matrix.unit
-    loadings = model.loadings[matrix.kept, :k] * np.sqrt(matrix.column_copies.sizes)[:, None]
-    task = partial(_squares_along, matrix.centring, loadings / sigma)
-    along = matrix.source.reduce(task, add_into, matrix.centring.columns, "genes")
-    z = z_scores(loadings * sigma, loadings / sigma, matrix.energies, along, matrix.shape[0])
+    matrix = whole.distinct
+    effects, _, energies = (each[..., matrix.kept] for each in matrix.regression)
+    roots = np.sqrt(matrix.n_copies)
+    multipliers = roots / model.divisors[matrix.kept]
+    centring = Centring(matrix.design, effects, multipliers, np.dtype(float))
+    sigma = model.selection.estimate.spectrum.values[:k]
+    loadings = model.loadings[matrix.kept, :k] * roots[:, None]
+    along = matrix.run(
+        partial(_squares_along, matrix, centring, loadings / sigma), "genes", add, rows=matrix.rows
+    )
+    z = z_scores(loadings * sigma, loadings / sigma, energies * multipliers**2, along, matrix.shape[0])
     return matrix.per_gene(z, 0), matrix.per_gene(q_values(z), 1)
 
 
-def _squares_along(centring: Centring, directions: Array, block: Block) -> Array:
+def _squares_along(matrix: Matrix, centring: Centring, directions: Array, stored: Block) -> Array:
     """``Σ x² u²`` over the cells, for each gene x and each component's unit scores u."""
-    weights = centring.times(block, directions) ** 2
-    return centring.column_squares(block, weights)
+    block = matrix.fitted(matrix.values(stored))
+    return centring.column_squares(block, centring.times(block, directions) ** 2)
 
 
 def z_scores(parts: Array, directions: Array, energies: Array, along: Array, n_cells: int) -> Array:
@@ -79,20 +83,21 @@ def fitted_genes(model: Model, scores: Array, rows: Array, design: Design | None
     return values
 
 
-def other_genes(model: Model, scores: Array, whole: Survey, rows: Array) -> Array:
-    """``rows`` are the fit's. These genes' noise had no part in it, so only their coefficients are shrunk."""
-    survey = whole.of_rows(rows)
+def other_genes(model: Model, scores: Array, whole: Matrix, columns: Array) -> Array:
+    """The noise of these columns had no part in the fit, so only their coefficients are shrunk."""
+    matrix = replace(whole.distinct, columns=columns)
     count = scores.shape[1]
-    mean, effects = survey.baseline
-    mean = mean * model.options.zero_center
-    fitted = survey.as_fitted(scores[rows] if whole.weights is None else scores)
-    values = survey.fitted.source.load(survey.columns)
-    products = values.T @ fitted
-    if survey.is_plain:
-        products -= np.outer(mean, fitted.sum(axis=0, dtype=float))
+    mean, effects = matrix.baseline
+    task = partial(_products_with, matrix, matrix.as_fitted(scores))
+    products = matrix.run(task, "genes", add, rows=matrix.rows)
     coefficients = products / model.selection.estimate.spectrum.values[:count] ** 2
     estimate = scores @ (coefficients * _overlaps(model, "genes", count)).T + mean
-    return estimate if whole.design is None else estimate + whole.design.matrix @ effects
+    return estimate if matrix.covariates is None else estimate + matrix.covariates.matrix @ effects
+
+
+def _products_with(matrix: Matrix, scores: Array, stored: Block) -> Array:
+    block = matrix.weighted(matrix.values(stored))
+    return block.values.T @ scores[block.positions]
 
 
 def shrinkage(genes: Array, cells: Array) -> Array:

@@ -1,8 +1,11 @@
 """Doubts about a matrix that the user has normalised: which step, if any, its values show to be missing."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._linalg.survey import Survey, evenly_spaced
+from .._matrix import Matrix
+from .._matrix.sums import evenly_spaced
 from .._types import Array
 from .counts import HIGHEST_LOG
 
@@ -67,25 +70,36 @@ _MAX_PROTEINS = 300
 MISSED_STEPS = tuple(_DOUBTS)
 
 
-def doubt_values(survey: Survey, *, may_be_smoothed: bool = False) -> dict[str, str]:
-    name = "raw_counts" if survey.looks_like_counts else missed_step(survey.sample)
+def doubt_values(matrix: Matrix, *, may_be_smoothed: bool = False) -> dict[str, str]:
+    if matrix.transform is not None or matrix.weights is not None:
+        return {}  # Only our own normalisation gives these, so no step of it can be missing.
+    name = "raw_counts" if looks_like_counts(matrix) else missed_step(matrix.sums.sample)
     # Smoothing fills a cell's zeros by its neighbours' depth, which looks as if it had not been normalised.
-    if name is None or (name == "not_normalised" and may_be_smoothed and not _has_ties(survey.sample)):
+    if name is None or (name == "not_normalised" and may_be_smoothed and not _has_ties(matrix.sums.sample)):
         return {}
-    if name == "not_normalised" and _has_even_totals(survey):
+    if name == "not_normalised" and _has_even_totals(matrix):
         return {}
-    may_be_proteins = len(survey.columns) <= _MAX_PROTEINS
-    if name == "not_normalised" and may_be_proteins and _is_normalised_by_feature(survey.sample):
+    may_be_proteins = len(matrix.columns) <= _MAX_PROTEINS
+    if name == "not_normalised" and may_be_proteins and _is_normalised_by_feature(matrix.sums.sample):
         return {name: _BY_FEATURE}
     return {name: _DOUBTS[name] + _FOR_PROTEINS if may_be_proteins else _DOUBTS[name]}
 
 
-def _has_even_totals(survey: Survey) -> bool:
-    """Counts that were corrected for depth and rounded, as by SCTransform, show it over all genes."""
-    source = survey.source
-    if survey.is_signed or survey.summary.highest.max() > HIGHEST_LOG:
+def looks_like_counts(matrix: Matrix) -> bool:
+    if not matrix.sums.is_counts:
         return False
-    x = source.take_rows(evenly_spaced(source.shape[0], _N_CELLS)).load(np.arange(source.shape[1]))
+    # Values of only 0 and 1 have equal sums and sums of squares.
+    moments = matrix.moments
+    mean_squares = moments.spread / moments.n_rows + moments.mean**2
+    return not np.allclose(mean_squares, moments.mean, rtol=1e-9, atol=0)
+
+
+def _has_even_totals(matrix: Matrix) -> bool:
+    """Counts that were corrected for depth and rounded, as by SCTransform, show it over all genes."""
+    source = matrix.source
+    if matrix.is_signed or matrix.moments.highest.max() > HIGHEST_LOG:
+        return False
+    x = replace(matrix, columns=np.arange(source.shape[1])).load(evenly_spaced(matrix.n_cells, _N_CELLS))
     with np.errstate(all="ignore"):  # The genes outside the mask can hold anything.
         totals = (x.expm1() if source.is_sparse else np.expm1(x)).sum(axis=1)
         low, high = np.quantile(totals, [0.1, 0.9])
@@ -98,10 +112,13 @@ def _has_ties(sample: Array) -> bool:
     return 2 * len(np.unique(raised)) < len(raised)
 
 
-def looks_normalised(survey: Survey) -> bool:
+def looks_normalised(matrix: Matrix) -> bool:
     """Whether the values are of a logarithm's size, with no sign of a missed step."""
-    summary = survey.summary
-    return not summary.is_counts and summary.highest.max() <= HIGHEST_LOG and not missed_step(survey.sample)
+    return (
+        not matrix.sums.is_counts
+        and matrix.moments.highest.max() <= HIGHEST_LOG
+        and not missed_step(matrix.sums.sample)
+    )
 
 
 def missed_step(sample: Array) -> str | None:

@@ -7,10 +7,10 @@ from typing import Any, get_args
 import numpy as np
 
 from .._checks import check_alpha, check_choice, check_count
-from .._linalg.centring import project
-from .._linalg.design import Term
 from .._linalg.spectrum import RankRule
-from .._linalg.survey import Survey
+from .._matrix import Matrix
+from .._matrix.design import Term
+from .._matrix.scores import project
 from .._types import Array, Noise, Scale, Side, Solver
 from .selection import Selection, select
 
@@ -89,11 +89,6 @@ class Covariates:
     #: The design's columns by the fitted genes.
     effects: Array
 
-    @classmethod
-    def of(cls, survey: Survey) -> "Covariates | None":
-        _, effects = survey.baseline
-        return None if survey.design is None or effects is None else cls(survey.design.terms, effects)
-
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -161,21 +156,12 @@ class Model:
             return None
         return replace(self, options=options, selection=selection)
 
-    def scores(self, survey: Survey, dtype: np.dtype, count: int | None = None) -> Array:
+    def scores(self, matrix: Matrix, dtype: np.dtype, count: int | None = None) -> Array:
         """Of a matrix of the fitted genes, on the selected components or on the top ``count``."""
         self.require_range(dtype)
         directions = self.components if count is None else self.directions(count)
-        variances = self.variance[: directions.shape[1]]
-        return project(
-            survey.source,
-            survey.columns,
-            self.mean,
-            directions,
-            dtype,
-            survey.design,
-            self.effects,
-            variances,
-        )
+        variance = self.variance[: directions.shape[1]].sum()
+        return project(matrix, self.mean, self.effects, directions, variance, dtype)
 
     def require_range(self, dtype: np.dtype) -> None:
         spectrum = self.selection.estimate.spectrum

@@ -1,13 +1,9 @@
 """From a decomposition to each component's overlap, at the rule's gap factor and at the paper's others."""
 
-from collections.abc import Callable, Generator
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._linalg.blocks import Block
 from .._linalg.spectrum import (
     FIRST_BATCH,
     SPARE_DIRECTIONS,
@@ -16,26 +12,18 @@ from .._linalg.spectrum import (
     Spectrum,
     inverse_distances,
 )
-from .._types import Array, Noise
+from .._matrix.scores import scorer
+from .._types import Array
 from .doubts import bulk_spread, doubt_bulk, doubt_cap, doubt_independence
 from .factors import factor_model
-from .selection import Estimate, Outliers
+from .model import Options
+from .selection import Estimate, Outliers, count_within, false_share
 from .unequal_noise import count_visible, entry_pass, least_overlaps, worth_checking
 
 #: Neighbours are sought along the outliers, or one in this many components. More would pair like noise.
 _VALUES_PER_AXIS = 25
 #: As many components as neighbour graphs commonly use.
 _MAX_AXES = 30
-
-#: Runs the noise pass's task on each block. It is also told the most that the top overlaps can be.
-NoisePass = Callable[[Decomposition, Array, Callable[[Block], Any]], Generator[Any, None, None]]
-
-
-def map_blocks(
-    decomposition: Decomposition, bounds: Array, task: Callable[[Block], Any]
-) -> Generator[Any, None, None]:
-    matrix = decomposition.products.matrix
-    return matrix.source.map(task, matrix.centring.columns, "noise")
 
 
 def with_outliers(decomposition: Decomposition, rule: RankRule) -> Decomposition:
@@ -54,29 +42,34 @@ def _n_examined(spectrum: Spectrum, rule: RankRule) -> int:
 
 
 def estimate_overlaps(
-    decomposition: Decomposition, rule: RankRule, noise: Noise, noise_pass: NoisePass = map_blocks
-) -> Estimate:
-    """Estimate the overlaps of a decomposition from ``with_outliers``. Values are in the data's units."""
-    matrix = decomposition.products.matrix
+    decomposition: Decomposition, options: Options, dtype: np.dtype
+) -> tuple[Estimate, list[Array]]:
+    """Estimate the overlaps of a decomposition from ``with_outliers``. Values are in the data's units.
+
+    If that takes a pass, it also gives each block's scores on the components that could still be kept.
+    """
+    products = decomposition.products
     spectrum = decomposition.spectrum
+    rule = options.rule
+    is_equal = options.noise == "equal"
     rules = rule.variants()
     counts = [each.count_outliers(spectrum) for each in rules]
     found = [
-        Outliers(each.gap_factor, each.threshold(spectrum) * matrix.unit, r, r, {})
+        Outliers(each.gap_factor, each.threshold(spectrum) * products.unit, r, r, {})
         for each, r in zip(rules, counts, strict=True)
     ]
     doubts: dict[str, str] = {}
-    if noise == "unequal" and max(counts):
-        found, doubts = _under_unequal_noise(decomposition, found, rule, noise_pass)
+    scores: list[Array] = []
+    if not is_equal and max(counts):
+        found, doubts, scores = _under_unequal_noise(decomposition, found, options, dtype)
     else:
         found = [replace(each, overlaps=rectangular_overlaps(spectrum, each.count)) for each in found]
-    spread = bulk_spread(spectrum, decomposition.loadings[:, : _n_apart(spectrum, rule)], matrix.energies)
-    doubts |= doubt_bulk(spectrum, found[0].rank, spread if noise == "equal" or found[0].rank else 1)
+    spread = bulk_spread(spectrum, decomposition.loadings[:, : _n_apart(spectrum, rule)], products.energies)
+    doubts |= doubt_bulk(spectrum, found[0].rank, spread if is_equal or found[0].rank else 1)
     if decomposition.is_capped:
         doubts |= doubt_cap(spectrum.n_computed, found[0].rank)
-    return Estimate(
-        spectrum.times(matrix.unit), found[0], tuple(found[1:]), doubts, trusts_outliers=noise == "equal"
-    )
+    spectrum = spectrum.times(products.unit)
+    return Estimate(spectrum, found[0], tuple(found[1:]), doubts, trusts_outliers=is_equal), scores
 
 
 def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
@@ -89,16 +82,21 @@ def estimate_symmetric(spectrum: Spectrum, rule: RankRule) -> Estimate:
 
 
 def _under_unequal_noise(
-    decomposition: Decomposition, found: list[Outliers], rule: RankRule, noise_pass: NoisePass
-) -> tuple[list[Outliers], dict[str, str]]:
+    decomposition: Decomposition, found: list[Outliers], options: Options, dtype: np.dtype
+) -> tuple[list[Outliers], dict[str, str], list[Array]]:
     """One pass serves all gap factors. Components that are not worth its cost count as noise."""
-    with decomposition.products.iterating():
+    products = decomposition.products
+    rule = options.rule
+    with products.iterating():
         model = factor_model(decomposition, found[0].count)
     spectrum = decomposition.spectrum
     n_factors = min(model.factors.count, rule.limit(len(spectrum.values)))
     # Weak signal can stand clear of the bulk with no wide spacing below it.
     # A large gap factor asks for caution, so it gets no such credit.
-    reaches = [max(each.count, n_factors * (each.count > 0 and each.gap_factor <= 1)) for each in found]
+    reaches = []
+    for each in found:
+        may_extend = each.count > 0 and each.gap_factor <= 1
+        reaches.append(max(each.count, n_factors) if may_extend else each.count)
     most = min(max(reaches), _n_examined(spectrum, rule))
     sigma = spectrum.values[:most]
     loadings = decomposition.loadings[:, :most]
@@ -106,7 +104,14 @@ def _under_unequal_noise(
     n_axes = min(max(found[0].count, len(spectrum.values) // _VALUES_PER_AXIS), _MAX_AXES)
     highest = np.maximum(*bounds.values())
     chosen = worth_checking(highest, model.factors.count)
-    noise = entry_pass(decomposition, model, chosen, n_axes, partial(noise_pass, decomposition, highest))
+
+    # The same pass gives the scores, unless a truncated solver has yet to refine its loadings.
+    most_kept = max(count_within(false_share(highest), options.alpha), options.min_comps)
+    n_scored = most_kept if decomposition.solver == "covariance_eigh" else 0
+    directions = products.gene_loadings(decomposition.loadings[:, :n_scored]) / products.divisors[:, None]
+    variance = ((spectrum.values[:n_scored] * products.unit) ** 2).sum() / len(products.matrix.rows)
+    score = scorer(products.matrix, *products.matrix.baseline, directions, variance, dtype)
+    noise, scores = entry_pass(decomposition, model, chosen, n_axes, score)
 
     corrected = []
     totals = noise.genes.total
@@ -116,7 +121,7 @@ def _under_unequal_noise(
         rank = n_visible if rule.rank is None else each.count
         overlaps = {side: values * (rank > 0) for side, values in overlaps.items()}
         corrected.append(replace(each, rank=rank, overlaps=overlaps))
-    return corrected, doubt_independence(*noise.neighbours, spectrum.shape[1])
+    return corrected, doubt_independence(*noise.neighbours, spectrum.shape[1]), scores
 
 
 # --- Overlaps under equal noise: the paper's Algorithms 1 and 3 ---

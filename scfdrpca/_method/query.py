@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._linalg.survey import Survey, evenly_spaced, survey
+from .._matrix import Matrix
+from .._matrix.sums import evenly_spaced
 from .._messages import listed
 from .._types import Array
 from .counts import MAX_LOGARITHM, MIN_SEEN, ROUNDING, is_plain_logarithm, is_proportional, smallest_values
+from .missed_steps import looks_like_counts
 from .model import Model
 
 #: The most often seen genes carry nearly all that can be known of a cell's total, and more would cost time.
@@ -37,16 +39,16 @@ class Preprocessing:
     scatter: float
 
     @classmethod
-    def of(cls, survey: Survey, scaling: tuple[Array, Array] | None) -> "Preprocessing | None":
+    def of(cls, matrix: Matrix, scaling: tuple[Array, Array] | None) -> "Preprocessing | None":
         """``scaling`` holds the means and deviations that ``sc.pp.scale`` noted, maybe for another matrix.
 
         Gives None for negative values that cannot be traced back to counts, such as residuals.
         """
-        if (found := _zero_and_unit(survey, scaling)) is None:
+        if (found := _zero_and_unit(matrix, scaling)) is None:
             return None
         zero, unit = found
-        genes = survey.sampled_columns
-        values = unscaled(survey.sample, zero[genes], unit[genes])
+        genes = matrix.sampled_columns
+        values = unscaled(matrix.sums.sample, zero[genes], unit[genes])
         is_linear = is_proportional(values)
         weights, shares = np.zeros((2, len(zero)))
         scatter = 0.0
@@ -54,7 +56,8 @@ class Preprocessing:
         chosen = np.argsort(-n_seen, kind="stable")[: min(_N_WEIGHTED, np.sum(n_seen >= MIN_SEEN))]
         if not is_linear and values.max() < MAX_LOGARITHM and len(chosen) >= MIN_SEEN:
             weights[genes[chosen]], shares[genes[chosen]], scatter = _size_weights(values[:, chosen])
-        return cls(zero, unit, (survey.summary.mean - zero) * unit, is_linear, weights, shares, scatter)
+        mean = matrix.moments.mean if matrix.weights is None else matrix.baseline[0]
+        return cls(zero, unit, (mean - zero) * unit, is_linear, weights, shares, scatter)
 
     def of_genes(self, genes: Array) -> "Preprocessing":
         arrays = {name: each[genes] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
@@ -66,18 +69,18 @@ def unscaled(x: Array, zero: Array, unit: Array) -> Array:
     return np.where(x - zero > ROUNDING * np.abs(zero), (x - zero) * unit, 0)
 
 
-def _zero_and_unit(survey: Survey, scaling: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
-    summary = survey.summary
-    n_genes = len(survey.columns)
+def _zero_and_unit(matrix: Matrix, scaling: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+    moments = matrix.moments
+    n_genes = len(matrix.columns)
     if scaling is not None and np.isfinite(scaling).all() and (scaling[1] > 0).all():
         mean, deviation = scaling
         zero = -mean / deviation
-        if survey.is_signed and np.isclose(summary.lowest, zero, rtol=ROUNDING, atol=0).mean() > 0.5:
+        if matrix.is_signed and np.isclose(moments.lowest, zero, rtol=ROUNDING, atol=0).mean() > 0.5:
             return zero, deviation
         # With zero_center=False the genes are only divided. Clipping and subsets move their means a little.
-        if not survey.is_signed and np.median(np.abs(summary.mean + zero) - np.abs(summary.mean - mean)) < 0:
+        if not matrix.is_signed and np.median(np.abs(moments.mean + zero) - np.abs(moments.mean - mean)) < 0:
             return np.zeros(n_genes), deviation
-    return None if survey.is_signed else (np.zeros(n_genes), np.ones(n_genes))
+    return None if matrix.is_signed else (np.zeros(n_genes), np.ones(n_genes))
 
 
 def _size_weights(logged: Array) -> tuple[Array, Array, float]:
@@ -140,7 +143,7 @@ class Comparison:
     #: None if the reference's values cannot be traced back to counts.
     preprocessing: Preprocessing | None
     n_reference_cells: int
-    query: Survey
+    query: Matrix
     #: None for the columns of an ``obsm`` entry, which need not come from counts.
     genes: pd.Index | None
     #: Whether one normalisation is known to have made both. Then only the genes can be at fault.
@@ -149,7 +152,7 @@ class Comparison:
     def faults(self) -> list[str]:
         if (
             not self.is_alike
-            and self.query.looks_like_counts
+            and looks_like_counts(self.query)
             and "raw_counts" not in self.model.selection.doubts
         ):
             return [
@@ -166,7 +169,7 @@ class Comparison:
 
     @property
     def n_cells(self) -> int:
-        return self.query.summary.n_rows
+        return self.query.moments.n_rows
 
     @cached_property
     def scaling(self) -> tuple[Array, Array] | None:
@@ -186,14 +189,14 @@ class Comparison:
         if self.scaling is None or (self.preprocessing is None and not self.model.options.zero_center):
             return None
         reference = self.preprocessing.mean if self.preprocessing else self.model.mean
-        return reference, (self.query.summary.mean - self.scaling[0]) * self.scaling[1]
+        return reference, (self.query.moments.mean - self.scaling[0]) * self.scaling[1]
 
     @cached_property
     def sample(self) -> Array | None:
         """Some of the query's cells and genes, with their scaling undone."""
         if self.scaling is None:
             return None
-        x = self.query.sample
+        x = self.query.sums.sample
         genes = self.query.sampled_columns
         # Scaling often clips, and a clipped value says nothing of its count.
         is_clipped = (x == x.max()) & self.query.is_signed
@@ -218,25 +221,25 @@ def _own_scaling(pair: Comparison) -> str | None:
 
 
 def _is_centred_apart(pair: Comparison) -> bool:
-    summary = pair.query.summary
+    moments = pair.query.moments
     mean = pair.model.mean
     if pair.preprocessing is not None:
         # Nothing lies below a count of zero. The margin allows for another formula of the deviation.
-        return bool(np.mean(summary.lowest < 1.02 * pair.preprocessing.zero - ROUNDING) > _TELLING_SHARE)
-    varies = summary.spread > 0
+        return bool(np.mean(moments.lowest < 1.02 * pair.preprocessing.zero - ROUNDING) > _TELLING_SHARE)
+    varies = moments.spread > 0
     if varies.sum() < _MIN_GENES:
         return False
-    deviation = np.sqrt(summary.spread[varies] / pair.n_cells)
-    if all(np.mean(np.abs(m[varies]) < _EXACT * deviation) > _TELLING_SHARE for m in (mean, summary.mean)):
+    deviation = np.sqrt(moments.spread[varies] / pair.n_cells)
+    if all(np.mean(np.abs(m[varies]) < _EXACT * deviation) > _TELLING_SHARE for m in (mean, moments.mean)):
         return True
     # Residuals are centred only roughly, yet their means agree far better than those of two samples can.
     # So do those of much the same cells. By chance, a quarter of the genes lie within 0.32 standard errors.
-    errors = np.abs(summary.mean - mean)[varies] / deviation * np.sqrt(pair.n_cells)
+    errors = np.abs(moments.mean - mean)[varies] / deviation * np.sqrt(pair.n_cells)
     return not 0.75 < pair.n_cells / pair.n_reference_cells < 1.33 and bool(np.quantile(errors, 0.25) < 0.12)
 
 
 def _is_divided_apart(pair: Comparison) -> bool:
-    variance = pair.query.summary.spread / max(pair.n_cells - 1, 1)
+    variance = pair.query.moments.spread / max(pair.n_cells - 1, 1)
     # In a few cells, variances of 1 can come from whole numbers.
     if (
         pair.means is None
@@ -272,17 +275,17 @@ def _padding(pair: Comparison) -> str | None:
 
 
 def _padded_genes(pair: Comparison) -> Array:
-    summary = pair.query.summary
+    moments = pair.query.moments
     model = pair.model
     # In scaled data, no count gives a value of exactly 0.
-    is_padded = (summary.lowest == 0) & (summary.highest == 0) & model.loadings.any(axis=1)
+    is_padded = (moments.lowest == 0) & (moments.highest == 0) & model.loadings.any(axis=1)
     if pair.query.is_signed and model.loading_share(is_padded) > _MAX_MISSED_SHARE:
         return is_padded
     nothing = np.zeros_like(is_padded)
     if pair.means is None or pair.scaling is None or pair.sample is None or not pair.sample.any():
         return nothing
     reference, query = pair.means
-    is_seen = unscaled(summary.highest, *pair.scaling) > 0
+    is_seen = unscaled(moments.highest, *pair.scaling) > 0
     if reference[is_seen].sum() <= 0:
         return nothing
     # One cell type lacks the others' markers. The genes that are seen say which type it is.
@@ -308,9 +311,9 @@ def _other_genes(pair: Comparison) -> str | None:
     if pair.means is None or pair.scaling is None or pair.n_cells < _MIN_CELLS:
         return None
     reference, query = pair.means
-    variance = np.mean(pair.query.summary.spread * pair.scaling[1] ** 2) / pair.n_cells
+    variance = np.mean(pair.query.moments.spread * pair.scaling[1] ** 2) / pair.n_cells
     error = variance / min(pair.n_cells, pair.n_reference_cells)
-    varies = pair.query.summary.spread > 0
+    varies = pair.query.moments.spread > 0
     if varies.sum() < _MIN_GENES or reference[varies].var() <= 3 * error or not np.ptp(query[varies]):
         return None
     # Genes that were padded with zeros lower the correlation too, so it is also taken without them.
@@ -332,7 +335,7 @@ def _differs_along_components(pair: Comparison, reference: Array, query: Array) 
     loadings = model.loadings[:, : model.selection.n_comps]
     difference = (query - reference) / units
     left = difference - loadings @ (loadings.T @ difference)
-    chance = np.sum(pair.query.summary.spread / model.divisors**2) / pair.n_cells
+    chance = np.sum(pair.query.moments.spread / model.divisors**2) / pair.n_cells
     chance /= min(pair.n_cells, pair.n_reference_cells)
     return bool(left @ left < _LEFT_SHARE * (difference @ difference) + 3 * chance)
 
@@ -347,7 +350,7 @@ def _sorted_genes(pair: Comparison) -> str | None:
     if abs(pd.Series(pair.means[0]).corr(pd.Series(np.arange(len(pair.genes))), "spearman")) < _SORTED:
         return None
     rows = evenly_spaced(pair.n_cells, _CHECKED_CELLS)
-    x = pair.query.source.take_rows(rows).load(pair.query.columns)
+    x = pair.query.load(rows)
     x = ((x.toarray() if sparse.issparse(x) else x) - model.mean) / model.divisors
     loadings = model.loadings[:, : model.selection.n_comps]
     signal = loadings**2 @ model.variance[: loadings.shape[1]]
@@ -391,25 +394,25 @@ def _target_sum(pair: Comparison) -> str | None:
     )
 
 
-def _sampled_cells(query: Survey, genes: Array) -> Array:
-    """The matrix is read once more only if the survey's sample lacks some of these genes."""
+def _sampled_cells(query: Matrix, genes: Array) -> Array:
+    """The matrix is read once more only if the sums' sample lacks some of these genes."""
     if np.isin(genes, sampled := query.sampled_columns).all():
-        return query.sample[:, np.searchsorted(sampled, genes)]
-    return survey(query.source, query.columns[genes]).sample
+        return query.sums.sample[:, np.searchsorted(sampled, genes)]
+    return replace(query, columns=query.columns[genes]).sums.sample
 
 
 def _distance(pair: Comparison) -> str | None:
     model = pair.model
     query = pair.query
-    summary = pair.query.summary
+    moments = pair.query.moments
     if not model.options.zero_center:
         return None
     mean = model.mean
-    squares = summary.spread + pair.n_cells * (summary.mean - mean) ** 2
-    if query.design is not None and model.effects is not None:
+    squares = moments.spread + pair.n_cells * (moments.mean - mean) ** 2
+    if query.covariates is not None and model.effects is not None:
         # The reference's variance is that of its residuals, so the query loses the same effects.
-        design = query.design.matrix
-        products = query.design_sums - np.outer(design.sum(axis=0), mean)
+        design = query.covariates.matrix
+        products = moments.design_sums - np.outer(design.sum(axis=0), mean)
         squares += (model.effects * ((design.T @ design) @ model.effects - 2 * products)).sum(axis=0)
     ratio = np.maximum(squares, 0) @ model.divisors**-2.0 / pair.n_cells / model.total_variance
     if 1 / _MAX_SPREAD_RATIO < ratio < _MAX_SPREAD_RATIO:

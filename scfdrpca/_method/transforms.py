@@ -10,18 +10,21 @@ is thinned, and each modality has its customary form, ``log(1 + count * cell's f
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
-from .._linalg.survey import CellWeights
+from .._matrix import CellWeights, Matrix
+from .._matrix.transforming import transformed_array
 from .._types import Array, Modality
-from .counts import Totals
+from .counts import Totals, with_own_totals
 
 #: The customary total of a cell.
-TARGET_SUM = 1e4
+_TARGET_SUM = 1e4
 #: The target stays within these multiples of the median total. On the tuning data of docs/evidence.md, label
 #: recovery rises from the first to the second, and hardly past it.
 _TARGET_RANGE = np.array([1, 4])
@@ -31,6 +34,17 @@ LEAST_WEIGHT = 0.25
 
 def is_clr(modality: Modality, depth: float | None) -> bool:
     return modality == "protein" and depth == np.inf
+
+
+def check_settings(modality: Modality, depth: Any, target_sum: Any) -> tuple[float | None, float | None]:
+    if depth is not None and not (isinstance(depth, Real) and float(depth) >= 1):
+        raise ValueError(f"depth must be a total of counts, 1 or more, or np.inf, but is {depth!r}.")
+    if target_sum is not None and not (isinstance(target_sum, Real) and 0 < float(target_sum) < np.inf):
+        raise ValueError(f"target_sum must be a positive number, such as 1e4, but is {target_sum!r}.")
+    depth = None if depth is None else float(depth)
+    if target_sum is not None and is_clr(modality, depth):
+        raise ValueError("At an infinite depth proteins get a CLR, which takes no target_sum.")
+    return depth, None if target_sum is None else float(target_sum)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +68,10 @@ class Normalisation:
         if depth is None:
             depth = lowest
         if target_sum is None and modality == "atac" and depth == np.inf:
-            target_sum = TARGET_SUM
+            target_sum = _TARGET_SUM
         if target_sum is None and not is_clr(modality, depth):
             median = np.median(totals.cells[totals.cells > 0])
-            target_sum = float(np.clip(TARGET_SUM, *(median * _TARGET_RANGE)))
+            target_sum = float(np.clip(_TARGET_SUM, *(median * _TARGET_RANGE)))
         return cls(modality, depth, target_sum, totals.features / len(totals.cells), min(depth, lowest))
 
     @property
@@ -78,21 +92,64 @@ class Normalisation:
             return totals + self.means[~is_present].sum()
         return totals * _inverse(np.array([self.share(is_present)]))
 
-    def weights(self, totals: Array) -> CellWeights | None:
-        """Each cell's weight in the fit, or None if all count alike.
+    def weighted(self, values: Matrix, totals: Array) -> Matrix:
+        """With each cell's weight in the fit, unless all count alike.
 
         Counting noise falls with a cell's total. Past the median total the weight stays, since other noise
         takes over. Nearly empty cells cannot reach the common depth, so their values show their own.
         """
         is_fitted = totals >= self.least_total
-        if np.isinf(self.depth) or not is_fitted.any():
-            return None
+        if np.isinf(self.depth) or not is_fitted.any() or not values.centre:
+            return values
         median = np.median(totals[is_fitted])
         weights = np.clip(totals, self.least_weight * median, median) * is_fitted
         if np.ptp(weights) == 0:
-            return None
+            return values
         weights /= weights[is_fitted].mean()
-        return CellWeights(weights, noise_inflation(totals, weights))
+        return replace(values, weights=CellWeights(weights, noise_inflation(totals, weights)))
+
+    def applied(
+        self, counts: Matrix, totals: Array, features: Array, scaled_to: Array | float | None
+    ) -> Matrix:
+        """The counts as a fit reads them. ``scaled_to`` is each cell's stored sum, if not its total."""
+        to_counts = None
+        if scaled_to is not None:
+            to_counts = np.divide(totals, scaled_to, out=np.ones(len(totals)), where=totals > 0)
+        return self.weighted(replace(counts, transform=Transform(self, totals, features, to_counts)), totals)
+
+
+def normalise(
+    counts: Matrix, found: Totals, modality: Modality, depth: float | None, target_sum: float | None
+) -> tuple[Matrix, Normalisation, Totals]:
+    """The values, and what they rest on. ``found`` are the plain sums of the counts."""
+    totals = Totals.of(counts, for_clr=True) if is_clr(modality, depth) else with_own_totals(counts, found)
+    normalisation = Normalisation.of(totals, modality, depth, target_sum)
+    values = normalisation.applied(counts, totals.cells, _features(counts), totals.scaled_to)
+    return values, normalisation, totals
+
+
+def _features(counts: Matrix) -> Array:
+    """For each stored column, its place among the matrix's columns. Any other gets a nearby one."""
+    places = np.searchsorted(counts.columns, np.arange(counts.source.shape[1]))
+    return np.minimum(places, len(counts.columns) - 1)
+
+
+def written_out(values: Matrix) -> Any:
+    """A new array of the transformed counts, in all stored columns."""
+    return transformed_array(cast(Transform, values.transform), values.source.x)
+
+
+def customary_values(parts: dict[Modality, Matrix], found: Totals) -> Any:
+    """What other tools expect in ``X``. ``found`` are the totals of the first part."""
+    transforms: list[tuple[Array, Transform]] = []
+    for modality, counts in parts.items():
+        is_protein = modality == "protein"
+        totals = Totals.of(counts, for_clr=is_protein) if transforms or is_protein else found
+        means = totals.features / counts.n_cells
+        normalisation = Normalisation(modality, np.inf, None if is_protein else _TARGET_SUM, means, 0)
+        transforms.append((counts.columns, Transform(normalisation, totals.cells, _features(counts))))
+    dtype = np.float64 if counts.dtype == np.float64 else np.float32
+    return transformed_array(partial(_side_by_side, transforms), counts.source.x, dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,20 +162,6 @@ class Transform:
     features: Array
     #: Where counts come scaled, what each cell's values are multiplied by to give them back.
     to_counts: Array | None = None
-
-    @classmethod
-    def of(
-        cls,
-        normalisation: Normalisation,
-        totals: Array,
-        features: Array,
-        scaled_to: Array | float | None = None,
-    ) -> "Transform":
-        """``scaled_to`` is each cell's sum as it is stored, if that is not its total of counts."""
-        if scaled_to is None:
-            return cls(normalisation, totals, features)
-        to_counts = np.divide(totals, scaled_to, out=np.ones(len(totals)), where=totals > 0)
-        return cls(normalisation, totals, features, to_counts)
 
     def __call__(self, x: Any, rows: Array, columns: Array) -> Array:
         stored = x if sparse.issparse(x) else sparse.csr_array(x)
@@ -151,7 +194,7 @@ def _log_ratios(counts: Array, n_entries: Array, divisors: Array) -> Array:
     return np.log1p(counts / divisors.repeat(n_entries))
 
 
-def side_by_side(parts: Sequence[tuple[Array, Transform]], x: Any, rows: Array, columns: Array) -> Array:
+def _side_by_side(parts: Sequence[tuple[Array, Transform]], x: Any, rows: Array, columns: Array) -> Array:
     """Each part is some columns with their own transform. The first part also serves all other columns."""
     values = parts[0][1](x, rows, columns)
     for own_columns, transform in parts[1:]:
@@ -209,7 +252,7 @@ def mean_logarithms(counts: Array, n_entries: Array, totals: Array, depth: float
     The counts come cell by cell, and ``n_entries`` says how many each has.
     """
     cells = np.arange(len(totals)).repeat(n_entries)
-    whole = np.minimum(counts, _TABLE_WIDTH - 1).astype(np.intp)
+    whole = np.clip(counts.astype(np.int32), 0, _TABLE_WIDTH - 1)
     keys = cells * _TABLE_WIDTH + whole
     is_used = np.zeros(len(totals) * _TABLE_WIDTH, bool)
     is_used[keys] = True

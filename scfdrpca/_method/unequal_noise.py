@@ -3,17 +3,16 @@
 Genes and cells enter the formulas alike. A *margin* is either of them: a column or a row of the matrix.
 """
 
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.blocks import Block
-from .._linalg.eigen import whitening
 from .._linalg.spectrum import Decomposition, Spectrum, inverse_distances
+from .._matrix.blocks import Block
+from .._matrix.design import whitening
 from .._types import Array
 from .doubts import ProbeNeighbours, Probes
 from .factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel, Factors
@@ -278,9 +277,6 @@ class EntrySums(NamedTuple):
         )
 
 
-_Findings = tuple[EntrySums, ProbeNeighbours]
-
-
 @dataclass(frozen=True, eq=False)
 class EntryNoise:
     genes: MarginNoise
@@ -294,15 +290,18 @@ def entry_pass(
     model: FactorModel,
     chosen: Array,
     n_axes: int,
-    map_blocks: Callable[[Callable[[Block], _Findings]], Generator[_Findings, None, None]],
-) -> EntryNoise:
+    score: Callable[[Block], Array],
+) -> tuple[EntryNoise, list[Array]]:
     """Measure the noise along the ``chosen`` components, which are given in ascending order.
 
     Smoothing found its neighbours in a PCA, so the top ``n_axes`` count beside the factors in that search.
+    ``score`` runs on all cells of each block, which spares the scores a pass of their own.
     """
-    task = _Task(decomposition, model, chosen, n_axes)
-    with closing(map_blocks(task)) as parts:
-        total, neighbours = reduce(lambda a, b: (a[0].merge(b[0]), a[1].merge(b[1])), parts)
+    task = _Task(decomposition, model, chosen, n_axes, score)
+    results = decomposition.products.matrix.run(task, "noise")
+    measured = [each for each, _ in results if each is not None]
+    total = reduce(EntrySums.merge, (sums for sums, _ in measured))
+    neighbours = reduce(ProbeNeighbours.merge, (nearest for _, nearest in measured))
     sigma = decomposition.spectrum.values[chosen]
     v2 = decomposition.loadings[:, chosen] ** 2
     sums = {"genes": MarginSums.of(total.genes, v2, sigma), "cells": total.cells}
@@ -312,35 +311,44 @@ def entry_pass(
         side: own_noise(sums[side], means[side]) + missing
         for side, missing in factors.missing_noise().items()
     }
-    return EntryNoise(
-        total.genes,
-        ComponentNoise(chosen, sums, local_noise, factors.chance_shares()),
-        (neighbours.per_probe, task.probes.concentration),
-    )
+    components = ComponentNoise(chosen, sums, local_noise, factors.chance_shares())
+    noise = EntryNoise(total.genes, components, (neighbours.per_probe, task.probes.concentration))
+    return noise, [scores for _, scores in results]
 
 
 class _Task:
     """The pass's work on one block of cells."""
 
-    def __init__(self, decomposition: Decomposition, model: FactorModel, chosen: Array, n_axes: int) -> None:
-        matrix = decomposition.products.matrix
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        model: FactorModel,
+        chosen: Array,
+        n_axes: int,
+        score: Callable[[Block], Array],
+    ) -> None:
+        products = decomposition.products
         factors = model.factors
         sigma = decomposition.spectrum.values
-        self._centring = matrix.centring
+        self._matrix = products.matrix
+        self._score = score
+        self._centring = products.centring
         self._model = model
-        self._loadings = factors.loadings.T.astype(matrix.centring.dtype, order="C")
+        self._loadings = factors.loadings.T.astype(products.centring.dtype, order="C")
 
         # One product gives the scores on the factors, and then the unit scores u of the components.
         used = np.union1d(chosen, np.arange(n_axes))
         directions = np.hstack([factors.weights, decomposition.loadings[:, used] / sigma[used]])
-        self._scores = matrix.centring.multiplier(directions.astype(matrix.product_type))
+        self._directions = directions.astype(products.product_type)
         self._chosen = factors.count + np.searchsorted(used, chosen)
         self._sigma = sigma[chosen]
         self._n_axes = factors.count + n_axes
-        lengths = sigma[:n_axes] / np.sqrt(matrix.energies.mean() / matrix.shape[0])
-        self._gene_noise = np.maximum(model.gene_noise(matrix.energies), MIN_NOISE_SHARE * matrix.energies)
+        lengths = sigma[:n_axes] / np.sqrt(products.energies.mean() / factors.n_cells)
+        self._gene_noise = np.maximum(
+            model.gene_noise(products.energies), MIN_NOISE_SHARE * products.energies
+        )
         self.probes = Probes(
-            decomposition.products,
+            products,
             factors,
             self._gene_noise,
             directions[:, : self._n_axes],
@@ -349,10 +357,14 @@ class _Task:
 
         self._gene_correction = 1 / (1 - factors.gene_leverage)
 
-    def __call__(self, block: Block) -> _Findings:
-        scores = self._scores(block)
-        sums = reduce(EntrySums.merge, (self._sums(part, scores[rows]) for rows, part in block.split(_ROWS)))
-        return sums, self.probes.nearest(block, scores[:, : self._n_axes])
+    def __call__(self, stored: Block) -> tuple[tuple[EntrySums, ProbeNeighbours] | None, Array]:
+        values = self._matrix.values(stored)
+        block = self._matrix.fitted(values)
+        if not block.shape[0]:
+            return None, self._score(values)
+        along = self._centring.times(block, self._directions)
+        sums = reduce(EntrySums.merge, (self._sums(part, along[rows]) for rows, part in block.split(_ROWS)))
+        return (sums, self.probes.nearest(block, along[:, : self._n_axes])), self._score(values)
 
     def _sums(self, block: Block, scores: Array) -> EntrySums:
         factors = self._model.factors

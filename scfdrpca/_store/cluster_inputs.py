@@ -2,35 +2,26 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._linalg.sources import Source
-from .._linalg.survey import MIN_SIZE
+from .._matrix import MIN_SIZE, Matrix
 from .._messages import listed
-from .._method.fit import fit_and_score
-from .._method.model import RECIPE_FIT
 from .._progress import Progress
-from .._types import Array
 from .formats import read_result
 from .genes import has_same_genes
-from .inputs import open_matrix, read_design, read_matrix, require_key, resolve_mask
+from .inputs import open_matrix, require_key, resolve_mask
 from .result import Keys, Location, Result, in_memory
 from .slots import RIVAL_KEY
 from .staleness import is_replaced, open_values
 
-#: Each test inverts a covariance matrix of the embedding.
-_MAX_DIMENSIONS = 1000
 _NEIGHBORS = "neighbors"
 #: With this many genes or fewer, scanpy's neighbors ignores the PCA.
 FEW_GENES = 50
-#: A graph that was built on more genes than this is tested on their top components.
-_MATRIX_COMPS = 100
-_PLAIN_PCA = replace(RECIPE_FIT, scale=None, noise="equal", rank=0, min_comps=30)
 _LAYOUT = re.compile("umap|tsne|draw_graph", re.IGNORECASE)
 
 
@@ -110,9 +101,9 @@ def _named(adata: AnnData, use_rep: Any) -> Location:
     return Location("float32", obsm=use_rep)
 
 
-def read_embedding(
-    adata: AnnData, use_rep: str | None, key: str | None, neighbors_key: str | None
-) -> tuple[str, Array]:
+def open_embedding(
+    adata: AnnData, use_rep: str | None, key: str | None, neighbors_key: str | None, progress: Progress
+) -> tuple[str, Matrix]:
     """Its name and values. By default those that the graph was built on."""
     if use_rep is None and key is None:
         location, n_pcs = _graph_input(adata, neighbors_key)
@@ -120,39 +111,21 @@ def read_embedding(
         location = _named(adata, Keys.of(key).obsm if use_rep is None else use_rep)
         n_pcs = None
     name = location.obsm or ("X" if location.layer is None else f"layers.{location.layer}")
-    source, columns = open_matrix(adata, location, None)
-    columns = columns[: n_pcs or None]
+    matrix = open_matrix(adata, location, progress)
+    columns = matrix.columns[: n_pcs or None]
     if not len(columns):
         raise ValueError(
             f"adata.obsm[{name!r}] has no components, so these data show no structure that could set "
             "clusters apart. Treat the cells as one cluster, or bring more of them. To test the clusters "
             "all the same, run scfdrpca.tl.fdr_pca with min_comps=3."
         )
-    if location.obsm is None and min(source.shape) > _MATRIX_COMPS:
-        # Distances between clusters lie in the top components, and the other directions only add noise.
-        surveyed = read_matrix(adata, location, source, columns, Progress(enabled=False), None)
-        return name, fit_and_score(surveyed, _PLAIN_PCA, np.dtype(np.float32))[1]
-    if len(columns) > _MAX_DIMENSIONS:
-        raise ValueError(
-            f"{name!r} has {len(columns)} columns, and the test takes up to {_MAX_DIMENSIONS}. Pass an "
-            "embedding as use_rep, such as 'X_pca'."
-        )
-    scores = source.load(columns)
-    return name, scores.toarray() if sparse.issparse(scores) else scores
+    return name, replace(matrix, columns=columns)
 
 
-@dataclass(frozen=True, eq=False)
-class Expression:
-    """The matrix, not yet read, with the genes and the covariates for a fresh fit."""
-
-    source: Source
-    columns: Array
-    covariates: Any
-    layer: str | None
-
-
-def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) -> Expression | None:
-    """As ``fdr_pca`` had them, if it has run. ``None`` if there is no matrix with genes enough."""
+def open_expression(
+    adata: AnnData, fitted: Result | None, layer: str | None, progress: Progress
+) -> tuple[str | None, Matrix | None]:
+    """The layer and its genes, as ``fdr_pca`` had them if it has run. There may be no usable matrix."""
     location = Location("float32") if fitted is None else fitted.location
     if location.stays_counts and location.layer is not None and location.layer not in adata.layers:
         # The recipe's counts are gone, and their logarithms serve as well.
@@ -164,20 +137,18 @@ def open_expression(adata: AnnData, fitted: Result | None, layer: str | None) ->
         )
     layer = location.layer if layer is None else layer
     if adata.n_vars < MIN_SIZE or (layer is None and not _has_matrix(adata)):
-        return None
+        return None, None
     if fitted is not None and location.obsm is None and has_same_genes(adata, fitted):
         mask = fitted.mask
     else:
         mask = resolve_mask(adata, ..., None)[1]
-    source, columns = open_matrix(adata, Location("float32", layer), mask)
-    if fitted is not None and location.stays_counts and layer == location.layer:
-        source = open_values(adata, fitted)
     present = tuple(name for name in location.covariates or () if name in adata.obs.columns)
     # With all its covariates in place, the fit's own coding of them holds.
     model = fitted.model if fitted is not None and present == location.covariates else None
-    design = read_design(adata, replace(location, covariates=present or None), model)
-    covariates = sparse.csr_array((adata.n_obs, 0)) if design is None else design.matrix[:, :-1]
-    return Expression(source, columns, covariates, layer)
+    matrix = open_matrix(adata, Location("float32", layer, covariates=present or None), progress, mask, model)
+    if fitted is not None and location.stays_counts and layer == location.layer:
+        matrix = open_values(adata, fitted, matrix)
+    return layer, matrix
 
 
 def _has_matrix(adata: AnnData) -> bool:

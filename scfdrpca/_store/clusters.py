@@ -18,6 +18,7 @@ from .._types import Array
 from .formats import parse_entry
 from .genes import shown_names
 from .inputs import Labels, require_anndata
+from .migrations import upgraded_clusters
 from .result import Changes, without_none
 from .slots import apply_changes
 
@@ -102,8 +103,7 @@ def as_entry(clusters: Clusters) -> dict[str, Any]:
 
 
 def from_entry(entry: dict[str, Any], column: str) -> Clusters:
-    if entry["format_version"] == 1:
-        entry = _from_format_1(entry)
+    entry = upgraded_clusters(entry)
     columns = entry["pairs"]
     pairs = [
         Pair(
@@ -140,26 +140,6 @@ def _places(flags: Array) -> Group:
 
 def _texts(values: Any) -> list[str]:
     return [str(each) for each in values]
-
-
-def _from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no markers, and its final groups and their names follow from the pairs."""
-    pairs = entry["pairs"]
-    names = _texts(entry["clusters"]["names"])
-    sort_keys = entry["clusters"]["ranks"]
-    leaders = sort_keys.copy()
-    for sides in pairs["sides"][pairs["merged"]]:
-        leaders[sides > 0] = leaders[sides > 0].min()
-    parents = np.unique(leaders, return_inverse=True)[1]
-
-    written_names = []
-    for parent in range(parents.max() + 1):
-        members = in_order(_places(parents == parent), names, sort_keys)
-        shortened = f"{'+'.join(members[:3])} and {len(members) - 3} more"
-        written_names.append("+".join(members) if len(members) <= 6 else shortened)
-    unknown = np.full(len(pairs["merged"]), np.nan)
-    pairs = pairs | {"marker_strength": unknown, "variance_share": unknown}
-    return entry | {"pairs": pairs, "homes": parents, "written_names": written_names}
 
 
 # --- Writing and finding a result ---

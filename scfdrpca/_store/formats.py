@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._linalg.design import Term
 from .._linalg.spectrum import Spectrum
+from .._matrix.design import Term
 from .._messages import listed
 from .._method.model import Covariates, Model, Options
 from .._method.query import Preprocessing

@@ -12,14 +12,14 @@ from .formats import read_result
 from .inputs import column_names, require_genes, require_key
 from .result import Result, locate
 from .slots import padded
-from .staleness import REPLACED, fingerprint, is_replaced, stored_result
+from .staleness import REPLACED, is_replaced, names_digest, stored_result
 
 
 def has_same_genes(adata: AnnData, result: Result) -> bool:
     """Whether the genes are those of the run and in its order, under whatever names."""
     if result.location.obsm is not None:
         return result.location.obsm in adata.obsm
-    if fingerprint(adata, result.location)["genes"] == result.fingerprint["genes"]:
+    if names_digest(adata.var_names) == result.fingerprint["genes"]:
         return True
     loadings = adata.varm.get(result.keys.varm)
     expected = padded(result, result.model.components, 0)

@@ -9,18 +9,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._linalg.arrays import as_source
-from .._linalg.design import Design
-from .._linalg.sources import Source
-from .._linalg.survey import NonFiniteError, Survey, survey
+from .._matrix import Design, Matrix
 from .._messages import listed
 from .._method.model import Model
 from .._progress import Progress
 from .._types import Array, Modality
 from .result import Location
-
-#: Smaller matrices take long only on the first call, while the kernels compile.
-_MIN_ENTRIES_FOR_PROGRESS = 2 * 10**7
 
 
 def require_anndata(adata: Any) -> None:
@@ -80,10 +74,24 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
     return name, values.astype(bool)
 
 
-def open_matrix(adata: AnnData, location: Location, mask: Array | None) -> tuple[Source, Array]:
-    """The matrix, not yet read, and the chosen columns."""
-    source = as_source(pick_matrix(adata, location))
-    return source, np.arange(source.shape[1]) if mask is None else np.flatnonzero(mask)
+def open_matrix(
+    adata: AnnData,
+    location: Location,
+    progress: Progress,
+    mask: Array | None = None,
+    fitted: Model | None = None,
+) -> Matrix:
+    """With its covariates and batches, and not yet read. The covariates are coded as in ``fitted``."""
+    batches = read_batches(adata, location.batch_key)
+    matrix = Matrix.of(
+        pick_matrix(adata, location),
+        covariates=read_design(adata, location, fitted),
+        batches=None if batches is None else batches.codes,
+        axes=("cells", "genes" if location.obsm is None else "columns"),
+        names=column_names(adata, location),
+        progress=progress,
+    )
+    return matrix if mask is None else replace(matrix, columns=np.flatnonzero(mask))
 
 
 def column_names(adata: AnnData, location: Location) -> pd.Index | None:
@@ -116,46 +124,15 @@ def read_design(adata: AnnData, location: Location, fitted: Model | None = None)
         require_key(adata.obs, name, "covariates", "obs")
     # A lazily read obs holds other kinds of column.
     columns = {name: adata.obs[name] for name in location.covariates}
-    table = pd.DataFrame({n: c.array if isinstance(c, pd.Series) else _loaded(c) for n, c in columns.items()})
+    table = pd.DataFrame(
+        {n: c.array if isinstance(c, pd.Series) else _lazy_values(c) for n, c in columns.items()}
+    )
     return Design.of(table, fitted.covariates.terms if fitted and fitted.covariates else None)
 
 
-def _loaded(column: Any) -> Array:
+def _lazy_values(column: Any) -> Array:
     """Numbers that name categories stay names."""
     return np.asarray(column, object) if str(column.dtype) == "category" else np.asarray(column)
-
-
-def names_of(adata: AnnData, location: Location, columns: Array) -> list[str] | None:
-    names = column_names(adata, location)
-    return None if names is None else list(map(str, names[columns].tolist()))
-
-
-def show_progress(source: Source, n_columns: int, progress: Progress) -> None:
-    if source.shape[0] * n_columns >= _MIN_ENTRIES_FOR_PROGRESS or not source.in_memory:
-        source.progress = progress
-
-
-def read_matrix(
-    adata: AnnData,
-    location: Location,
-    source: Source,
-    columns: Array,
-    progress: Progress,
-    design: Design | None,
-) -> Survey:
-    show_progress(source, len(columns), progress)
-    noun = "genes" if location.obsm is None else "columns"
-    names = column_names(adata, location)
-    try:
-        return survey(source, columns, ("cells", noun), design)
-    except NonFiniteError as error:
-        raise ValueError(
-            f"The matrix holds NaN or infinity in {len(error.columns)} of its {noun}: "
-            f"{listed(error.columns if names is None else names[error.columns])}. An outer join of data "
-            "sets leaves NaN in the genes that one of them lacks: join with join='inner', or with "
-            f"fill_value=0. Scaling a gene that is constant does it too. Drop those {noun}, leave them out "
-            "with mask_var, or fill the values."
-        ) from None
 
 
 def pick_matrix(adata: AnnData, location: Location) -> Any:
@@ -308,7 +285,3 @@ def read_batches(adata: AnnData, batch_key: str | None) -> Labels | None:
             f"Pass as batch_key a column of at most {_MAX_BATCHES:,} batches or donors."
         )
     return batches
-
-
-def with_batches(values: Survey, batches: Labels | None) -> Survey:
-    return values if batches is None else replace(values, batches=batches.codes)

@@ -1,5 +1,6 @@
 """Bring what earlier releases stored into today's format. No other file knows those formats."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._matrix import Matrix
 from .._types import Array
 from .result import in_memory
 
@@ -30,7 +32,18 @@ def _from_format_1(entry: dict[str, Any], adata: AnnData) -> None:
 
 
 def _from_format_2(entry: dict[str, Any], adata: AnnData) -> None:
-    """Format 3 only added entries that a result can do without."""
+    """Its digests depend on the order of the cells, so ``ordered_digests`` must give those to compare."""
+    digests = entry["basis"]["fingerprint"]
+    digests |= {"rows": digests["values"], "is_ordered": "yes"}
+    if "covariates" in digests:
+        digests["paired_rows"] = digests["covariates"]
+
+
+def ordered_digests(matrix: Matrix) -> dict[str, str]:
+    hashes = {"rows": matrix.sums.stored_hashes}
+    if matrix.covariates is not None:
+        hashes["paired_rows"] = matrix.covariates.row_hashes
+    return {name: hashlib.sha256(each.astype("<u8").tobytes()).hexdigest() for name, each in hashes.items()}
 
 
 def _from_format_3(entry: dict[str, Any], adata: AnnData) -> None:
@@ -71,3 +84,26 @@ def depth_columns_of_0_4(adata: AnnData, layer: str | None) -> tuple[str, Array,
     }:
         return None
     return key, np.full(adata.n_obs, entry["depth"]), np.full(adata.n_obs, entry["target_sum"])
+
+
+def upgraded_clusters(entry: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no markers, and its final groups and their names follow from the pairs."""
+    if entry["format_version"] > 1:
+        return entry
+    pairs = entry["pairs"]
+    names = np.array(entry["clusters"]["names"], str)
+    ranks = entry["clusters"]["ranks"]
+    leaders = ranks.copy()
+    for sides in pairs["sides"][pairs["merged"]]:
+        leaders[sides > 0] = leaders[sides > 0].min()
+    homes = np.unique(leaders, return_inverse=True)[1]
+
+    order = np.argsort(ranks)
+    written_names = []
+    for home in range(homes.max() + 1):
+        members = names[order][homes[order] == home]
+        shortened = f"{'+'.join(members[:3])} and {len(members) - 3} more"
+        written_names.append("+".join(members) if len(members) <= 6 else shortened)
+    unknown = np.full(len(pairs["merged"]), np.nan)
+    pairs = pairs | {"marker_strength": unknown, "variance_share": unknown}
+    return entry | {"pairs": pairs, "homes": homes, "written_names": written_names}

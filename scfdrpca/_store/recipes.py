@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._linalg.survey import Survey
+from .._matrix import Matrix
 from .._messages import listed, warn
 from .._method.counts import Totals, is_other_preparation
-from .._method.transforms import LEAST_WEIGHT, Normalisation, Transform, common_depth
+from .._method.transforms import LEAST_WEIGHT, Normalisation, common_depth
 from .._types import Array, Modality
 from .migrations import depth_columns_of_0_4
-from .result import Changes, Location, Recipe, in_memory, without_none
+from .result import Changes, Keys, Location, Recipe, in_memory, without_none
 
 #: The layer in which the recipe keeps the counts.
 COUNTS = "counts"
@@ -36,7 +36,22 @@ def depth_keys(layer: str | None) -> tuple[str, str]:
     return f"fdr_depth{suffix}", f"fdr_target_sum{suffix}"
 
 
-def free_totals_key(adata: AnnData, wanted: str, totals: Array, replaced: str) -> str:
+def recipe_changes(
+    adata: AnnData, location: Location, normalisation: Normalisation, columns: Array, totals: Totals
+) -> tuple[Recipe, Changes]:
+    """What the recipe needs to read the counts again."""
+    wanted = totals_key(location.layer, normalisation.modality)
+    key = _free_totals_key(adata, wanted, totals.cells, Keys.of(location.key_added).result)
+    settings = {name: getattr(normalisation, name) for name in ("modality", "depth", "target_sum")}
+    changes: Changes = {("obs", key): totals.cells, ("uns", RECIPE): without_none(settings)}
+    recipe = Recipe(normalisation, adata.var_names[columns], key)
+    if totals.scaled_to is None:
+        return recipe, changes
+    changes["obs", f"{key}_scaled_to"] = totals.scaled_to
+    return replace(recipe, scaled_to=f"{key}_scaled_to"), changes
+
+
+def _free_totals_key(adata: AnnData, wanted: str, totals: Array, replaced: str) -> str:
     """Another name, if other totals are there that are still needed. ``replaced`` is this run's entry."""
     layers = [None, *adata.layers]
     needed = {totals_key(layer, "rna") for layer in layers if depth_keys(layer)[0] in adata.obs.columns}
@@ -58,26 +73,23 @@ def _numbers(adata: AnnData, column: str | None) -> Array:
     return pd.to_numeric(np.asarray(adata.obs[column]), errors="coerce").astype(float)
 
 
-def cell_totals(adata: AnnData, recipe: Recipe) -> Array | None:
-    """From ``obs``, where they outlast the dropping of genes."""
-    totals = _numbers(adata, recipe.totals_key)
-    return totals if np.isfinite(totals).all() and totals.min(initial=0) >= 0 else None
+def cell_totals(adata: AnnData, recipe: Recipe | None) -> Array | None:
+    """From ``obs``, where they outlast the dropping of genes. Release 0.3 kept none."""
+    return None if recipe is None or recipe.totals_key is None else _numbers(adata, recipe.totals_key)
 
 
-def stored_transform(adata: AnnData, recipe: Recipe) -> Transform | None:
-    """How the recipe read this AnnData's counts, unless what it left in ``obs`` is gone."""
+def as_fitted(adata: AnnData, location: Location, recipe: Recipe | None, stored: Matrix) -> Matrix | None:
+    """With the transform and the weights of an earlier run, unless what that left in ``obs`` is gone."""
     totals = cell_totals(adata, recipe)
-    scaled_to = _numbers(adata, recipe.scaled_to) if isinstance(recipe.scaled_to, str) else recipe.scaled_to
-    if totals is None or (scaled_to is not None and np.isnan(scaled_to).any()):
-        return None
-    features = recipe.renamed(adata.var_names).features(adata.var_names)
-    return Transform.of(recipe.normalisation, totals, features, scaled_to)
-
-
-def with_weights(values: Survey, recipe: Recipe | None, totals: Array | None) -> Survey:
     if recipe is None or totals is None:
-        return values
-    return replace(values, weights=recipe.normalisation.weights(totals))
+        return stored
+    scaled_to = _numbers(adata, recipe.scaled_to) if isinstance(recipe.scaled_to, str) else recipe.scaled_to
+    if not (totals >= 0).all() or (scaled_to is not None and np.isnan(scaled_to).any()):
+        return None
+    if not location.stays_counts:
+        return recipe.normalisation.weighted(stored, totals)
+    features = recipe.renamed(adata.var_names).features(adata.var_names)
+    return recipe.normalisation.applied(stored, totals, features, scaled_to)
 
 
 # --- The values of normalize_depth, which the columns of obs describe ---
@@ -95,7 +107,15 @@ def depth_changes(recipe: Recipe, totals: Totals, layer: str | None) -> Changes:
     }
 
 
-def read_depth(adata: AnnData, location: Location, values: Survey) -> Recipe | None:
+def with_depth(adata: AnnData, location: Location, values: Matrix) -> tuple[Matrix, Recipe | None]:
+    """With the cells' weights and the recipe, if ``normalize_depth`` made this matrix."""
+    recipe = read_depth(adata, location, values)
+    if recipe is None:
+        return values, None
+    return recipe.normalisation.weighted(values, _numbers(adata, recipe.totals_key)), recipe
+
+
+def read_depth(adata: AnnData, location: Location, values: Matrix) -> Recipe | None:
     """How ``normalize_depth`` made this matrix, if it did."""
     if location.obsm is not None:
         return None
@@ -104,7 +124,7 @@ def read_depth(adata: AnnData, location: Location, values: Survey) -> Recipe | N
         _warn_if_moved(adata, location.layer, values)
         return None
     key, depths, targets = columns
-    if np.isfinite(depths).any() and is_other_preparation(values):
+    if np.isfinite(depths).any() and is_other_preparation(values.head()):
         # The matrix has been replaced since, from the counts.
         return None
     totals = _numbers(adata, key)
@@ -131,9 +151,9 @@ def _depth_columns(adata: AnnData, layer: str | None) -> tuple[str, Array, Array
     return depth_columns_of_0_4(adata, layer)
 
 
-def _warn_if_moved(adata: AnnData, layer: str | None, values: Survey) -> None:
+def _warn_if_moved(adata: AnnData, layer: str | None, values: Matrix) -> None:
     described = [name for name in adata.obs.columns if str(name).startswith(depth_keys(None)[0])]
-    if described and not values.is_signed and not is_other_preparation(values):
+    if described and not (head := values.head()).is_signed and not is_other_preparation(head):
         warn(
             f"normalize_depth ran on another matrix than this one, as {listed(described)} in adata.obs says, "
             "so all cells count alike in this fit. If its values were moved here, put the counts here "

@@ -134,7 +134,7 @@ class Result:
 
 
 def without_none(entry: Mapping[str, Any]) -> dict[str, Any]:
-    """anndata before 0.12 cannot read None."""
+    """A setting that was not given is left out of what is stored."""
     return {name: value for name, value in entry.items() if value is not None}
 
 

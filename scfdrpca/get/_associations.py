@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._linalg.design import BATCH, QUALITY, holds_labels, is_named
+from .._columns import BATCH, QUALITY, holds_labels, is_named
 from .._messages import listed, warn
 from .._method.associations import Predictor
 from .._store.formats import read_result

@@ -1,7 +1,6 @@
 """Tables of genes: their loadings and tests, and their signal in each cell."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from types import EllipsisType
 from typing import Literal
 
@@ -10,13 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import check_choice
-from .._linalg.resources import thread_budget
 from .._messages import listed, warn
 from .._method.genes import fitted_genes, other_genes, signal_count
 from .._progress import Progress
+from .._resources import running
 from .._store.formats import lacks_means, read_result
 from .._store.genes import find_genes, fitted_names, locate_unambiguously, ranked, read_genes, shown_names
-from .._store.inputs import read_design, read_matrix, require_genes
+from .._store.inputs import read_design, require_genes
 from .._store.result import Result
 from .._store.staleness import REPLACED, ChangedError, is_replaced, reread
 from .._types import Array
@@ -146,7 +145,7 @@ def denoised(
     require_genes(result.location)
     wanted = pd.Index([genes] if isinstance(genes, str) else list(genes))
     columns = find_genes(adata, wanted, gene_symbols)
-    with thread_budget(), Progress("denoised") as progress:
+    with running("denoised") as progress:
         try:
             values = _from_matrix(adata, result, columns, progress)
         except ChangedError:
@@ -159,20 +158,18 @@ def denoised(
 
 
 def _from_matrix(adata: AnnData, result: Result, columns: Array, progress: Progress) -> Array:
-    result, survey = reread(adata, result, progress)
+    result, matrix = reread(adata, result, progress)
     model = result.model
     dtype = np.promote_types(result.location.dtype, np.float32)
-    scores = model.scores(survey, dtype, signal_count(model))
+    scores = model.scores(matrix, dtype, signal_count(model))
     values = np.empty((adata.n_obs, len(columns)), dtype)
-    is_fitted = np.isin(columns, survey.columns)
+    is_fitted = np.isin(columns, matrix.columns)
     values[:, is_fitted] = fitted_genes(
-        model, scores, np.searchsorted(survey.columns, columns[is_fitted]), survey.design
+        model, scores, np.searchsorted(matrix.columns, columns[is_fitted]), matrix.covariates
     )
     if not is_fitted.all():
         others, order = np.unique(columns[~is_fitted], return_inverse=True)
-        surveyed = read_matrix(adata, result.location, survey.source, others, progress, survey.design)
-        surveyed = replace(surveyed, weights=survey.weights, batches=survey.batches)
-        values[:, ~is_fitted] = other_genes(model, scores, surveyed, survey.distinct_rows)[:, order]
+        values[:, ~is_fitted] = other_genes(model, scores, matrix, others)[:, order]
     return values
 
 

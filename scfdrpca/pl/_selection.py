@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .._checks import check_count
-from .._linalg.spectrum import last_true
 from .._messages import counted
 from .._method.selection import (
     Outliers,
@@ -101,7 +100,8 @@ def _draw_leading_values(selection: Selection, ax: Axes) -> None:
 
 def _n_leading(selection: Selection) -> int:
     """Up to the last component that is kept, is signal, or stands apart."""
-    return max(selection.estimate.outliers.count, selection.n_comps, last_true(holds_signal(selection)))
+    last_signal = np.flatnonzero(holds_signal(selection)).max(initial=-1) + 1
+    return max(selection.estimate.outliers.count, selection.n_comps, int(last_signal))
 
 
 def _outcome(selection: Selection) -> str:

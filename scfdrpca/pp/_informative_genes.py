@@ -1,11 +1,11 @@
 """The choice of genes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Never
 
 from anndata import AnnData
 
-from .._linalg.resources import thread_budget
 from .._messages import warn
 from .._method.gene_choice import (
     MAX_CELLS,
@@ -18,19 +18,10 @@ from .._method.gene_choice import (
     weigh_genes,
 )
 from .._method.missed_steps import doubt_values
-from .._progress import Progress
+from .._resources import running
 from .._scanpy import log_info
-from .._store.inputs import (
-    covariate_names,
-    gene_columns,
-    open_matrix,
-    read_batches,
-    read_design,
-    read_matrix,
-    require_writable,
-    with_batches,
-)
-from .._store.recipes import cell_totals, read_depth, with_weights
+from .._store.inputs import covariate_names, gene_columns, open_matrix, require_writable
+from .._store.recipes import with_depth
 from .._store.result import Location
 from .._store.slots import apply_changes, choice_changes
 from .._types import Array, Seed
@@ -128,20 +119,14 @@ def informative_genes(
     require_writable(adata, copy=copy)
     gene_options = GeneOptions.of(n_top_genes, max_cells, rng)
     location = Location("float32", layer, covariates=covariate_names(covariates), batch_key=batch_key)
-    batches = read_batches(adata, batch_key)
-    with thread_budget(), Progress("informative_genes") as progress:
-        source, _ = open_matrix(adata, location, None)
+    with running("informative_genes") as progress:
         columns = gene_columns(adata)
-        survey = read_matrix(adata, location, source, columns, progress, read_design(adata, location))
-        recipe = read_depth(adata, location, survey)
-        totals = None if recipe is None else cell_totals(adata, recipe)
-        if recipe is None:
-            refuse_doubts(
-                adata, location, doubt_values(survey, may_be_smoothed=True), check_values=check_values
-            )
-        survey = with_batches(with_weights(survey, recipe, totals), batches)
-        sample = draw_sample(survey, gene_options)
-        gene_scores = weigh_genes(survey, sample)
+        values, _ = with_depth(
+            adata, location, replace(open_matrix(adata, location, progress), columns=columns)
+        )
+        refuse_doubts(adata, location, doubt_values(values, may_be_smoothed=True), check_values=check_values)
+        sample = draw_sample(values, gene_options)
+        gene_scores = weigh_genes(sample)
         is_chosen = choose(gene_scores, gene_options.n_top_genes, gene_options.rng)
         doubts = doubt_noise(sample, is_chosen)
     refuse_doubts(adata, location, doubts, check_values=check_values)

@@ -1,19 +1,19 @@
 """Counts to values whose mean does not follow the sequencing depth."""
 
+from dataclasses import replace
+
 from anndata import AnnData
 
-from .._linalg.arrays import mapped
-from .._linalg.resources import thread_budget
-from .._linalg.survey import require_size
+from .._matrix import require_size
 from .._messages import warn
-from .._method.counts import Totals
-from .._progress import Progress
+from .._method.transforms import check_settings, normalise, written_out
+from .._resources import running
 from .._scanpy import log_info
-from .._store.inputs import gene_columns, open_matrix, require_writable, show_progress
+from .._store.counts import checked_totals, name_of
+from .._store.inputs import gene_columns, open_matrix, require_writable
 from .._store.recipes import depth_changes, totals_key
 from .._store.result import MAIN_MATRIX, Location, Recipe
 from .._store.slots import apply_changes
-from ._counts import check_settings, count_doubts, is_on_disk, name_of, normalise
 
 
 def normalize_depth(
@@ -80,22 +80,20 @@ def normalize_depth(
     require_writable(adata, copy=copy)
     depth, target_sum = check_settings("rna", depth, target_sum)
     location = Location("float32", layer)
-    with thread_budget(), Progress("normalize_depth") as progress:
-        counts, _ = open_matrix(adata, location, None)
-        if is_on_disk(counts):
+    with running("normalize_depth") as progress:
+        counts = replace(open_matrix(adata, location, progress), columns=gene_columns(adata))
+        if counts.source.is_in_file:
             raise ValueError(
                 f"{name_of(layer)} is in a backed file, where it cannot be replaced. Use "
                 "scfdrpca.pp.recipe_fdr, which normalises as it reads; or open the file with "
                 "anndata.experimental.read_lazy."
             )
-        require_size(counts.shape, ("cells", "genes"), min_size=1)
-        show_progress(counts, adata.n_vars, progress)
-        columns = gene_columns(adata)
-        found = Totals.of(counts, columns)
-        warn(*count_doubts(adata, layer, counts, columns, found, check_values).values())
-        transform, totals = normalise(counts, columns, found, "rna", depth, target_sum)
-        values = mapped(counts.x, transform)
-    recipe = Recipe(transform.normalisation, adata.var_names[columns], totals_key(layer, "rna"))
+        require_size(adata.shape, counts.axes, min_size=1)
+        found, doubts = checked_totals(adata, layer, counts, check_values)
+        warn(*doubts.values())
+        normalised, normalisation, totals = normalise(counts, found, "rna", depth, target_sum)
+        values = written_out(normalised)
+    recipe = Recipe(normalisation, adata.var_names[counts.columns], totals_key(layer, "rna"))
     changes = depth_changes(recipe, totals, layer)
     if layer is None:
         changes |= {("uns", "log1p"): {"base": None}, MAIN_MATRIX: values}

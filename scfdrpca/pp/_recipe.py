@@ -4,38 +4,22 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, get_args
 
-import numpy as np
 from anndata import AnnData
 
 from .._checks import check_choice, check_dtype
-from .._linalg.arrays import MappedSource, as_source, mapped
-from .._linalg.resources import thread_budget
-from .._linalg.sources import Source
-from .._linalg.survey import NonFiniteError, require_size, survey, survey_with_base
+from .._matrix import require_size
 from .._messages import listed, warn
-from .._method.counts import Totals
-from .._method.fit import require_room
 from .._method.gene_choice import MAX_CELLS, GeneOptions, choose_features, over_all_features
 from .._method.model import RECIPE_FIT, Options
-from .._method.transforms import Transform
-from .._progress import Progress
-from .._store.inputs import (
-    covariate_names,
-    modality_columns,
-    open_matrix,
-    read_batches,
-    read_design,
-    read_matrix,
-    require_writable,
-    show_progress,
-    with_batches,
-)
-from .._store.recipes import COUNTS, NORMALISED, RECIPE, depth_keys, free_totals_key, totals_key, with_weights
-from .._store.result import MAIN_MATRIX, Changes, Keys, Location, Recipe, without_none
+from .._method.transforms import check_settings, customary_values, normalise
+from .._resources import running
+from .._store.counts import checked_totals, open_counts, require_free_layer, x_changes
+from .._store.inputs import covariate_names, modalities, modality_columns, require_writable
+from .._store.recipes import COUNTS, recipe_changes
+from .._store.result import Location
 from .._store.slots import MASK, choice_changes, mask_changes
-from .._types import Array, Modality, Seed
+from .._types import Modality, Seed
 from ..tl._run import fit_result, store_result
-from ._counts import check_settings, count_doubts, customary_values, holds_logarithms, is_on_disk, normalise
 from ._informative_genes import about_no_signal
 
 #: The options of ``fdr_pca`` that choose neither its matrix nor its genes.
@@ -44,8 +28,6 @@ _PASSED_ON = (
     "dtype",
     "key_added",
 )
-#: So many cells show whether ``X`` still holds counts.
-_CHECKED_CELLS = 1000
 
 
 def recipe_fdr(
@@ -144,150 +126,71 @@ def recipe_fdr(
     (400, 4)
     """
     require_writable(adata, copy=copy)
-    _check_arguments(modality, n_top_genes, options)
-    depth, target_sum = check_settings(modality, depth, target_sum)
     gene_options = GeneOptions.of(n_top_genes, max_cells, rng)
-    location = Location(
-        dtype=check_dtype(options.pop("dtype", "float32")),
-        layer=layer,
-        mask_var=MASK,
-        key_added=options.pop("key_added", None),
-        covariates=covariate_names(covariates),
-        batch_key=batch_key,
-        stays_counts=True,
-    )
-    # With far more peaks than cells, the loadings are blurred while the scores are sound.
-    options.setdefault("side", "cells" if modality == "atac" else "auto")
-    settings = replace(RECIPE_FIT, alpha=alpha, rng=gene_options.rng, **options)
-    batches = read_batches(adata, batch_key)
-    design = read_design(adata, location)
+    settings, location = _settings(modality, alpha, gene_options, options)
+    location = replace(location, layer=layer, covariates=covariate_names(covariates), batch_key=batch_key)
+    depth, target_sum = check_settings(modality, depth, target_sum)
+    columns = modality_columns(adata, modality)
+    require_size((adata.n_obs, len(columns)), ("cells", "genes"))
 
-    with thread_budget(), Progress("recipe_fdr") as progress:
-        columns = modality_columns(adata, modality)
-        location = replace(location, layer=layer or _layer_of_counts(adata, columns))
-        counts, _ = open_matrix(adata, location, None)
-        require_size((adata.n_obs, len(columns)), ("cells", "genes"))
-        show_progress(counts, len(columns), progress)
-        found = Totals.of(counts, columns)
-        doubts = count_doubts(adata, location.layer, counts, columns, found, check_values)
+    with running("recipe_fdr") as progress:
+        location, counts = open_counts(adata, location, columns, progress)
+        found, doubts = checked_totals(adata, location.layer, counts, check_values)
         # Only counts in X give way to their logarithms. A layer or a file is left as it is.
-        replaces_x = location.layer is None and not is_on_disk(counts)
+        replaces_x = location.layer is None and not counts.source.is_in_file
         if replaces_x:
-            _require_free_layer(adata, counts)
-        transform, totals = normalise(counts, columns, found, modality, depth, target_sum)
-        recipe = _named(adata, location, columns, transform, totals)
-        if counts.in_memory and not hasattr(counts.x, "group"):
-            values = as_source(mapped(counts.x, transform))
-        else:
-            # Most passes need only the chosen genes, so the others are dropped before normalising.
-            values = MappedSource(counts, transform, np.dtype(np.float32))
-
-        whole = read_matrix(adata, location, values, columns, progress, design)
-        as_fitted = with_batches(with_weights(whole, recipe, totals.cells), batches)
-        is_chosen, gene_scores = choose_features(as_fitted, modality, gene_options)
-        mask = over_all_features(is_chosen, columns, adata.n_vars, False)
-        gene_scores = gene_scores and gene_scores.spread(columns, adata.n_vars)
-        columns = columns[is_chosen]
-        require_room(values, len(columns), settings)
-        if isinstance(values, MappedSource):
-            chosen, stored = survey_with_base(values, columns, design)
-        else:
-            chosen = whole.of_columns(np.flatnonzero(is_chosen))
-            stored = survey(counts, columns, design=design)
-        if replaces_x:
+            require_free_layer(adata, counts)
             location = replace(location, layer=COUNTS)
+
+        counts = replace(counts, centre=settings.zero_center)
+        values, normalisation, totals = normalise(counts, found, modality, depth, target_sum)
+        recipe, changes = recipe_changes(adata, location, normalisation, columns, totals)
+
+        is_chosen, gene_scores = choose_features(values, modality, gene_options)
+        mask = over_all_features(is_chosen, columns, adata.n_vars, False)
+        chosen = replace(values, columns=columns[is_chosen])
         result, scores = fit_result(
             adata,
             location,
-            mask,
-            settings,
             chosen,
-            stored=stored,
+            settings,
+            mask=mask,
             recipe=recipe,
             totals=totals.cells,
-            batches=batches,
+            doubts=doubts,
             check_values=check_values,
         )
-        del values, whole, as_fitted, chosen
-        logarithms = customary_values(adata, counts, modality, found) if replaces_x else None
-    selection = result.model.selection.with_doubts(doubts)
-    result = replace(result, model=replace(result.model, selection=selection))
 
-    changes = _recipe_changes(recipe, totals)
+        target = adata.copy() if copy else adata
+        if replaces_x:
+            parts = {
+                each: replace(counts, columns=modality_columns(adata, each)) for each in modalities(adata)
+            }
+            changes |= x_changes(target, customary_values({modality: counts} | parts, found))
+
     if gene_scores is None:
         changes |= mask_changes(mask)
     else:
         warn(*about_no_signal(gene_scores, mask))
-        changes |= choice_changes(gene_scores, mask, gene_options, location)
-    target = adata.copy() if copy else adata
-    if replaces_x:
-        changes |= _matrix_changes(target, logarithms)
+        changes |= choice_changes(gene_scores.spread(columns, adata.n_vars), mask, gene_options, location)
     store_result(target, result, scores, copy=False, others=changes)
     return target if copy else None
 
 
-def _named(
-    adata: AnnData, location: Location, columns: Array, transform: Transform, totals: Totals
-) -> Recipe:
-    normalisation = transform.normalisation
-    wanted = totals_key(location.layer, normalisation.modality)
-    key = free_totals_key(adata, wanted, totals.cells, Keys.of(location.key_added).result)
-    scaled_to = None if totals.scaled_to is None else f"{key}_scaled_to"
-    return Recipe(normalisation, adata.var_names[columns], key, scaled_to)
-
-
-def _recipe_changes(recipe: Recipe, totals: Totals) -> Changes:
-    settings = {name: getattr(recipe.normalisation, name) for name in ("modality", "depth", "target_sum")}
-    changes: Changes = {
-        ("obs", str(recipe.totals_key)): totals.cells,
-        ("uns", RECIPE): without_none(settings),
-    }
-    if totals.scaled_to is not None:
-        changes["obs", str(recipe.scaled_to)] = totals.scaled_to
-    return changes
-
-
-def _matrix_changes(adata: AnnData, logarithms: Any) -> Changes:
-    # Whatever normalize_depth once made of X is no longer there.
-    changes: Changes = {("obs", key): None for key in depth_keys(None)}
-    if not any(depth_keys(layer)[0] in adata.obs.columns for layer in adata.layers if layer is not None):
-        changes["uns", NORMALISED] = None
-    if COUNTS not in adata.layers:
-        changes["layers", COUNTS] = adata.X.copy() if adata.is_view else adata.X
-    return changes | {("uns", "log1p"): {"base": None}, MAIN_MATRIX: logarithms}
-
-
-def _check_arguments(modality: Any, n_top_genes: Any, options: dict[str, Any]) -> None:
+def _settings(
+    modality: Any, alpha: float, gene_options: GeneOptions, options: dict[str, Any]
+) -> tuple[Options, Location]:
+    """The options of the fit, and where its result goes."""
     check_choice("modality", modality, get_args(Modality))
     if unknown := [name for name in options if name not in _PASSED_ON]:
         raise TypeError(
             f"recipe_fdr takes no {listed(unknown)}. It starts from counts, and chooses the genes and the "
             f"number of components itself. It passes on to fdr_pca: {', '.join(_PASSED_ON)}."
         )
-    if n_top_genes is not None and modality != "rna":
+    if gene_options.n_top_genes is not None and modality != "rna":
         raise ValueError(f"Genes are chosen only for RNA, so modality={modality!r} takes no n_top_genes.")
-
-
-def _layer_of_counts(adata: AnnData, columns: Array) -> str | None:
-    """After an earlier run, and in many published files, the counts lie beside their logarithms."""
-    if COUNTS not in adata.layers:
-        return None
-    source, _ = open_matrix(adata, Location("float32"), None)
-    first_rows = source.take_rows(np.arange(min(adata.n_obs, _CHECKED_CELLS)))
-    totals = Totals.of(first_rows, columns)
-    is_prepared = totals.lowest < 0 or holds_logarithms(adata, None, first_rows, columns, totals)
-    return COUNTS if is_prepared else None
-
-
-def _require_free_layer(adata: AnnData, counts: Source) -> None:
-    if COUNTS not in adata.layers or adata.layers[COUNTS] is counts.x:
-        return
-    try:
-        is_equal = survey(as_source(adata.layers[COUNTS])).digest == survey(counts).digest
-    except NonFiniteError:
-        is_equal = False
-    if not is_equal:
-        raise ValueError(
-            f"adata.layers[{COUNTS!r}] differs from adata.X, and the recipe would keep X there. Rename or "
-            f"delete that layer, or start from it with layer={COUNTS!r}."
-        )
+    dtype = check_dtype(options.pop("dtype", "float32"))
+    location = Location(dtype, mask_var=MASK, key_added=options.pop("key_added", None), stays_counts=True)
+    # With far more peaks than cells, the loadings are blurred while the scores are sound.
+    options.setdefault("side", "cells" if modality == "atac" else "auto")
+    return replace(RECIPE_FIT, alpha=alpha, rng=gene_options.rng, **options), location

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import orth
 
-from .._linalg.arrays import as_source, mapped
-from .._linalg.blocks import require_sound
-from .._linalg.design import Design
-from .._linalg.survey import Survey, survey
+from .._matrix import Design, Matrix
+from .._matrix.damage import require_sound
+from .._matrix.transforming import transformed_array
 from .._method.counts import Totals, is_logged, with_own_totals
 from .._method.fit import fit
 from .._method.gene_choice import GeneOptions, choose_features
@@ -121,7 +120,7 @@ def _cell_whitening(groups: Array, centre: bool, design: Design | None) -> Array
     sizes = np.bincount(groups)
     products = np.diag(sizes) - centre * np.outer(sizes, sizes) / len(groups)
     if design is not None:
-        along = group_sums(design.matrix, groups) @ design.whitening
+        along = group_sums(design.matrix, groups) @ design.to_basis
         products -= along @ along.T
     values, vectors = np.linalg.eigh(products)
     kept = values > _ROUNDING * len(groups)
@@ -178,22 +177,24 @@ def redraw_counts(counts: Any, labels: ArrayLike | None = None, *, rng: Seed = 0
     >>> drawn.toarray().sum(axis=1).tolist()
     [6.0, 90.0]
     """
-    source = as_source(counts)
+    matrix = Matrix.of(counts)
+    source = matrix.source
     labels = np.zeros(source.shape[0]) if labels is None else np.asarray(labels)
     if labels.shape != source.shape[:1]:
         raise ValueError(
             f"labels must have one value per cell, {source.shape[0]}, but has shape {labels.shape}."
         )
     types, _ = pd.factorize(labels, use_na_sentinel=False)
-    return PlantedCounts(source.load(np.arange(source.shape[1])), types).draw(np.random.default_rng(rng))
+    return PlantedCounts(matrix.load(), types).draw(np.random.default_rng(rng))
 
 
 class PlantedCounts:
     def __init__(self, counts: Any, types: Array) -> None:
-        totals = Totals.of(as_source(counts), np.arange(counts.shape[1]))
-        if not totals.is_in_range or is_logged(as_source(counts), np.arange(counts.shape[1]), totals):
+        matrix = Matrix.of(counts)
+        totals = Totals.of(matrix)
+        if not totals.is_in_range or is_logged(matrix, totals):
             raise ValueError("Only counts can be drawn anew, and these values are negative or logarithms.")
-        totals = with_own_totals(as_source(counts), np.arange(counts.shape[1]), totals)
+        totals = with_own_totals(matrix, totals)
         self.totals = replace(totals, cells=np.round(totals.cells), scaled_to=None)
         self.types = types
         #: Types by genes.
@@ -219,45 +220,43 @@ class PlantedCounts:
 # --- The stated FDR against the true one ---
 
 
-def survey_like(x: Any, like: Survey) -> Survey:
-    """Of other values for the same cells, with their covariates, weights and batches."""
-    return replace(survey(as_source(x), design=like.design), weights=like.weights, batches=like.batches)
-
-
 def draw_from_counts(
     truth: PlantedCounts,
     normalisation: Normalisation,
     genes: Array | GeneOptions,
-    like: Survey,
-    centre: bool,
+    like: Matrix,
     rng: np.random.Generator,
 ) -> PlantedDraw:
     """Draw counts, and take them through the recipe. ``genes`` are fixed, or say how to choose them anew."""
     totals = truth.totals.cells
     features = np.arange(truth.pooled.shape[1])
-    values = mapped(truth.draw(rng), Transform(normalisation, totals, features))
+    values = transformed_array(Transform(normalisation, totals, features), truth.draw(rng))
     if isinstance(genes, GeneOptions):
-        mask, _ = choose_features(survey_like(values, like), "rna", genes)
+        mask, _ = choose_features(like.of_cells(np.arange(like.n_cells), values), "rna", genes)
         genes = np.flatnonzero(mask)
     # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
-    means = mapped(truth.pooled, Transform(normalisation, truth.pooled.sum(axis=1), features), float)
-    return PlantedDraw.of(values[:, genes], truth.types, means[:, genes], centre=centre, design=like.design)
+    means = transformed_array(
+        Transform(normalisation, truth.pooled.sum(axis=1), features), truth.pooled, float
+    )
+    return PlantedDraw.of(
+        values[:, genes], truth.types, means[:, genes], centre=like.centre, design=like.covariates
+    )
 
 
 def measure(
     draw: PlantedDraw,
     options: Options,
-    like: Survey,
+    like: Matrix,
     levels: list[float],
 ) -> list[list[float]]:
     """Per level: the realised and the estimated FDR, the number selected and the best number."""
-    surveyed = survey_like(draw.x, like)
+    matrix = like.of_cells(np.arange(like.n_cells), draw.x)
     # The true curve passes no level beyond this.
     reach = int(draw.rank / (1 - levels[-1])) + 1
-    model = fit(surveyed, replace(options, alpha=levels[-1], min_comps=0), n_loadings=reach)
-    scores = model.scores(surveyed, np.dtype(float), model.loadings.shape[1])
-    if not like.is_plain:
-        scores = _orthonormal(scores, like.design)
+    model, _ = fit(matrix, replace(options, alpha=levels[-1], min_comps=0), n_loadings=reach)
+    scores = model.scores(matrix, np.dtype(float), model.loadings.shape[1])
+    if like.weights is not None or like.batches is not None:
+        scores = _orthonormal(scores, like.covariates)
     stated = model.selection.fdr
     true = draw.scaled(model.divisors).true_fdr(model.loadings, scores, model.options.side)
     counts = [(count_within(stated, level), count_within(true, level)) for level in levels]
@@ -268,7 +267,7 @@ def _orthonormal(scores: Array, design: Design | None) -> Array:
     """With weights or batches, the scores as they are given are neither centred nor orthogonal."""
     scores = scores - scores.mean(axis=0)
     if design is not None:
-        basis = design.matrix @ design.whitening
+        basis = design.matrix @ design.to_basis
         scores -= basis @ (basis.T @ scores)
     return np.linalg.qr(scores)[0]
 

@@ -11,20 +11,18 @@ import pandas as pd
 from anndata import AnnData
 
 from .._checks import check_alpha, check_count, check_seed
-from .._linalg.arrays import as_source
-from .._linalg.resources import require_memory, thread_budget
-from .._linalg.sources import Source
-from .._linalg.survey import Survey, survey
+from .._matrix import Matrix
 from .._messages import warn
 from .._method.transforms import Normalisation
-from .._progress import Progress
+from .._resources import require_memory, running
 from .._store.formats import read_result
-from .._store.inputs import open_matrix, require_key, require_writable
+from .._store.inputs import require_key, require_writable
 from .._store.recipes import COUNTS
 from .._store.result import Recipe, Result
 from .._store.slots import choice_behind, write_calibration
 from .._store.staleness import reread
 from .._types import Array, Seed
+from ..simulate._planted import PlantedCounts, PlantedTruth, depth_groups, draw_from_counts, measure, tabulate
 
 _DEPTH_COLUMNS = ("total_counts", "n_counts")
 #: The margin that the calibration benchmark allows too.
@@ -34,8 +32,8 @@ _MIN_CELLS_PER_GROUP = 10
 #: Of the matrix: the original, a draw and its pieces, each by rows and by columns.
 _COPIES = 6
 
-#: A function that draws a data set, and a survey with its cells' covariates, weights and batches.
-_Draws = tuple[Callable[[np.random.Generator], Any], Survey]
+#: A function that draws a data set, and a matrix with its cells' covariates, weights and batches.
+_Draws = tuple[Callable[[np.random.Generator], Any], Matrix]
 
 
 def calibrate(
@@ -102,8 +100,6 @@ def calibrate(
     >>> table["alpha"].tolist()
     [0.1, 0.2]
     """
-    from ..simulate._planted import measure, tabulate
-
     require_writable(adata, copy=False)
     stored = read_result(adata, key).in_layer(layer)
     options = stored.model.options
@@ -112,19 +108,19 @@ def calibrate(
     generator = np.random.default_rng(check_seed(rng))
     clusters = _clusters(adata, groupby)
     depths = _depths(adata, depth)
-    counts = _counts(adata, stored) if from_counts is not False else None
-    if from_counts and counts is None:
+    has_counts = _has_counts(adata, stored)
+    if from_counts and not has_counts:
         raise ValueError(
             "from_counts=True needs a result of scfdrpca.pp.recipe_fdr at a finite depth, with its counts "
             "still in place. Run the recipe, or leave out from_counts."
         )
 
-    with thread_budget(), Progress("calibrate") as progress:
-        stored, survey = reread(adata, stored, progress)
-        if counts is None:
-            draw, like = _value_draws(survey, clusters, depths, options.zero_center)
+    with running("calibrate") as progress:
+        stored, fitted = reread(adata, stored, progress)
+        if has_counts and from_counts is not False:
+            draw, like = _count_draws(adata, stored, fitted, clusters)
         else:
-            draw, like = _count_draws(adata, stored, survey, counts, clusters)
+            draw, like = _value_draws(fitted, clusters, depths)
         progress.stage("draws", n_draws)
         outcomes = []
         for _ in range(n_draws):
@@ -142,42 +138,36 @@ def calibrate(
     return table
 
 
-def _counts(adata: AnnData, result: Result) -> Source | None:
+def _has_counts(adata: AnnData, result: Result) -> bool:
     """At an infinite depth a type has no single mean, so there would be no truth to plant."""
     if result.recipe is None or result.recipe.names.empty or np.isinf(result.recipe.normalisation.depth):
-        return None
-    if result.location.stays_counts:
-        return open_matrix(adata, result.location, None)[0]
-    return as_source(adata.layers[COUNTS]) if COUNTS in adata.layers else None
+        return False
+    return result.location.stays_counts or COUNTS in adata.layers
 
 
-def _loaded(survey: Survey) -> Any:
-    require_memory(_COPIES * survey.n_bytes, "calibrate", "Run fdr_pca and calibrate on a subset of cells.")
-    return survey.source.load(survey.columns)
+def _load(matrix: Matrix) -> Any:
+    require_memory(_COPIES * matrix.n_bytes, "calibrate", "Run fdr_pca and calibrate on a subset of cells.")
+    return matrix.load()
 
 
-def _value_draws(survey: Survey, clusters: Array, depths: Array | None, centre: bool) -> _Draws:
-    from ..simulate._planted import PlantedTruth, depth_groups
-
-    x = _loaded(survey)
+def _value_draws(fitted: Matrix, clusters: Array, depths: Array | None) -> _Draws:
+    x = _load(fitted)
     groups = depth_groups(clusters, x.sum(axis=1) if depths is None else depths)
-    return PlantedTruth(x, groups, centre=centre, design=survey.design).draw, survey
+    return PlantedTruth(x, groups, centre=fitted.centre, design=fitted.covariates).draw, fitted
 
 
-def _count_draws(adata: AnnData, result: Result, fitted: Survey, counts: Source, clusters: Array) -> _Draws:
-    from ..simulate._planted import PlantedCounts, draw_from_counts
-
+def _count_draws(adata: AnnData, result: Result, fitted: Matrix, clusters: Array) -> _Draws:
     recipe = cast(Recipe, result.recipe)
     columns = np.flatnonzero(adata.var_names.isin(recipe.names))
-    truth = PlantedCounts(_loaded(survey(counts, columns)), clusters)
+    counts = Matrix.of(fitted.source.x if result.location.stays_counts else adata.layers[COUNTS])
+    truth = PlantedCounts(_load(replace(counts, columns=columns)), clusters)
     normalisation = recipe.normalisation
     if len(columns) != len(recipe.names):
         # Dropping genes has lowered the totals, which may no longer reach the stored depth.
         normalisation = Normalisation.of(truth.totals, normalisation.modality)
     genes = choice_behind(adata, result) or np.searchsorted(columns, fitted.columns)
-    centre = result.model.options.zero_center
-    like = replace(fitted, weights=normalisation.weights(truth.totals.cells) if centre else None)
-    return partial(draw_from_counts, truth, normalisation, genes, like, centre), like
+    like = normalisation.weighted(replace(fitted, weights=None), truth.totals.cells)
+    return partial(draw_from_counts, truth, normalisation, genes, like), like
 
 
 def _clusters(adata: AnnData, groupby: str) -> Array:

@@ -1,5 +1,6 @@
 """The merging of clusters that are not distinct."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import get_args
 
@@ -11,16 +12,16 @@ from .._checks import check_choice
 from .._clusters.markers import group_markers
 from .._clusters.merging import DISTINCT, MIN_SIDE, N_GENES, Merger
 from .._clusters.partition import CellSample, Partition
-from .._linalg.resources import thread_budget
-from .._linalg.survey import NonFiniteError
+from .._matrix import Matrix
 from .._messages import listed, warn
-from .._progress import Progress
+from .._method.fit import fit
+from .._method.model import RECIPE_FIT
+from .._resources import running
 from .._scanpy import log_info
 from .._store.cluster_inputs import (
-    Expression,
     graph_settings,
+    open_embedding,
     open_expression,
-    read_embedding,
     read_graph,
     stored_fit,
 )
@@ -37,6 +38,11 @@ from .._types import Array, Merge
 
 #: Each merge looks at all pairs again, so the time grows faster than the number of clusters.
 _MAX_CLUSTERS = 500
+#: Each test inverts a covariance matrix of the embedding.
+_MAX_DIMENSIONS = 1000
+#: A graph that was built on more genes than this is tested on their top components.
+_MATRIX_COMPS = 100
+_PLAIN_PCA = replace(RECIPE_FIT, scale=None, noise="equal", rank=0, min_comps=30)
 #: Ribosomal and mitochondrial genes and MALAT1 differ between most clusters, and name none.
 _UNINFORMATIVE = r"RP[LS]P?\d+[AXYL]?\d?$|RPSA$|MT-|MALAT1$"
 
@@ -134,22 +140,18 @@ def distinct_clusters(
     if batch_key is None and fitted is not None and fitted.location.batch_key in adata.obs.columns:
         batch_key = fitted.location.batch_key
     batches = None if batch_key is None else _read_batches(adata, batch_key)
-    expression = open_expression(adata, fitted, layer)
-    if expression is None and merge == "noise":
-        raise ValueError(
-            "merge='noise' needs the genes, to tell noise from gradients, but adata.X is empty or has too "
-            "few. Pass a layer that holds them, or leave out merge."
-        )
-    use_rep, scores = read_embedding(adata, use_rep, key, neighbors_key)
-    if n_bad := int((~np.isfinite(scores).all(axis=1) & (labels.codes >= 0)).sum()):
-        raise ValueError(
-            f"The embedding {use_rep!r} holds NaN or infinity for {n_bad} cells. Drop them, or their labels."
-        )
-    graph = read_graph(adata, neighbors_key)
 
-    with thread_budget(), Progress("distinct_clusters") as progress:
-        partition = Partition.of(labels.codes, scores, graph)
-        sample = expression and _read_sample(adata, expression, partition, batches, progress)
+    with running("distinct_clusters") as progress:
+        layer, expression = open_expression(adata, fitted, layer, progress)
+        if expression is None and merge == "noise":
+            raise ValueError(
+                "merge='noise' needs the genes, to tell noise from gradients, but adata.X is empty or has "
+                "too few. Pass a layer that holds them, or leave out merge."
+            )
+        use_rep, embedding = open_embedding(adata, use_rep, key, neighbors_key, progress)
+        scores = _scores(use_rep, embedding, labels)
+        partition = Partition.of(labels.codes, scores, read_graph(adata, neighbors_key))
+        sample = expression and CellSample.of(partition, replace(expression, batches=batches))
         counts = None if batches is None else _count_by_batch(partition, batches)
         merger = Merger(partition, float(q), sample, counts, progress)
         groups, pairs = merger.run(merge)
@@ -166,7 +168,7 @@ def distinct_clusters(
             "use_rep": use_rep,
             "neighbors_key": neighbors_key,
             "batch_key": batch_key,
-            "layer": expression and expression.layer,
+            "layer": layer,
             "key": key,
             "pca": fitted and fitted.digest,
             "neighbors": graph_settings(adata, neighbors_key),
@@ -219,23 +221,22 @@ def _count_by_batch(partition: Partition, batches: Array) -> Array:
     return np.array([np.bincount(batches[cells], minlength=batches.max() + 1) for cells in partition.cells])
 
 
-def _read_sample(
-    adata: AnnData, expression: Expression, partition: Partition, batches: Array | None, progress: Progress
-) -> CellSample:
-    covariates = expression.covariates
-    if batches is None:
-        batches = np.zeros(adata.n_obs, int)
-    else:
-        indicators = sparse.eye_array(batches.max() + 1, format="csr")[batches]
-        covariates = sparse.csr_array(sparse.hstack([covariates, indicators]))
-    expression.source.progress = progress
-    try:
-        return CellSample.of(partition, expression.source, expression.columns, covariates, batches)
-    except NonFiniteError as error:
+def _scores(name: str, embedding: Matrix, labels: Labels) -> Array:
+    if embedding.axes[1] == "genes" and min(embedding.source.shape) > _MATRIX_COMPS:
+        # Distances between clusters lie in the top components, and the other directions only add noise.
+        return fit(embedding, _PLAIN_PCA, "float32")[1]
+    if len(embedding.columns) > _MAX_DIMENSIONS:
         raise ValueError(
-            f"The matrix holds NaN or infinity in {len(error.columns)} of its genes: "
-            f"{listed(adata.var_names[error.columns])}. Drop those genes, or fill the values."
-        ) from None
+            f"{name!r} has {len(embedding.columns)} columns, and the test takes up to {_MAX_DIMENSIONS}. "
+            "Pass an embedding as use_rep, such as 'X_pca'."
+        )
+    scores = embedding.load()
+    scores = scores.toarray() if sparse.issparse(scores) else scores
+    if n_bad := int((~np.isfinite(scores).all(axis=1) & (labels.codes >= 0)).sum()):
+        raise ValueError(
+            f"The embedding {name!r} holds NaN or infinity for {n_bad} cells. Drop them, or their labels."
+        )
+    return scores
 
 
 def _doubts(clusters: Clusters) -> list[str]:

@@ -1,6 +1,7 @@
 """The main job."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from types import EllipsisType
 from typing import Any, Never
 
@@ -9,22 +10,11 @@ from anndata import AnnData
 from numpy.typing import DTypeLike
 
 from .._checks import check_dtype, check_seed, seed_from
-from .._linalg.resources import thread_budget
 from .._messages import warn
-from .._method.fit import require_room
 from .._method.model import Options
-from .._progress import Progress
-from .._store.inputs import (
-    covariate_names,
-    open_matrix,
-    read_batches,
-    read_design,
-    read_matrix,
-    require_anndata,
-    require_writable,
-    resolve_mask,
-)
-from .._store.recipes import cell_totals, read_depth
+from .._resources import running
+from .._store.inputs import covariate_names, open_matrix, require_anndata, require_writable, resolve_mask
+from .._store.recipes import cell_totals, with_depth
 from .._store.result import Location
 from .._store.slots import padded
 from .._types import Array, Noise, Scale, Seed, Side, Solver
@@ -195,24 +185,19 @@ def fdr_pca(
     location = Location(
         check_dtype(dtype), layer, obsm, mask_name, key_added, covariate_names(covariates), batch_key
     )
-    with thread_budget(), Progress("fdr_pca") as progress:
-        source, columns = open_matrix(adata, location, mask)
-        require_room(source, len(columns), options)
-        batches = read_batches(adata, batch_key)
-        design = read_design(adata, location)
-        survey = read_matrix(adata, location, source, columns, progress, design)
-        recipe = read_depth(adata, location, survey)
-        totals = None if recipe is None else cell_totals(adata, recipe)
+    with running("fdr_pca") as progress:
+        stored = replace(open_matrix(adata, location, progress, mask), centre=options.zero_center)
+        values, recipe = with_depth(adata, location, stored)
+        totals = cell_totals(adata, recipe)
         result, scores = fit_result(
             adata,
             location,
-            mask,
+            values,
             options,
-            survey,
-            stored=survey,
+            mask=mask,
             recipe=recipe,
             totals=totals,
-            batches=batches,
+            doubts={},
             check_values=check_values,
         )
     if out is True:

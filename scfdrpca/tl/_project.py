@@ -8,25 +8,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._linalg.arrays import MappedSource
-from .._linalg.resources import thread_budget
-from .._linalg.sources import Source
-from .._linalg.survey import Survey
+from .._matrix import Matrix
 from .._messages import listed, refuse, warn
-from .._method.counts import HIGHEST_LOG, Totals, is_logged, is_plain_logarithm, with_own_totals
+from .._method.counts import Totals, is_plain_logarithm, with_own_totals
 from .._method.query import Comparison
-from .._method.transforms import Transform
-from .._progress import Progress
+from .._resources import running
+from .._store.counts import holds_logarithms
 from .._store.formats import lacks_means, read_result
 from .._store.genes import fitted_names, has_same_genes, locate_unambiguously
-from .._store.inputs import (
-    column_names,
-    open_matrix,
-    read_design,
-    read_matrix,
-    require_writable,
-    show_progress,
-)
+from .._store.inputs import column_names, open_matrix, require_writable
 from .._store.recipes import COUNTS, read_depth
 from .._store.result import Location, Recipe, Result
 from .._store.slots import apply_changes, score_changes
@@ -104,35 +94,18 @@ def project(
         and result.location.layer not in query.layers
     ):
         layer = None
-    location = result.in_layer(layer).location
-    with thread_budget(), Progress("project") as progress:
+    location = replace(result.in_layer(layer).location, batch_key=None)
+    with running("project") as progress:
         if lacks_means(result):
             result, _ = reread(reference, result, progress)
-        design = read_design(query, location, result.model)
-        source, _ = open_matrix(query, location, None)
-        names = column_names(query, location)
-        columns = _match(names, source.shape[1], reference, result, check_values)
-        is_found = columns >= 0
-        model = result.model.of_genes(is_found)
-        show_progress(source, source.shape[1], progress)
+        stored = open_matrix(query, location, progress, fitted=result.model)
+        columns = _match(stored.names, len(stored.columns), reference, result, check_values)
         recipe = _reference_recipe(reference, result)
-        values = recipe and _normalised_query(query, location, source, recipe)
-        survey = read_matrix(query, location, values or source, columns[is_found], progress, design)
-        if not _is_reference(survey, result):
-            genes = query.var_names[survey.columns] if location.obsm is None else None
-            preprocessing = result.preprocessing and result.preprocessing.of_genes(is_found)
-            # Values that were in the matrix may have been changed before the fit.
-            is_alike = values is not None and result.location.stays_counts
-            faults: list[str] = []
-            if recipe is not None and values is None:
-                is_alike, faults = _compare(recipe, query, location, survey)
-            faults = (
-                faults
-                or Comparison(model, preprocessing, result.adata_shape[0], survey, genes, is_alike).faults()
-            )
-            _doubt(faults, check_values)
-        warn(*(design.notices if design else ()))
-        scores = model.scores(survey, np.dtype(location.dtype))
+        values = None if recipe is None else _normalised_query(query, location, stored, recipe)
+        matrix = replace(stored if values is None else values, columns=columns[columns >= 0], weights=None)
+        _doubt(_faults(query, location, matrix, result, columns >= 0), check_values)
+        warn(*(matrix.covariates.notices if matrix.covariates else ()))
+        scores = result.model.of_genes(columns >= 0).scores(matrix, np.dtype(location.dtype))
     warn(*_about_slots(query, result), *about_rival(query, location))
     target = query.copy() if copy else query
     apply_changes(target, score_changes(target, location, scores, target.varm.get(result.keys.varm)))
@@ -144,10 +117,20 @@ def _doubt(faults: list[str], check_values: bool) -> None:
     warn(*faults)
 
 
-def _is_reference(survey: Survey, result: Result) -> bool:
-    """The reference's own cells are rightly centred on themselves."""
-    digests = value_digests(survey)
-    return any(digests[name] == result.fingerprint.get(name) for name in ("values", "rows"))
+def _faults(query: AnnData, location: Location, matrix: Matrix, result: Result, is_found: Array) -> list[str]:
+    """The signs that the query was prepared otherwise than the reference."""
+    if value_digests(matrix)["rows"] == result.fingerprint["rows"]:
+        return []  # The reference's own cells are rightly centred on themselves.
+    # Values that were in the reference's matrix may have been changed before the fit.
+    is_alike = matrix.transform is not None and result.location.stays_counts
+    if result.recipe is not None and matrix.transform is None:
+        is_alike, faults = _compare(result.recipe, query, location, matrix)
+        if faults:
+            return faults
+    genes = query.var_names[matrix.columns] if location.obsm is None else None
+    preprocessing = result.preprocessing and result.preprocessing.of_genes(is_found)
+    model = result.model.of_genes(is_found)
+    return Comparison(model, preprocessing, result.adata_shape[0], matrix, genes, is_alike).faults()
 
 
 def _are_positions(names: pd.Index) -> bool:
@@ -232,29 +215,21 @@ def _reference_recipe(reference: AnnData, result: Result) -> Recipe | None:
     return recipe
 
 
-def _normalised_query(query: AnnData, location: Location, source: Source, recipe: Recipe) -> Source | None:
+def _normalised_query(query: AnnData, location: Location, stored: Matrix, recipe: Recipe) -> Matrix | None:
     """The query's values, or None if it has no counts. Beside logarithms, those are sought in a layer."""
     names = query.var_names
     # Features that the reference lacks were no part of its cells' totals either.
     shared = np.flatnonzero(names.isin(recipe.names))
     if not len(shared):
         return None
-    found = Totals.of(source, shared)
-    is_marked = (
-        location.layer is None
-        and "log1p" in query.uns
-        and not found.is_whole
-        and found.highest <= HIGHEST_LOG
-    )
-    if not found.is_in_range or is_marked or is_logged(source, shared, found):
+    counts = replace(stored, columns=shared)
+    found = Totals.of(counts)
+    if not found.is_in_range or holds_logarithms(query, location.layer, counts, found):
         if location.layer is not None or COUNTS not in query.layers:
             return None
-        counts_location = replace(location, layer=COUNTS)
-        return _normalised_query(query, counts_location, open_matrix(query, counts_location, None)[0], recipe)
-    if recipe.normalisation.is_clr:
-        found = Totals.of(source, shared, for_clr=True)
-    elif found.highest > 0:
-        found = with_own_totals(source, shared, found)
+        beside = replace(stored, source=Matrix.of(query.layers[COUNTS]).source)
+        return _normalised_query(query, replace(location, layer=COUNTS), beside, recipe)
+    found = Totals.of(counts, for_clr=True) if recipe.normalisation.is_clr else with_own_totals(counts, found)
     normalisation = recipe.normalisation
     is_present = recipe.names.isin(names)
     if (share := normalisation.share(is_present)) < _MIN_SHARED:
@@ -272,11 +247,12 @@ def _normalised_query(query: AnnData, location: Location, source: Source, recipe
             f"{normalisation.depth:.0f}, so its scores show its depth as well as its types. Run the recipe "
             f"on the reference again with depth={max(np.quantile(totals, 0.1), 1):.0f}."
         )
-    transform = Transform.of(normalisation, found.cells, recipe.features(names), found.scaled_to)
-    return MappedSource(source, replace(transform, totals=totals), np.dtype(np.float32))
+    # Completing the totals must not change what a stored value is worth in counts.
+    scaled_to = None if found.scaled_to is None else normalisation.completed(found.scaled_to, is_present)
+    return normalisation.applied(stored, totals, recipe.features(names), scaled_to)
 
 
-def _compare(recipe: Recipe, query: AnnData, location: Location, values: Survey) -> tuple[bool, list[str]]:
+def _compare(recipe: Recipe, query: AnnData, location: Location, values: Matrix) -> tuple[bool, list[str]]:
     """Whether a normalised query is known to match the reference, and the fault if it is known not to."""
     ours = recipe.normalisation
     own = read_depth(query, location, values)
@@ -285,7 +261,7 @@ def _compare(recipe: Recipe, query: AnnData, location: Location, values: Survey)
         if (theirs.depth, theirs.target_sum) == (ours.depth, ours.target_sum):
             return bool(np.isfinite(ours.depth)), []
         fault = f"was normalised at a depth of {theirs.depth:g}, or to another target_sum"
-    elif np.isfinite(ours.depth) and is_plain_logarithm(values.sample):
+    elif np.isfinite(ours.depth) and is_plain_logarithm(values.sums.sample):
         fault = "holds plain logarithms"
     else:
         return False, []

@@ -6,9 +6,8 @@ from types import EllipsisType
 import numpy as np
 from anndata import AnnData
 
-from .._linalg.resources import thread_budget
-from .._method.fit import fit_and_score
-from .._progress import Progress
+from .._method.fit import fit
+from .._resources import running
 from .._store.formats import read_result
 from .._store.inputs import require_writable
 from .._store.staleness import reread
@@ -69,12 +68,13 @@ def reselect(
         side=earlier.side if side is None else side,
         min_comps=earlier.min_comps if min_comps is None else min_comps,
     )
-    with thread_budget(), Progress("reselect") as progress:
-        stored, survey = reread(adata, stored, progress)
+    with running("reselect") as progress:
+        stored, matrix = reread(adata, stored, progress)
         dtype = np.dtype(stored.location.dtype)
-        if model := stored.model.reselected(options):
-            scores = model.scores(survey, dtype)
+        model = stored.model.reselected(options)
+        if model is not None:
+            scores = model.scores(matrix, dtype)
         else:
-            model, scores = fit_and_score(survey, options, dtype)
+            model, scores = fit(matrix, options, dtype.name)
             stored = replace(stored, version=__version__)
     return store_result(adata, replace(stored, model=model), scores, copy=copy)

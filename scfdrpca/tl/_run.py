@@ -2,68 +2,62 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from .._linalg.arrays import as_source
-from .._linalg.survey import Survey, survey
+from .._matrix import Matrix
 from .._messages import counted, listed, refuse, warn
 from .._method.doubts import FATAL
-from .._method.fit import fit_and_score
+from .._method.fit import fit, require_room
 from .._method.missed_steps import MISSED_STEPS, doubt_values, looks_normalised
 from .._method.model import Model, Options
 from .._method.selection import Selection
 from .._scanpy import log_info
 from .._store.cluster_inputs import FEW_GENES
-from .._store.inputs import Labels, names_of, with_batches
-from .._store.recipes import with_weights
+from .._store.inputs import Labels
 from .._store.result import Changes, Location, Recipe, Result
 from .._store.slots import RIVAL_KEY, displaced_key, has_rival, write_result
-from .._store.staleness import fingerprint, read_preprocessing
+from .._store.staleness import describe, read_preprocessing
 from .._types import Array
 
 
 def fit_result(
     adata: AnnData,
     location: Location,
-    mask: Array | None,
+    values: Matrix,
     options: Options,
-    values: Survey,
     *,
-    stored: Survey,
+    mask: Array | None,
     recipe: Recipe | None,
     totals: Array | None,
-    batches: Labels | None,
+    doubts: Mapping[str, str],
     check_values: bool,
 ) -> tuple[Result, Array]:
-    """The result and its scores. ``stored`` is of the matrix at ``location``: the values, or their counts."""
-    values = with_batches(with_weights(values, recipe, totals), batches)
-    if not options.zero_center:
-        values = replace(values, weights=None)
-    if not location.stays_counts and values.weights is None:
-        # What the values alone give away is refused before the fit is waited for.
-        refuse_doubts(adata, location, doubt_values(values, may_be_smoothed=True), check_values=check_values)
-    model, scores = fit_and_score(values, options, np.dtype(location.dtype))
-    doubts = model.selection.doubts
-    refuse_doubts(adata, location, doubts, check_values=check_values)
+    """The result and its scores. ``doubts`` are those that the counts have raised already."""
+    require_room(values, options)
+    # What the values alone give away is refused before the fit is waited for.
+    refuse_doubts(adata, location, doubt_values(values, may_be_smoothed=True), check_values=check_values)
+    model, scores = fit(values, options, location.dtype, doubts=doubts)
+    refuse_doubts(adata, location, model.selection.doubts, check_values=check_values)
     spectrum = model.selection.estimate.spectrum
     # A wide bulk leaves the FDR rough, but a low-rank imputation leaves no noise to measure at all.
-    if "no_bulk" in doubts and spectrum.n_zero > len(spectrum.values):
-        refuse([doubts["no_bulk"]], check_values=check_values)
-    if batches is not None:
-        warn(*about_batches(model, scores, values, batches, location))
+    if "no_bulk" in model.selection.doubts and spectrum.n_zero > len(spectrum.values):
+        refuse([model.selection.doubts["no_bulk"]], check_values=check_values)
+    if location.batch_key is not None:
+        warn(
+            *about_batches(
+                model, scores, values.distinct, Labels.of(adata, location.batch_key, "batch_key"), location
+            )
+        )
     result = Result(
         model=model,
         location=location,
         mask=mask,
-        names=names_of(adata, location, values.columns),
-        fingerprint=fingerprint(adata, location, with_batches(stored, batches), totals),
-        adata_shape=adata.shape,
         preprocessing=read_preprocessing(adata, location, values),
         recipe=recipe,
+        **describe(adata, location, values, totals),
     )
     return result, scores
 
@@ -129,16 +123,12 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
 
 
 def about_batches(
-    model: Model, scores: Array, values: Survey, batches: Labels, location: Location
+    model: Model, scores: Array, matrix: Matrix, batches: Labels, location: Location
 ) -> list[str]:
     """A sample of one cell type differs from the others far more than its cells do from each other."""
-    distinct = values.distinct
-    rows = values.distinct_rows if values.weights is None else np.arange(len(scores))
-    fitted = distinct.as_fitted(scores[rows].astype(float))
-    codes = batches.codes[rows][distinct.cell_weights.rows]
-    numbers, groups = np.unique(codes, return_inverse=True)
-    sizes = distinct.fit_design.group_sizes
-    spreads = np.bincount(groups, (fitted**2).sum(axis=1)) / sizes
+    numbers = np.unique(batches.codes[matrix.rows])
+    sizes = matrix.group_sizes
+    spreads = np.bincount(matrix.groups, (matrix.as_fitted(scores) ** 2).sum(axis=1)) / sizes
     limits = np.maximum(_SORTED_RATIO * spreads, _MIN_OFFSET)
     is_apart = (model.batch_offsets > limits) & (sizes >= _MIN_SORTED_CELLS)
     if not is_apart.any():
@@ -203,7 +193,7 @@ def _is_normalised(x: Any) -> bool:
         # Not every backed matrix can be cut both ways at once, and each is quick only along its own axis.
         is_by_column = getattr(x, "format", None) == "csc"
         corner = x[:, :_CORNER][:_CORNER] if is_by_column else x[:_CORNER][:, :_CORNER]
-        return looks_normalised(survey(as_source(corner)))
+        return looks_normalised(Matrix.of(corner))
     except (OSError, TypeError, ValueError):
         # A layer that cannot be used is no cure, and no reason to lose the result.
         return False

@@ -4,9 +4,8 @@ from types import EllipsisType
 
 from anndata import AnnData
 
-from .._linalg.resources import thread_budget
 from .._method.genes import gene_tests
-from .._progress import Progress
+from .._resources import running
 from .._store.formats import read_result
 from .._store.inputs import require_genes, require_writable
 from .._store.slots import write_gene_tests
@@ -56,9 +55,9 @@ def significant_genes(
     require_genes(result.location)
     if is_replaced(adata, result):
         raise ValueError(REPLACED)
-    with thread_budget(), Progress("significant_genes") as progress:
-        result, survey = reread(adata, result, progress)
-        z, q = gene_tests(result.model, survey)
+    with running("significant_genes") as progress:
+        result, matrix = reread(adata, result, progress)
+        z, q = gene_tests(result.model, matrix)
     target = adata.copy() if copy else adata
     write_gene_tests(target, result, z, q)
     return target if copy else None

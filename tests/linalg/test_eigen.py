@@ -3,18 +3,8 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import ortho_group
 
-from scfdrpca._linalg import eigen
-from scfdrpca._linalg.eigen import SingleEigen, SymmetricEigen
+from scfdrpca._linalg.eigen import SymmetricEigen
 from tests.support import assert_close, fitted, no_doubts
-
-
-@pytest.fixture
-def _without_fallback(monkeypatch):
-    """Double precision would hide a fault in single."""
-    monkeypatch.delattr(SingleEigen, "_double")
-
-
-in_single = pytest.mark.usefixtures("_without_fallback")
 
 
 def with_values(values):
@@ -24,7 +14,7 @@ def with_values(values):
 
 def assert_solves(gram, values, count):
     given = gram.copy()
-    solved = SingleEigen(given)
+    solved = SymmetricEigen(given, np.float32)
     found = solved.vectors(count)
     assert_close(solved.values, values, 2e-6)
     assert_close(found.T @ found, np.eye(count), 1e-6)
@@ -32,7 +22,6 @@ def assert_solves(gram, values, count):
     np.testing.assert_array_equal(given, gram)
 
 
-@in_single
 @pytest.mark.parametrize("n", [2, 3, 17, 130])
 def test_few_and_all_vectors(n):
     values = np.linspace(9, 1, n)
@@ -42,54 +31,33 @@ def test_few_and_all_vectors(n):
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e12])
 @pytest.mark.parametrize("order", ["C", "F"])
-@in_single
 def test_units_and_layouts(unit, order):
     values = unit * np.geomspace(100, 1, 200)
     assert_solves(with_values(values).astype(np.float32, order=order), values, 20)
 
 
-@in_single
 def test_a_diagonal_matrix_has_nothing_to_reflect():
     values = np.arange(70.0, 0, -1)
     assert_solves(np.diag(np.random.default_rng(0).permutation(values)), values, 20)
 
 
 @pytest.mark.parametrize("stored", [np.float32, np.float64])
-@in_single
 def test_tied_values_get_orthogonal_vectors(stored):
     x = np.random.default_rng(0).normal(size=(600, 300)) * np.linspace(3, 1, 300)
     gram = block_diag(*[x.T @ x] * 3)
     assert_solves(gram.astype(stored), np.linalg.eigvalsh(gram)[::-1], 30)
 
 
-@in_single
 def test_a_value_that_fills_the_whole_batch():
     gram = with_values(np.append(np.full(40, 9.0), np.linspace(3, 1, 160)))
-    found = SingleEigen(gram).vectors(28)
+    found = SymmetricEigen(gram, np.float32).vectors(28)
     assert_close(found.T @ found, np.eye(28), 1e-6)
     assert_close(gram @ found, 9 * found, 1e-5)
 
 
-@in_single
 def test_vectors_of_the_value_zero():
     values = np.append(np.linspace(9, 5, 10), np.zeros(30))
     assert_solves(block_diag(with_values(values[:10]), np.zeros((30, 30))), values, 20)
-
-
-@pytest.mark.parametrize(
-    "spoil", [lambda x: x[:, np.arange(x.shape[1]) % 9], lambda x: np.roll(x, 1, axis=0)]
-)
-def test_double_precision_takes_over_from_vectors_that_failed(monkeypatch, spoil):
-    sound, calls = eigen._tridiagonal_vectors, []
-
-    def spoiled_at_first(*arguments):
-        calls.append(arguments)
-        return spoil(sound(*arguments)) if len(calls) == 1 else sound(*arguments)
-
-    monkeypatch.setattr(eigen, "_tridiagonal_vectors", spoiled_at_first)
-    values = np.linspace(9, 1, 130)
-    assert_solves(with_values(values), values, 10)
-    assert len(calls) == 2
 
 
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-7, 1e-2])

@@ -4,11 +4,8 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from scfdrpca._linalg import products
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.centring import as_fit_matrix
-from scfdrpca._linalg.products import load
-from scfdrpca._linalg.survey import survey
+from scfdrpca._linalg import gram
+from tests.linalg.support import gram_of, loaded
 from tests.support import assert_close, peak_bytes, reversed_rows, with_densities
 
 #: The usual error of 1,000 terms summed in single precision.
@@ -17,9 +14,8 @@ both_sizes = pytest.mark.usefixtures("size")
 
 
 def assert_gram_of(x, stored, share):
-    matrix = as_fit_matrix(survey(as_source(stored)), centre=True)
     centred = x - x.mean(axis=0, dtype=float)
-    assert_close(products.column_gram(matrix)[0] * matrix.unit**2, centred.T @ centred, share)
+    assert_close(gram_of(stored), centred.T @ centred, share)
 
 
 @pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows])
@@ -64,22 +60,21 @@ def test_centred_zeros_add_up_without_drift(store, n_genes):
 
 @pytest.mark.parametrize("n_rows", [700, 4096])
 def test_the_gram_matrix_holds_each_tile_once(monkeypatch, n_rows):
-    monkeypatch.setattr(products, "TERM_ROWS", n_rows)
+    monkeypatch.setattr(gram, "TERM_ROWS", n_rows)
     x = np.random.default_rng(0).normal(3, size=(20_000, 100))
     assert_gram_of(x, x, 1e-12)
 
 
 def test_a_chunk_of_many_tiles_adds_up_without_drift(monkeypatch):
-    monkeypatch.setattr(products, "TERM_ROWS", 640)
+    monkeypatch.setattr(gram, "TERM_ROWS", 640)
     x = np.tile(np.random.default_rng(0).normal(size=(20, 10)).astype(np.float32), (50_000, 1))
     assert_gram_of(x, da.from_array(x, chunks=-1), 5e-6)
 
 
 def test_the_gram_matrix_takes_no_centred_copy_of_a_block():
     x = np.random.default_rng(0).normal(size=(20_000, 300))
-    matrix = as_fit_matrix(survey(as_source(x)), centre=True)
     with threadpool_limits(1):
-        assert peak_bytes(lambda: products.column_gram(matrix)) < x.nbytes / 2
+        assert peak_bytes(lambda: gram_of(x)) < x.nbytes / 2
 
 
 @both_sizes
@@ -87,5 +82,5 @@ def test_the_gram_matrix_takes_no_centred_copy_of_a_block():
 @pytest.mark.parametrize("n_frequent", [0, 90])
 def test_the_gram_matrix_of_the_rows(store, n_frequent):
     x = with_densities(200, np.random.default_rng(0).permutation([0.015, 0.08] * 250 + [0.6] * n_frequent))
-    matrix, centred = as_fit_matrix(survey(as_source(store(x))), centre=True), x - x.mean(axis=0, dtype=float)
-    assert_close(load(matrix).row_gram() * matrix.unit**2, centred @ centred.T, ROUNDING)
+    products, centred = loaded(store(x)), x - x.mean(axis=0, dtype=float)
+    assert_close(products.row_gram() * products.unit**2, centred @ centred.T, ROUNDING)

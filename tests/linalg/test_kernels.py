@@ -12,8 +12,8 @@ import pytest
 from numba.core import event
 from scipy import sparse
 
-from scfdrpca._linalg import blocks
-from scfdrpca._linalg.kernels import kernel
+from scfdrpca._matrix import blocks
+from scfdrpca._matrix.kernels import kernel
 from tests.support import assert_same_pca, expression, fitted
 
 
@@ -30,16 +30,15 @@ from tests.support import expression, fitted
 for shape in (600, 200), (200, 600):
     for solver in "covariance_eigh", "block_lanczos":
         fitted(sparse.csr_array(expression(*shape)), scale="noise", svd_solver=solver)
-print("scfdrpca._linalg.kernels" in sys.modules)
+print("scfdrpca._matrix.kernels" in sys.modules)
 """
     assert run(script, pytestconfig.rootpath).split() == ["False"]
 
 
 def test_large_data_run_without_the_compiler(monkeypatch):
     monkeypatch.setattr(blocks, "SMALL_ENTRIES", 0)
-    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
-    monkeypatch.delattr(blocks.CompiledCsrBlock, "_arrays")
-    monkeypatch.delattr("scfdrpca._linalg.kernels.add_dense_to_sums")
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    monkeypatch.delattr("scfdrpca._matrix.kernels.add_product")
     assert_same_pca(fitted(sparse.csr_array(expression())), fitted(expression()))
 
 

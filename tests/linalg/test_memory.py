@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -11,12 +12,10 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from scfdrpca._linalg import resources
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.centring import as_fit_matrix
-from scfdrpca._linalg.products import load, loaded_bytes
+from scfdrpca import _resources as resources
+from scfdrpca._linalg.products import Loaded, loaded_bytes
 from scfdrpca._linalg.solvers import exact_bytes
-from scfdrpca._linalg.survey import survey
+from scfdrpca._matrix import Matrix
 from tests.support import peak_bytes, result, with_densities
 
 
@@ -43,7 +42,7 @@ def test_a_jobs_own_memory_limit_counts(line, folder, limit, used, tmp_path, mon
 def test_a_ulimit_counts(kind, used):
     script = f"""
 import psutil
-from scfdrpca._linalg.resources import available_bytes
+from scfdrpca._resources import available_bytes
 process = psutil.Process()
 process.rlimit(psutil.{kind}, (process.memory_info().{used} + 10**8,) * 2)
 print(available_bytes())
@@ -58,7 +57,7 @@ def test_the_guard_is_near_what_an_exact_fit_takes(store, shape, dtype):
     x = store(with_densities(shape[0], [0.05] * shape[1]).astype(dtype))
     with threadpool_limits(1):
         peak = peak_bytes(lambda: result(x))
-    assert peak / 1.5 < exact_bytes(as_source(x), shape[1]) < 1.5 * peak
+    assert peak / 1.5 < exact_bytes(Matrix.of(x), shape[1]) < 1.5 * peak
 
 
 def test_the_guard_covers_what_dask_needs(monkeypatch):
@@ -78,13 +77,12 @@ def test_the_guard_covers_what_dask_needs(monkeypatch):
 @pytest.mark.parametrize("first", [0, 1])
 def test_the_guard_counts_what_a_loaded_matrix_holds(first):
     x = sparse.csr_array(with_densities(3000, [0.3] * 1000))
-    matrix, left = (
-        as_fit_matrix(survey(as_source(x), np.arange(first, 1000)), centre=True),
-        np.ones((3000, 2)),
-    )
-    load(matrix).transposed_times(left)  # Compiling takes memory too.
+    matrix, left = replace(Matrix.of(x), columns=np.arange(first, 1000)), np.ones((3000, 2))
+    Loaded(matrix).transposed_times(left)  # Compiling takes memory too.
     tracemalloc.start()
-    (loaded := load(matrix)).transposed_times(left)
+    (loaded := Loaded(matrix)).transposed_times(left)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert loaded_bytes(loaded.matrix) == pytest.approx(held, abs=x.data.nbytes / 10)
+    # With all its columns, the blocks are views of the user's matrix.
+    shared = 0 if first else x.data.nbytes + x.indices.nbytes
+    assert loaded_bytes(loaded.matrix) == pytest.approx(held + shared, abs=x.data.nbytes / 10)

@@ -11,8 +11,7 @@ import zarr
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._linalg import sources
-from scfdrpca._linalg.arrays import as_source
+from scfdrpca._matrix import Matrix, sources
 from tests.support import (
     assert_close,
     assert_same_pca,
@@ -30,19 +29,13 @@ X = expression()
 MASK = np.arange(200) % 7 > 0
 
 
-@pytest.fixture
-def _small_blocks(monkeypatch):
-    monkeypatch.setattr(sources, "_SPARSE_ENTRIES", 3000)
-    monkeypatch.setattr(sources, "SLAB_ENTRIES", 10_000)
-
-
 def csr_chunks(x, rows=70):
     return da.from_array(x, chunks=(rows, -1)).map_blocks(
         sparse.csr_matrix, meta=sparse.csr_matrix(x[:0, :0])
     )
 
 
-@pytest.mark.usefixtures("_small_blocks")
+@pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("solver", ["auto", "arpack"])
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
 def test_backed(kind, solver, tmp_path):
@@ -139,7 +132,7 @@ def test_a_lazy_store_that_was_changed(tmp_path):
 
 
 @pytest.fixture
-def _three_workers(_small_blocks, monkeypatch):
+def _three_workers(small_blocks, monkeypatch):
     monkeypatch.setattr(sources, "thread_count", lambda: 3)
 
 
@@ -154,7 +147,7 @@ def test_workers_read_zarr_but_not_hdf5(suffix, kind, tmp_path, monkeypatch):
     else:
         node = (h5py.File if suffix == ".h5ad" else zarr.open_group)(saved(adata, path), mode="r")["X"]
     stored = ad.AnnData(node if kind is np.asarray else ad.io.sparse_dataset(node))
-    source, readers = type(as_source(stored.X)), set()
+    source, readers = type(Matrix.of(stored.X).source), set()
     read = source.read
     with monkeypatch.context() as patch:
         patch.setattr(source, "read", lambda *rows: readers.add(threading.get_ident()) or read(*rows))

@@ -5,12 +5,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from scfdrpca._linalg import sources
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.centring import as_fit_matrix
-from scfdrpca._linalg.design import Design
-from scfdrpca._linalg.products import load
-from scfdrpca._linalg.survey import survey
+from scfdrpca._matrix.blocks import Block
+from tests.linalg.support import loaded
 from tests.support import (
     assert_close,
     assert_same_pca,
@@ -36,23 +32,20 @@ def with_idle_genes(n_cells, n_genes):
 
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("n_batches", [1, 3, 40])
-def test_every_sum_is_that_of_a_dense_regression(store, n_batches, monkeypatch):
-    monkeypatch.setattr(sources, "_SPARSE_ENTRIES", 3000)
+def test_every_sum_is_that_of_a_dense_regression(store, n_batches, small_blocks):
     x, batches, rng = expression(400, 90).astype(float), np.arange(400) % n_batches, np.random.default_rng(0)
-    design = Design.of(pd.DataFrame({"batch": batches.astype(str)})) if n_batches > 1 else None
     factors, right, left = rng.uniform(1, 2, 90), rng.normal(size=(90, 5)), rng.normal(size=(400, 5))
-    matrix = as_fit_matrix(survey(as_source(store(x)), design=design), centre=True).rescaled(factors)
+    products = loaded(store(x), batches)
+    products.rescale(factors)
     residuals = x - pd.DataFrame(x).groupby(batches).transform("mean").to_numpy()
-    z, loaded, preparation = residuals * factors / matrix.unit, load(matrix), matrix.centring
-    first, *others = matrix.source.map(lambda block: block, preparation.columns, "")
-    block = first.above(*others)
+    z, preparation = residuals * factors / products.unit, products.centring
+    block = Block.of(store(x), 0, None, np.arange(90), 400)
 
-    assert_close(loaded.times(right), z @ right, 1e-12)
-    assert_close(loaded.transposed_times(left), z.T @ left, 1e-12)
-    assert_close(preparation.transposed_times(block, left), z.T @ left, 1e-12)
+    assert_close(products.times(right), z @ right, 1e-12)
+    assert_close(products.transposed_times(left), z.T @ left, 1e-12)
     assert_close(preparation.dense(block), z, 1e-12)
     assert_close(preparation.row_squares(block, factors), z**2 @ factors, 1e-12)
-    assert_close(preparation.column_squares(block, left**2), (z**2).T @ left**2, 1e-12)
+    assert_close(products.column_squares(left**2), (z**2).T @ left**2, 1e-12)
     is_stored = (x != 0) | (store is np.asarray)
     assert_close(preparation.column_peaks(block), np.abs(residuals * is_stored).max(axis=0), 1e-12)
 
@@ -61,9 +54,9 @@ def test_every_sum_is_that_of_a_dense_regression(store, n_batches, monkeypatch):
 @pytest.mark.parametrize(("dtype", "share"), [(np.float32, 1e-5), (np.float64, 1e-12)])
 def test_the_gram_product_covers_each_vector(n_vectors, dtype, share):
     x = expression(300, 90)
-    matrix, centred = as_fit_matrix(survey(as_source(sparse.csr_array(x))), centre=True), x - x.mean(0, float)
+    products, centred = loaded(sparse.csr_array(x)), x - x.mean(0, float)
     vectors = np.random.default_rng(0).normal(size=(90, n_vectors)).astype(dtype)
-    assert_close(load(matrix).gram_times(vectors) * matrix.unit**2, centred.T @ (centred @ vectors), share)
+    assert_close(products.gram_times(vectors) * products.unit**2, centred.T @ (centred @ vectors), share)
 
 
 @pytest.mark.parametrize("store", [sparse.csr_array, reversed_rows, in_halves])

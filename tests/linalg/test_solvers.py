@@ -3,7 +3,8 @@ import pytest
 from scipy import sparse
 
 from scfdrpca import FDRWarning
-from scfdrpca._linalg import resources, solvers, truncated
+from scfdrpca import _resources as resources
+from scfdrpca._linalg import solvers, truncated
 from tests.support import assert_close, clustered, fitted, result, spiked, svd_scores, untouched
 
 TRUNCATED = pytest.mark.parametrize("solver", ["block_lanczos", "arpack"])
@@ -89,8 +90,7 @@ def test_the_truncated_solver_repeats_for_a_given_rng(solver):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(2500, 1200), (1200, 2500)])
-def test_scores_that_reach_into_the_bulk_are_precise(shape, dtype, monkeypatch):
-    monkeypatch.setattr(truncated, "_STORE_BLOCKS", 7)
+def test_scores_that_reach_into_the_bulk_are_precise(shape, dtype):
     x = spiked(*shape)[0].astype(dtype)
     with pytest.warns(FDRWarning, match="min_comps"):
         adata = fitted(x, min_comps=50, svd_solver="block_lanczos")

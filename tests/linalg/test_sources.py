@@ -6,42 +6,44 @@ import pytest
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._linalg import products, sources
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.centring import Copies
-from scfdrpca._linalg.design import Design
-from scfdrpca._linalg.sources import sparse_bounds
-from scfdrpca._linalg.survey import survey
-from scfdrpca._method.fit import fit_and_score
+from scfdrpca._linalg.gram import SINGLE_ROWS
+from scfdrpca._matrix import Design, Matrix
+from scfdrpca._matrix.blocks import csr_view
+from scfdrpca._method.fit import fit
 from scfdrpca._method.model import Options
 from tests.support import assert_close, clustered, expression, fitted, saved
 
 X = expression()
 
 
+def sparse_bounds(indptr, n_columns):
+    entries = np.broadcast_to(np.int32(0), indptr[-1])
+    return Matrix.of(csr_view(indptr, entries, entries, n_columns)).source.bounds(n_columns)
+
+
 @pytest.mark.parametrize("per_row", [1, 200, 5000])
 @pytest.mark.parametrize("n_rows", [16_385, 100_000])
 def test_like_rows_make_like_blocks(n_rows, per_row):
-    heights = np.diff(sparse_bounds(per_row * np.arange(n_rows + 1), 2000, 1))
+    heights = np.diff(sparse_bounds(per_row * np.arange(n_rows + 1), 2000))
     assert heights.sum() == n_rows
     assert np.ptp(heights) <= 2
 
 
 def test_empty_rows_make_no_block_too_tall_for_single_precision():
-    bounds = sparse_bounds(np.append(np.zeros(70_000, int), 2000 * np.arange(1000)), 2000, 1)
+    bounds = sparse_bounds(np.append(np.zeros(70_000, int), 2000 * np.arange(1000)), 2000)
     assert (bounds[0], bounds[-1]) == (0, 70_999)
-    assert 0 < np.diff(bounds).min() <= np.diff(bounds).max() <= products._SINGLE_ROWS
+    assert 0 < np.diff(bounds).min() <= np.diff(bounds).max() <= SINGLE_ROWS
 
 
 @pytest.mark.parametrize(("n_columns", "n_blocks"), [(20, 4), (500, 8), (2000, 14)])
 def test_narrow_rows_make_taller_blocks(n_columns, n_blocks):
-    assert len(sparse_bounds(10 * np.arange(210_001), n_columns, 1)) - 1 == n_blocks
+    assert len(sparse_bounds(10 * np.arange(210_001), n_columns)) - 1 == n_blocks
 
 
-def test_hashes_that_only_end_alike_are_no_copies():
-    copies = Copies.of(np.array([5, 7, 7 + 2**40, 9, 7, 5, 7, 5 + 2**16], np.uint64))
-    assert copies.group_of.tolist() == [0, 1, 2, 3, 1, 0, 1, 4]
-    assert (copies.firsts.tolist(), copies.sizes.tolist()) == ([0, 1, 2, 3, 7], [2, 3, 1, 1, 1])
+def test_copies_of_a_gene_follow_their_first():
+    matrix = Matrix.of(X[:, [0, 3, 6, 9, 3, 0, 3, 12]])
+    assert matrix.leaders.tolist() == [0, 1, 2, 3, 1, 0, 1, 7]
+    assert (matrix.kept.tolist(), matrix.n_copies.tolist()) == ([0, 1, 2, 3, 7], [2, 3, 1, 1, 1])
 
 
 def backed(x, folder):
@@ -60,21 +62,18 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_chosen_rows_are_fitted_like_a_subset(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "_SPARSE_ENTRIES", 3000)
-    monkeypatch.setattr(sources, "SLAB_ENTRIES", 10_000)
+def test_chosen_rows_are_fitted_like_a_subset(form, tmp_path, small_blocks):
     # Whole blocks are left out at the start, in the middle and at the end.
     rows = np.array([a for a in (*range(90, 280), *range(370, 520)) if a % 7])
     subset = clustered(X[rows])
     subset.obs["batch"] = pd.Categorical(rows % 2)
     fitted(subset, 0.2, scale="noise", covariates="batch")
 
-    source = as_source(FORMS[form](tmp_path)).take_rows(rows)
+    design = Design.of(pd.DataFrame({"batch": pd.Categorical(np.arange(600) % 2)}))
+    matrix = Matrix.of(FORMS[form](tmp_path), covariates=design, subset=rows)
     options = Options(0.2, "genes", "unequal", 1.0, 0, True, "auto", 0, scale="noise")
-    surveyed = survey(source, design=Design.of(subset.obs[["batch"]]))
-    assert_close(fit_and_score(surveyed, options, np.dtype("f4"))[1], subset.obsm["X_pca"])
-    loaded = source.take_rows(np.array([0, 5, 200])).load(np.array([3, 9]))
-    assert np.array_equal(sparse.csr_array(loaded).toarray(), X[rows[[0, 5, 200]]][:, [3, 9]])
+    assert_close(fit(matrix, options)[1][rows], subset.obsm["X_pca"])
+    assert np.array_equal(sparse.csr_array(matrix.load(rows[[0, 5, 200]])).toarray(), X[rows[[0, 5, 200]]])
 
 
 @pytest.mark.parametrize("module", ["cupy", "cupyx.scipy.sparse._csr"])

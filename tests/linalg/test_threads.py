@@ -7,8 +7,9 @@ import pytest
 from distributed import Client
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from scfdrpca._linalg import resources, sources
-from scfdrpca._linalg.blocks import Block
+from scfdrpca import _resources as resources
+from scfdrpca._matrix import sources
+from scfdrpca._matrix.centring import Centring
 from tests.support import expression, fitted, result, spiked
 
 X = expression()
@@ -30,8 +31,8 @@ def set_blas_threads(count):
 def threads_seen(monkeypatch):
     if not BLAS.lib_controllers:
         pytest.skip("threadpoolctl cannot see this BLAS, as with Apple's Accelerate")
-    seen, write = [], Block.write
-    monkeypatch.setattr(Block, "write", lambda *a: (seen.append(blas_threads()), write(*a))[1])
+    seen, tiles = [], Centring.tiles
+    monkeypatch.setattr(Centring, "tiles", lambda *a: (seen.append(blas_threads()), tiles(*a))[1])
     before = blas_threads()
     set_blas_threads(4)
     yield seen
@@ -89,8 +90,10 @@ def test_a_limit_that_each_thread_keeps_for_itself_reaches_the_workers(monkeypat
 
 @pytest.mark.parametrize("setting", ["n_jobs", "OMP_NUM_THREADS"])
 def test_limits_hold_where_no_blas_is_seen(setting, monkeypatch, scanpy_setting):
-    workers, write = set(), Block.write
-    monkeypatch.setattr(Block, "write", lambda *a: (workers.add(threading.current_thread().name), write(*a)))
+    workers, tiles = set(), Centring.tiles
+    monkeypatch.setattr(
+        Centring, "tiles", lambda *a: (workers.add(threading.current_thread().name), tiles(*a))[1]
+    )
     monkeypatch.setattr(resources, "_blas", Controller)
     monkeypatch.setattr(resources.os, "cpu_count", lambda: 16)
     monkeypatch.setattr(sources, "SLAB_ENTRIES", 5000)

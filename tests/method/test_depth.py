@@ -6,8 +6,6 @@ import pytest
 
 import scfdrpca
 from benchmarks.verdict import corrected, deepened, scaled, tf_idf
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.survey import survey
 from scfdrpca._method import missed_steps
 from tests.support import no_doubts, result
 
@@ -110,9 +108,8 @@ def test_corrected_counts_whose_variable_genes_follow_the_depth_pass_by_their_to
     counts = raw.X.toarray()
     for x, expected in {"corrected": [], "plain": ["not_normalised"]}.items():
         values = np.log1p(counts if x == "plain" else corrected(counts, counts.sum(axis=1)))
-        surveyed = survey(as_source(values), np.flatnonzero(mask))
-        assert missed_steps.missed_step(surveyed.sample) == "not_normalised"
-        assert list(missed_steps.doubt_values(surveyed)) == expected
+        assert missed_steps.missed_step(values[::2, mask][:, ::3]) == "not_normalised"
+        assert list(result(values, mask_var=mask)["verdict"]["doubts"]) == expected
 
 
 def test_deep_reads_of_one_cell_line_that_were_only_logged(real_data):

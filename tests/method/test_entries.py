@@ -1,18 +1,12 @@
 """Each part of the estimate under unequal noise, against a simulated truth."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.centring import as_fit_matrix
-from scfdrpca._linalg.solvers import exact, exact_products
-from scfdrpca._linalg.survey import survey
 from scfdrpca._method import unequal_noise
 from scfdrpca._method.factors import Factors, factor_model
-from scfdrpca._method.overlaps import map_blocks
 from scfdrpca._method.unequal_noise import entry_pass
+from tests.linalg.support import decomposed
 from tests.support import result, spiked
 
 SEEDS = range(4)
@@ -20,11 +14,10 @@ SEEDS = range(4)
 
 def parts(x, rank):
     """The estimate's parts for the top components, in the units of ``x``."""
-    found = exact(exact_products(as_fit_matrix(survey(as_source(x)), centre=True))).with_loadings(60)
+    found = decomposed(x)
     sigma, loadings = found.spectrum.values[:rank], found.loadings[:, :rank]
     model = factor_model(found, rank)
-    noise_pass = partial(map_blocks, found, np.ones(rank))
-    noise = entry_pass(found, model, np.arange(rank), rank, noise_pass)
+    noise, _ = entry_pass(found, model, np.arange(rank), rank, lambda block: np.empty((block.shape[0], 0)))
     genes, own = noise.genes, noise.components
     sums, local_noise, chance = own.sums, own.local, own.chance
     beta = unequal_noise.bulk_response(found.spectrum, np.zeros(rank), genes.total.sum())
@@ -32,9 +25,9 @@ def parts(x, rank):
         "entries": unequal_noise.entry_overlaps(sigma, beta, sums)[0],
         "local": unequal_noise.local_bounds(sigma, local_noise),
         "bounds": model.bounds(sigma, loadings),
-        "local noise": {side: each * found.products.matrix.unit**2 for side, each in local_noise.items()},
+        "local noise": {side: each * found.products.unit**2 for side, each in local_noise.items()},
         "chance": chance,
-        "gene noise": genes.total * found.products.matrix.unit**2,
+        "gene noise": genes.total * found.products.unit**2,
     }
 
 

@@ -1,26 +1,70 @@
-"""The noise pass, against the sums of docs/method.md on whole dense matrices."""
-
-from functools import partial
+"""The pass that measures the noise: against a brute force, a simulated truth, and other cuts of the rows."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from scfdrpca._linalg import centring, sources
-from scfdrpca._linalg.arrays import as_source
-from scfdrpca._linalg.centring import as_fit_matrix
-from scfdrpca._linalg.design import Design
-from scfdrpca._linalg.products import probe_positions
-from scfdrpca._linalg.solvers import exact, exact_products
-from scfdrpca._linalg.survey import survey
-from scfdrpca._method import unequal_noise
+from scfdrpca._linalg.noisiest import probe_positions
 from scfdrpca._method.factors import factor_model
-from scfdrpca._method.overlaps import map_blocks
 from scfdrpca._method.unequal_noise import entry_pass
+from tests.linalg.support import decomposed
+from tests.support import spiked
 
-CHOSEN, N_AXES = np.array([0, 1, 2, 5, *range(8, 22)]), 7
+N_AXES = 7
+
+
+def measured(x, rank, chosen, labels=None):
+    found = decomposed(x, labels)
+    model = factor_model(found, rank)
+    noise, _ = entry_pass(found, model, chosen, N_AXES, lambda block: np.empty((block.shape[0], 0)))
+    return found, model, noise
+
+
+def with_known_noise(seed):
+    """Genes, cells and a patch of entries differ in their noise. Also gives each entry's variance."""
+    rng = np.random.default_rng(seed)
+    scale = rng.uniform(0.7, 1.3, (900, 1)) * rng.uniform(0.5, 1.5, 300)
+    scale[:300, :100] *= 1.5
+    return spiked(900, 300, (9, 8, 7), seed, scale)[0], scale**2 / 900
+
+
+def test_a_genes_noise_is_what_other_genes_fail_to_predict():
+    """Leave each gene out, and regress it on the top components of the rest."""
+    x = spiked(600, 24, (9, 8, 7))[0]
+    x -= x.mean(axis=0)
+    found, _, noise = measured(x, 3, np.arange(3))
+    held_out = []
+    for gene in range(24):
+        scores = np.linalg.svd(np.delete(x, gene, axis=1), full_matrices=False)[0][:, :3]
+        residual = x[:, gene] - scores @ (scores.T @ x[:, gene])
+        # The prediction holds the other genes' noise too, by the gene's leverage.
+        leverage = (np.linalg.svd(x, full_matrices=False)[2][:3, gene] ** 2).sum()
+        held_out.append(residual @ residual * (1 - leverage))
+    np.testing.assert_allclose(noise.genes.total * found.products.unit**2, held_out, rtol=0.06)
+
+
+def test_the_sums_over_each_gene_are_those_of_the_true_variances():
+    ratios = []
+    for seed in range(3):
+        x, variances = with_known_noise(seed)
+        found, _, noise = measured(x, 3, np.arange(3))
+        s = variances / found.products.unit**2
+        # A Gaussian's fourth power has three times its squared variance as its mean.
+        fourth = 3 * (s**2).sum(axis=0)
+        true = s.sum(axis=0), fourth, s.sum(axis=1) @ s + 2 / 3 * fourth
+        ratios.append(np.array(noise.genes) / true)
+    # The genes of the patch, and the others.
+    np.testing.assert_allclose(np.mean(ratios, axis=0).reshape(3, 3, 100).mean(axis=2), 1, atol=0.04)
+
+
+def test_the_noise_along_a_component_is_that_of_the_true_variances():
+    x, variances = with_known_noise(0)
+    found, _, noise = measured(x, 3, np.arange(6))
+    u, _, vt = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)
+    true = {"genes": vt[:6] ** 2 @ variances.sum(axis=0), "cells": u.T[:6] ** 2 @ variances.sum(axis=1)}
+    for side, sums in noise.components.sums.items():
+        np.testing.assert_allclose(sums.noise * found.products.unit**2, true[side], rtol=0.05)
 
 
 def with_noisy_cells(n_cells, n_genes, rank):
@@ -31,82 +75,46 @@ def with_noisy_cells(n_cells, n_genes, rank):
     return x
 
 
-def side_and_where(total, own, crossed, squares, sigma):
-    damping = 1 / (1 + (own / np.where(total, total, 1))[:, None] / sigma**2)
-    direct, indirect = total[:, None] * damping, np.maximum(crossed - own, 0)[:, None] * damping
-    terms = direct, indirect, direct**2, direct * indirect, indirect**2, total[:, None]
-    return np.array([(squares * each).sum(axis=0) for each in terms]), total @ (squares * (1 - squares))
-
-
-def expected_of(z, found, model):
-    factors, sigma = model.factors, found.spectrum.values
-    weights = np.ones(len(z))
-    weights[model.noisy_cells] = model.noisy_weights
-    assert weights.min() < 1
-    scores = z @ factors.weights
-    residuals, shares = (
-        z - scores @ factors.loadings.T,
-        scores**2 / factors.energies * weights[:, None],
+def test_the_probes_neighbours_are_those_of_a_full_search():
+    x = with_noisy_cells(289, 65, 5)
+    found, model, noise = measured(x, 10, np.arange(5))
+    z = (x - x.mean(axis=0)) / found.products.unit
+    axes = found.loadings[:, :N_AXES]
+    scores = z @ model.factors.weights
+    places = np.hstack([scores, z @ axes / np.sqrt((z**2).sum(axis=0).mean() / 288)])
+    residuals = z - scores @ model.factors.loadings.T
+    weights = (1 - model.factors.gene_leverage) / (residuals**2).sum(axis=0)
+    residuals -= residuals @ axes @ axes.T
+    probes = probe_positions(289)
+    nearest = cdist(places[probes], places).argsort(axis=1)[:, 1:4]
+    cosines = 1 - cdist(residuals[probes], residuals, "cosine", w=weights)
+    np.testing.assert_allclose(
+        noise.neighbours[0], np.take_along_axis(cosines, nearest, 1).mean(axis=1), atol=1e-9
     )
-    kept_share = 1 - np.minimum(shares.sum(axis=1), 0.99)
-    s = residuals**2 / kept_share[:, None] / (1 - factors.gene_leverage)
-    noise = (residuals**2).sum(axis=0) / (1 - factors.gene_leverage) / (1 - factors.count / factors.n_cells)
-    v2 = found.loadings[:, CHOSEN] ** 2
-    u2 = (z @ found.loadings[:, CHOSEN] / sigma[CHOSEN]) ** 2
-    genes, cells = s.sum(axis=0), s.sum(axis=1)
-    lines = {
-        "genes": (genes, (s**2).sum(axis=0), cells @ s, v2),
-        "cells": (cells, (s**2).sum(axis=1), s @ noise, u2),
-    }
-    relative, seen = s @ (factors.n_cells / noise) * weights, shares.T * kept_share
-    weighed = unequal_noise.WeighedFactors(
-        factors, genes, v2.T, unequal_noise.CellSums(relative @ shares, seen @ shares, seen @ u2)
-    )
-    sums, own = {}, weighed.missing_noise()
-    for side, mean in (("genes", genes.mean()), ("cells", genes.sum() / factors.n_cells)):
-        sums[side], where = side_and_where(*lines[side], sigma[CHOSEN])
-        own[side] += where + mean * (lines[side][3] ** 2).sum(axis=0)
-
-    energies = (z**2).sum(axis=0)
-    places = np.hstack([scores, z @ found.loadings[:, :N_AXES] / np.sqrt(energies.mean() / factors.n_cells)])
-    probes = probe_positions(len(z))
-    distances = cdist(places[probes], places)
-    off_axes = residuals - residuals @ found.loadings[:, :N_AXES] @ found.loadings[:, :N_AXES].T
-    cosines = 1 - cdist(off_axes[probes], off_axes, "cosine", w=1 / noise)
-    correlations = np.take_along_axis(cosines, distances.argsort(axis=1)[:, 1:4], 1).mean(axis=1)
-    return lines["genes"][:3], sums, own, weighed.chance_shares(), correlations
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 3e-4), (np.float64, 1e-9)])
+def all_sums(noise):
+    own = noise.components
+    by_side = [
+        np.ravel(each[side]) for each in (own.sums, own.local, own.chance) for side in ("genes", "cells")
+    ]
+    return np.concatenate([np.ravel(noise.genes), *by_side])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-3), (np.float64, 1e-8)])
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize(
-    ("n_cells", "n_genes", "rank", "n_batches", "block_entries"),
-    [(288, 64, 2, 1, 10**9), (289, 65, 5, 3, 3000), (1500, 131, 18, 1, 50_000), (143, 400, 4, 2, 10**9)],
+    ("n_cells", "n_genes", "rank", "n_batches"),
+    [(288, 64, 2, 1), (289, 65, 5, 3), (1500, 131, 18, 1), (143, 400, 4, 2)],
 )
 @pytest.mark.usefixtures("size")
-def test_every_sum_of_the_pass(
-    n_cells, n_genes, rank, n_batches, block_entries, store, dtype, tolerance, monkeypatch
+def test_no_sum_depends_on_how_the_rows_are_stored_or_cut(
+    n_cells, n_genes, rank, n_batches, store, dtype, tolerance, request
 ):
-    monkeypatch.setattr(sources, "_SPARSE_ENTRIES", block_entries)
-    monkeypatch.setattr(unequal_noise, "_ROWS", 100)
-    monkeypatch.setattr(centring, "_TILE_ENTRIES", 1)
-    monkeypatch.setattr(sources, "SLAB_ENTRIES", block_entries)
-    x, batches = (
-        with_noisy_cells(n_cells, n_genes, rank).astype(dtype),
-        np.arange(n_cells) // 100 % n_batches,
-    )
-    design = Design.of(pd.DataFrame({"batch": batches.astype(str)})) if n_batches > 1 else None
-    matrix = as_fit_matrix(survey(as_source(store(x)), design=design), centre=True)
-    found = exact(exact_products(matrix)).with_loadings(60)
-    model = factor_model(found, 2 * rank)
-    actual = entry_pass(found, model, CHOSEN, N_AXES, partial(map_blocks, found, None))
-
-    z = (x - pd.DataFrame(x, dtype=float).groupby(batches).transform("mean").to_numpy()) / matrix.unit
-    genes, *by_side, correlations = expected_of(z, found, model)
-    np.testing.assert_allclose(actual.genes, genes, rtol=tolerance)
-    noise = actual.components
-    sums = {side: each[:6] for side, each in noise.sums.items()}
-    for own, expected in zip((sums, noise.local, noise.chance), by_side, strict=True):
-        for side in ("genes", "cells"):
-            np.testing.assert_allclose(own[side], expected[side], rtol=tolerance)
-    np.testing.assert_allclose(actual.neighbours[0], correlations, atol=tolerance)
+    x = with_noisy_cells(n_cells, n_genes, rank)
+    arguments = 2 * rank, np.array([0, 1, 2, 5, *range(8, 22)]), np.arange(n_cells) // 100 % n_batches
+    whole = measured(x, *arguments)[2]
+    request.getfixturevalue("small_blocks")
+    cut = measured(store(x.astype(dtype)), *arguments)[2]
+    np.testing.assert_allclose(all_sums(cut), all_sums(whole), rtol=tolerance)
+    np.testing.assert_allclose(cut.neighbours[0], whole.neighbours[0], atol=tolerance)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import ortho_group
 
-from scfdrpca._linalg.eigen import ritz_pairs, whitening
+from scfdrpca._linalg.eigen import ritz_pairs
+from scfdrpca._matrix.design import whitening
 
 
 @pytest.mark.parametrize(("apart", "n_kept"), [(1, 6), (1e-3, 6), (1e-6, 5), (0, 5)])

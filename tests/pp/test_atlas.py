@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 
 import scfdrpca
 from scfdrpca import _progress
-from scfdrpca._linalg.sources import BackedSource
+from scfdrpca._matrix.sources import SparseSource
 from scfdrpca.pp import recipe_fdr
 from tests.pp.support import unequal
 from tests.support import assert_close, assert_same_pca, peak_bytes, saved, untouched
@@ -37,14 +37,15 @@ def expected():
 def reads(monkeypatch):
     """The number of rows in each read from a file, which is cut into many blocks."""
     sizes = []
-    read = BackedSource.read
+    read = SparseSource.read
 
     def counted(self, start, stop):
-        sizes.append(stop - start)
+        if self.is_in_file:
+            sizes.append(stop - start)
         return read(self, start, stop)
 
-    monkeypatch.setattr(BackedSource, "read", counted)
-    monkeypatch.setattr("scfdrpca._linalg.sources._SPARSE_ENTRIES", 2**12)
+    monkeypatch.setattr(SparseSource, "read", counted)
+    monkeypatch.setattr("scfdrpca._matrix.sources._SPARSE_ENTRIES", 2**12)
     return sizes
 
 
@@ -81,35 +82,35 @@ def test_a_file_gives_the_same_and_all_tools_go_on(name, expected, reads, tmp_pa
 
 
 @pytest.mark.parametrize("has_copies", [False, True])
-def test_a_file_is_read_eight_times(has_copies, reads, tmp_path):
+def test_a_file_is_read_seven_times(has_copies, reads, tmp_path):
     counts = study()
     counts = counts[[0, *range(600)]].copy() if has_copies else counts
     counts.obs_names_make_unique()
     adata = opened(counts, tmp_path / "a.h5ad")
     recipe_fdr(adata, **OPTIONS)
-    assert sum(reads) == 8 * adata.n_obs
+    assert sum(reads) == (7 + has_copies) * adata.n_obs
     assert_same_pca(adata, recipe_fdr(counts, copy=True, **OPTIONS))
 
 
 def test_the_matrix_is_never_held(monkeypatch, tmp_path):
-    monkeypatch.setattr("scfdrpca._linalg.sources._SPARSE_ENTRIES", 2**15)
+    monkeypatch.setattr("scfdrpca._matrix.sources._SPARSE_ENTRIES", 2**15)
     counts = unequal(sizes=(7000,) * 4)
     adata = opened(counts, tmp_path / "a.h5ad")
     assert peak_bytes(lambda: recipe_fdr(adata, max_cells=400)) < 8 * counts.X.nnz / 2
 
 
-@pytest.mark.parametrize("passes_done", range(8))
+@pytest.mark.parametrize("passes_done", range(7))
 def test_an_interrupt_in_any_pass_changes_nothing(passes_done, reads, monkeypatch, tmp_path):
     adata = opened(study(), tmp_path / "a.h5ad")
     before = (tmp_path / "a.h5ad").read_bytes()
-    read = BackedSource.read
+    read = SparseSource.read
 
     def interrupted(self, start, stop):
         if sum(reads) > (passes_done + 0.5) * adata.n_obs:
             raise KeyboardInterrupt
         return read(self, start, stop)
 
-    monkeypatch.setattr(BackedSource, "read", interrupted)
+    monkeypatch.setattr(SparseSource, "read", interrupted)
     with untouched(adata), pytest.raises(KeyboardInterrupt):
         recipe_fdr(adata, **OPTIONS)
     assert (list(adata.obs), list(adata.var)) == (["type", "batch"], ["marks"])

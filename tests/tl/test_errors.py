@@ -7,7 +7,6 @@ import pytest
 from scipy import sparse
 
 import scfdrpca
-from scfdrpca._method.model import Model
 from scfdrpca._store import slots as _slots
 from tests.support import clustered, expression, fitted, saved, untouched
 
@@ -113,7 +112,7 @@ def test_an_interrupt_in_the_last_pass_leaves_no_trace(monkeypatch):
         raise KeyboardInterrupt
 
     adata = fitted()
-    monkeypatch.setattr(Model, "scores", interrupt)
+    monkeypatch.setattr("scfdrpca._matrix.scores._scores", interrupt)
     refused(adata, None, KeyboardInterrupt, alpha=0.3)
 
 

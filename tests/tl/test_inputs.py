@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 
 import scfdrpca
 from scfdrpca import FDRWarning
-from scfdrpca._linalg import sources
 from tests.support import (
     assert_close,
     assert_same_pca,
@@ -203,10 +202,9 @@ def test_a_30_marker_panel():
 
 @BOTH_KINDS
 @pytest.mark.parametrize("n_threads", [1, 2, 5])
-def test_threads_and_blocks_change_neither_k_nor_signs(n_threads, kind, monkeypatch):
+def test_threads_and_blocks_change_neither_k_nor_signs(n_threads, kind, request):
     expected = fitted(X)
-    monkeypatch.setattr(sources, "_SPARSE_ENTRIES", 3000)
-    monkeypatch.setattr(sources, "SLAB_ENTRIES", 10_000)
+    request.getfixturevalue("small_blocks")
     with threadpool_limits(n_threads):
         assert_same_pca(fitted(kind(X)), expected)
 

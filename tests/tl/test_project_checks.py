@@ -81,8 +81,8 @@ def as_format_2(adata):
     adata = adata.copy()
     entry = adata.uns["fdr_pca"]
     entry["format_version"] = 2
-    del entry["basis"]["traits"], entry["basis"]["fingerprint"]["rows"]
-    entry["basis"]["fingerprint"].pop("paired_rows", None)
+    del entry["basis"]["traits"]
+    entry["basis"]["fingerprint"] = {"values": "", "genes": entry["basis"]["fingerprint"]["genes"]}
     return adata
 
 

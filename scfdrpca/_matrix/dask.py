@@ -1,22 +1,20 @@
 """Dask arrays with dense or sparse chunks. Each pass is one graph for the user's scheduler."""
 
 import sys
-import traceback
-from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
-from copy import deepcopy
+from collections.abc import Callable
 from functools import reduce
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._progress import Progress
+from .._resources import is_dask_task, limit_blas
 from .._scanpy import n_jobs
 from .._types import Array
-from .blocks import SLAB_ENTRIES, Block, as_block, require_sound
-from .resources import is_dask_task, limit_blas
-from .sources import Source, T, require_on_host, require_unmasked
+from .blocks import SLAB_ENTRIES, Block
+from .damage import explaining_damage, require_sound
+from .sources import Source, T, require_usable
 
 #: This many tasks keep a few workers busy on a small array.
 _MIN_TASKS = 8
@@ -24,9 +22,12 @@ _MIN_TASKS = 8
 _FAN_IN = 4
 
 
+def is_dask(x: Any) -> bool:
+    return "dask.array" in sys.modules and isinstance(x, sys.modules["dask.array"].Array)
+
+
 class DaskSource(Source):
-    in_memory = False
-    # Terms wait for their turn at each level of the tree of sums, and a sum starts from a copy.
+    # Terms wait for their turn at each level of the tree of sums.
     n_pending = 3 * _FAN_IN
 
     def __init__(self, x: Any) -> None:
@@ -34,84 +35,71 @@ class DaskSource(Source):
             raise ValueError(
                 "The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first."
             )
-        require_on_host(x._meta)
+        require_usable(x._meta)
         self.is_sparse = sparse.issparse(x._meta)
         if x.numblocks[1] > 1 and self.is_sparse:
             raise ValueError(
                 f"The Dask array has sparse chunks that split the genes ({x.numblocks[1]} across), as a "
                 "lazily read CSC matrix does. Save the matrix as CSR, or use x.rechunk((10_000, -1))."
             )
+        super().__init__(x)
         x = x.map_blocks(_ChunkCheck(x.chunks), meta=x._meta)
         if x.numblocks[1] > 1:
             x = x.rechunk((min(x.chunksize[0], max(SLAB_ENTRIES // x.shape[1], 1)), -1))
-        super().__init__(x)
         self._chunks = x.to_delayed().ravel()
         self._starts = np.cumsum([0, *x.chunks[0]])
 
-    @staticmethod
-    def accepts(x: Any) -> bool:
-        return "dask.array" in sys.modules and isinstance(x, sys.modules["dask.array"].Array)
-
-    def _bounds(self, n_columns: int) -> Array:
+    def bounds(self, n_columns: int) -> Array:
         """Join small chunks, since each task returns a whole Gram matrix."""
         entries = SLAB_ENTRIES * (2 * self.mask_gain(n_columns) if self.is_sparse else 1)
         height = max(min(entries // self.shape[1], self.shape[0] // _MIN_TASKS), 1)
         _, firsts = np.unique(self._starts // height, return_index=True)
         return np.unique([*self._starts[firsts], self.shape[0]])
 
-    def _chunks_between(self, start: int, stop: int) -> list[Any]:
+    def read(self, start: int, stop: int) -> list[Any]:
+        """The chunks of these rows, not yet computed."""
         inside = (self._starts[:-1] >= start) & (self._starts[1:] <= stop) & (np.diff(self._starts) > 0)
         return list(self._chunks[inside])
 
-    def map(
-        self, task: Callable[[Block], T], columns: Array, label: str, task_bytes: int = 0
-    ) -> Generator[T, None, None]:
-        jobs = self._jobs(task, columns)
-        with _explaining_damage():
-            results = self._compute(jobs, jobs, label)
-        yield from results
-
-    def reduce(
+    def run(
         self,
-        task: Callable[[Block], T],
-        combine: Callable[[T, T], T],
+        task: Callable[[Block], Any],
+        combine: Callable[[T, T], T] | None,
+        rows: Array | None,
         columns: Array,
+        progress: Progress,
         label: str,
-        task_bytes: int = 0,
-    ) -> T:
+        task_bytes: int,
+    ) -> Any:
         from dask import delayed
 
-        level = jobs = self._jobs(task, columns)
-        while len(level) > 1:
-            level = [
-                delayed(_combine)(combine, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+        shared = delayed(_Job(task, rows, columns, self.is_sparse, self.shape[0]), traverse=False)
+        spans = self.spans(rows, len(columns))
+        outputs = jobs = [delayed(_Job.run)(shared, self.read(start, stop), start) for start, stop in spans]
+        while combine and len(outputs) > 1:
+            outputs = [
+                delayed(reduce)(combine, outputs[i : i + _FAN_IN]) for i in range(0, len(outputs), _FAN_IN)
             ]
-        with _explaining_damage():
-            return self._compute(level, jobs, label)[0]
+        progress.stage(label, len(jobs))
+        with explaining_damage(None):
+            results = self._compute(outputs, jobs, progress)
+        return results[0] if combine else results
 
-    def _jobs(self, task: Callable[[Block], Any], columns: Array) -> list[Any]:
-        from dask import delayed
-
-        shared = delayed(_Job(task, columns, self.is_sparse, self.shape[0]), traverse=False)
-        bounds = pairwise(self._bounds(len(columns)).tolist())
-        return [delayed(_Job.run)(shared, self._chunks_between(a, b), a) for a, b in bounds]
-
-    def _compute(self, outputs: list[Any], jobs: list[Any], label: str) -> list[Any]:
+    def _compute(self, outputs: list[Any], jobs: list[Any], progress: Progress) -> list[Any]:
         import dask
         from dask.callbacks import Callback
 
-        self.progress.stage(label, len(jobs))
         holder = self._holding_client()
         if is_dask_task():
             return _compute_inside_task(outputs, is_persisted=holder is not None)
         client = holder or getattr(dask.base.get_scheduler(collections=outputs), "__self__", None)
         if hasattr(client, "scheduler_info"):
             with limit_blas(1):  # The workers may be threads of this process.
-                return self._compute_on_cluster(client, outputs, jobs)
+                return _compute_on_cluster(client, outputs, jobs, progress)
         keys = {job.key for job in jobs}
         limits = [each for each in (n_jobs(), dask.config.get("num_workers", None)) if each]
         options = {"num_workers": min(limits)} if limits else {}
-        with limit_blas(1), Callback(posttask=lambda key, *_: self.progress.advance(key in keys)):
+        with limit_blas(1), Callback(posttask=lambda key, *_: progress.advance(key in keys)):
             return list(dask.compute(*outputs, optimize_graph=False, **options))
 
     def _holding_client(self) -> Any:
@@ -119,33 +107,19 @@ class DaskSource(Source):
         futures = sys.modules["distributed"].futures_of(self.x) if "distributed" in sys.modules else []
         return (futures[0].client or sys.modules["distributed"].get_client()) if futures else None
 
-    def _compute_on_cluster(self, client: Any, outputs: list[Any], jobs: list[Any]) -> list[Any]:
-        from dask import delayed
-        from distributed import as_completed
 
-        # Watching the jobs themselves would keep every result in the workers' memory.
-        futures = client.compute([*outputs, *(delayed(_tick)(job) for job in jobs)])
-        try:
-            for _ in as_completed(futures[len(outputs) :], loop=client.loop):
-                self.progress.advance()
-            return list(client.gather(futures[: len(outputs)]))
-        finally:
-            client.cancel(futures)
+def _compute_on_cluster(client: Any, outputs: list[Any], jobs: list[Any], progress: Progress) -> list[Any]:
+    from dask import delayed
+    from distributed import as_completed
 
-
-@contextmanager
-def _explaining_damage() -> Iterator[None]:
-    """A codec's error does not say that it is about a file. Other errors pass as they are."""
+    # Watching the jobs themselves would keep every result in the workers' memory.
+    futures = client.compute([*outputs, *(delayed(_tick)(job) for job in jobs)])
     try:
-        yield
-    except Exception as error:
-        modules = {frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)}
-        if isinstance(error, MemoryError) or not any(name.startswith(("zarr.", "h5py.")) for name in modules):
-            raise
-        raise OSError(
-            f"Cannot read the file behind the Dask array: {error}. If it is still there and open, it seems "
-            "damaged; copy or save it again."
-        ) from error
+        for _ in as_completed(futures[len(outputs) :], loop=client.loop):
+            progress.advance()
+        return list(client.gather(futures[: len(outputs)]))
+    finally:
+        client.cancel(futures)
 
 
 def _compute_inside_task(outputs: list[Any], *, is_persisted: bool) -> list[Any]:
@@ -162,8 +136,11 @@ def _compute_inside_task(outputs: list[Any], *, is_persisted: bool) -> list[Any]
 class _Job:
     """A task with its arguments, which is sent to each worker once."""
 
-    def __init__(self, task: Callable[[Block], Any], columns: Array, is_sparse: bool, n_rows: int) -> None:
+    def __init__(
+        self, task: Callable[[Block], Any], rows: Array | None, columns: Array, is_sparse: bool, n_rows: int
+    ) -> None:
         self.task = task
+        self.rows = rows
         self.columns = columns
         self.is_sparse = is_sparse
         self.n_rows = n_rows
@@ -171,12 +148,12 @@ class _Job:
     def run(self, chunks: list[Any], start: int) -> Any:
         # What an array declares about its chunks can be wrong, and all blocks must be of one kind.
         if self.is_sparse:
-            rows = sparse.vstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
+            x = sparse.vstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
         else:
-            rows = np.concatenate([c.toarray() if sparse.issparse(c) else np.asarray(c) for c in chunks])
+            x = np.concatenate([c.toarray() if sparse.issparse(c) else np.asarray(c) for c in chunks])
         # The scheduler runs a task on each core that it was given.
         with limit_blas(1):
-            return self.task(as_block(rows, start, self.columns, self.n_rows))
+            return self.task(Block.of(x, start, self.rows, self.columns, self.n_rows))
 
 
 class _ChunkCheck:
@@ -186,8 +163,7 @@ class _ChunkCheck:
         self.sizes = sizes
 
     def __call__(self, chunk: Any, block_id: Any = None) -> Any:
-        require_on_host(chunk)
-        require_unmasked(chunk)
+        require_usable(chunk)
         if sparse.issparse(chunk):
             require_sound(chunk)
         declared = tuple(self.sizes[axis][position] for axis, position in enumerate(block_id))
@@ -197,11 +173,6 @@ class _ChunkCheck:
                 f"{declared}, as after a map_blocks that filters. Give map_blocks the right chunks."
             )
         return chunk
-
-
-def _combine(combine: Callable[[T, T], T], results: list[T]) -> T:
-    # A task may run again after a worker dies, so it must leave its inputs as they are.
-    return reduce(combine, results[1:], deepcopy(results[0]))
 
 
 def _tick(result: object) -> None:

@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +14,8 @@ import psutil
 import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before threadpoolctl looks for it.)
 from threadpoolctl import ThreadpoolController
 
-from .._scanpy import n_jobs
+from ._progress import Progress
+from ._scanpy import n_jobs
 
 T = TypeVar("T")
 
@@ -51,9 +52,11 @@ def limit_blas(n_threads: int) -> AbstractContextManager[Any]:
     return _blas().select(filepath=above).limit(limits=n_threads)
 
 
-def thread_budget() -> AbstractContextManager[Any]:
-    """Keep BLAS within ``thread_count`` for a whole run."""
-    return limit_blas(thread_count())
+@contextmanager
+def running(name: str) -> Iterator[Progress]:
+    """For a user's whole call: keep BLAS within ``thread_count``, and show one progress bar."""
+    with limit_blas(thread_count()), Progress(name) as progress:
+        yield progress
 
 
 def ordered_map(
