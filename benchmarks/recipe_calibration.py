@@ -10,6 +10,7 @@ import scanpy as sc
 
 import scfdrpca
 from scfdrpca._matrix import Matrix
+from scfdrpca._method.counts import Totals
 from scfdrpca._method.gene_choice import MAX_CELLS, GeneOptions, choose_features
 from scfdrpca._method.model import RECIPE_FIT
 from scfdrpca._store.recipes import recipe_from
@@ -37,9 +38,10 @@ MAX_Q = 0.05
 
 
 def chosen(x: object, modality: str, like: Matrix) -> np.ndarray:
+    matrix = like.of_cells(np.arange(like.n_cells), x)
     return choose_features(
-        like.of_cells(np.arange(like.n_cells), x), modality, GeneOptions(max_cells=MAX_CELLS)
-    )[0]
+        matrix, Totals.of(matrix).n_seen, modality, GeneOptions(max_cells=MAX_CELLS)
+    ).is_chosen
 
 
 def one_matrix(

@@ -89,7 +89,7 @@ def scanpy_setting():
 def size(request, monkeypatch):
     """Runs a test twice. The second time, every matrix takes the compiled kernels."""
     if request.param == "large":
-        monkeypatch.setattr("scfdrpca._matrix.blocks.SMALL_ENTRIES", 0)
+        monkeypatch.setattr("scfdrpca._matrix.sources.SMALL_ENTRIES", 0)
     return request.param
 
 

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from .._matrix import Matrix
-from .._matrix.blocks import SLAB_ENTRIES, Block, is_large, with_data
+from .._matrix.blocks import SLAB_ENTRIES, Block, with_data
 from .._matrix.centring import Centring
 from .._types import Array
 from .noisiest import NoisiestCells, noisiest_picker
@@ -35,7 +35,7 @@ def sum_type(dtype: np.dtype, n_rows: int) -> np.dtype:
 
 def _by_density(matrix: Matrix, least_if_small: float) -> tuple[Array, Array]:
     """The frequent columns, and the rare ones."""
-    least = _FREQUENT_DENSITY if is_large(matrix.n_cells, len(matrix.columns)) else least_if_small
+    least = _FREQUENT_DENSITY if matrix.source.is_compiled else least_if_small
     is_frequent = matrix.moments.n_stored[matrix.kept] > least * len(matrix.rows)
     return np.flatnonzero(is_frequent), np.flatnonzero(~is_frequent)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._matrix import Matrix
-from .._matrix.blocks import Block, float_type, is_large, precision
+from .._matrix.blocks import Block, float_type, precision
 from .._matrix.centring import MAX_OFFSET, Centring
 from .._resources import limit_blas, ordered_map, require_memory, thread_count
 from .._types import Array
@@ -134,8 +134,7 @@ class Gram(Products):
 
 def loaded_bytes(matrix: Matrix) -> int:
     """At most. Compiled sparse blocks keep a second copy, by columns."""
-    has_two_copies = matrix.source.is_sparse and is_large(matrix.n_cells, len(matrix.columns))
-    return matrix.n_bytes * (2 if has_two_copies else 1) + 16 * matrix.n_cells
+    return matrix.n_bytes * (2 if matrix.source.is_compiled else 1) + 16 * matrix.n_cells
 
 
 class Loaded(Products):

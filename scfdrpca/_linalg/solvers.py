@@ -118,14 +118,17 @@ def exact(products: Products) -> Decomposition:
         return exact(products)
     spectrum = Spectrum.complete(np.sqrt(values[values > zero_level]), matrix.shape)
 
-    def extend(known: Decomposition, count: int, n_precise: int) -> Decomposition:
-        if count <= known.loadings.shape[1]:
-            return known
-        sigma = spectrum.values[: max(count, FIRST_BATCH)]
-        vectors = eigen.vectors(len(sigma))
-        if isinstance(products, Loaded):
-            vectors = products.transposed_times(vectors) / sigma
-        # The known ones stay as they are, since scores may have been computed from them.
-        return replace(known, loadings=np.hstack([known.loadings, vectors[:, known.loadings.shape[1] :]]))
+    loadings = np.empty((len(matrix.kept), 0))
 
-    return Decomposition("covariance_eigh", products, spectrum, np.empty((matrix.shape[1], 0)), extend)
+    def extend(known: Decomposition, count: int, n_precise: int) -> Decomposition:
+        nonlocal loadings
+        if count > loadings.shape[1]:
+            sigma = spectrum.values[: max(count, FIRST_BATCH)]
+            vectors = eigen.vectors(len(sigma))
+            if isinstance(products, Loaded):
+                vectors = products.transposed_times(vectors) / sigma
+            # The known ones stay as they are, since scores may have been computed from them.
+            loadings = np.hstack([loadings, vectors[:, loadings.shape[1] :]])
+        return replace(known, loadings=loadings)
+
+    return Decomposition("covariance_eigh", products, spectrum, loadings, extend)

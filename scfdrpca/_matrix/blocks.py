@@ -1,6 +1,5 @@
 """A block is some rows of a matrix: a NumPy array, or a CSR array with sorted and distinct entries."""
 
-import os
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -15,14 +14,6 @@ from .damage import require_sound
 
 #: The most entries that are dense at once in a thread.
 SLAB_ENTRIES = 2**24
-#: Up to this many entries, zeros included, the kernels would save less time than it takes to compile them.
-#: The rule is fixed, so that the first call rounds as every later one does.
-SMALL_ENTRIES = 2**26
-
-
-def is_large(n_rows: int, n_columns: int) -> bool:
-    """Whether such a matrix uses the kernels. Without the compiler they would be far too slow."""
-    return n_rows * n_columns > SMALL_ENTRIES and os.environ.get("NUMBA_DISABLE_JIT", "0") == "0"
 
 
 def float_type(dtype: np.dtype) -> np.dtype:
@@ -74,7 +65,7 @@ class Block:
     is_compiled: bool = False
 
     @classmethod
-    def of(cls, x: Any, first: int, rows: Array | None, columns: Array, n_all_rows: int) -> "Block":
+    def of(cls, x: Any, first: int, rows: Array | None, columns: Array, is_compiled: bool) -> "Block":
         """From NumPy or CSR rows that start at row ``first``. Only ``rows`` and ``columns`` are kept."""
         dtype = float_type(x.dtype)
         if sparse.issparse(x):
@@ -82,7 +73,7 @@ class Block:
             index_type = np.int32 if max(len(x.data), *x.shape) < 2**31 else np.int64
             indptr = read_only(x.indptr, index_type)
             x = csr_view(indptr, read_only(x.indices, index_type), read_only(x.data, dtype), x.shape[1])
-        block = cls(x, first + np.arange(x.shape[0]), is_large(n_all_rows, len(columns)))
+        block = cls(x, first + np.arange(x.shape[0]), is_compiled)
         if rows is not None:
             block = block.pick(block.locate(rows)[1])
         values = block.take(columns).values
@@ -128,8 +119,16 @@ class Block:
         """These columns. All of them take no copy."""
         if np.array_equal(columns, np.arange(self.shape[1])):
             return self
-        values = self.values[:, columns] if self.is_sparse else np.take(self.values, columns, axis=1)
-        return replace(self, values=values)
+        if not self.is_sparse:
+            return replace(self, values=np.take(self.values, columns, axis=1))
+        if not self.is_compiled:
+            return replace(self, values=self.values[:, columns])
+        from . import kernels  # Small data do not even load numba.
+
+        places = np.full(self.shape[1], -1, np.int32)
+        places[columns] = np.arange(len(columns))
+        indptr, indices, data = kernels.take_columns(*self._arrays, places)
+        return replace(self, values=csr_view(indptr, indices, data, len(columns)))
 
     def split(self, height: int) -> Iterator[tuple[slice, "Block"]]:
         """Views of at most ``height`` rows each, with their place in this block."""
@@ -145,7 +144,7 @@ class Block:
 
     def times(self, vectors: Array) -> Array:
         if self.is_sparse and self.is_compiled and vectors.shape[1] > 1:
-            from . import kernels  # Small data do not even load numba.
+            from . import kernels
 
             product = np.zeros((self.shape[0], vectors.shape[1]), vectors.dtype)
             kernels.add_product(*self._arrays, read_only(vectors, vectors.dtype), product)

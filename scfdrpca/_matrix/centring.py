@@ -103,10 +103,9 @@ class Centring:
         # What is subtracted from an entry is its row's factor times its column's mean.
         factors = self._design_of(block)
         means = self.effects.T
-        weights = weights.astype(float)
-        squared = replace(block, values=with_data(block.values, np.square(block.values.data, dtype=float)))
-        squares = squared.transposed_times(weights)
-        squares -= 2 * means * block.transposed_times(weights * factors)
+        x = block.values
+        squares = with_data(x, np.square(x.data, dtype=self.dtype)).T @ weights.astype(self.dtype)
+        squares = squares - 2 * means * block.transposed_times((weights * factors).astype(self.dtype))
         squares += means**2 * (weights * factors**2).sum(axis=0)
         return np.maximum(squares, 0) * self.multipliers[:, None] ** 2
 

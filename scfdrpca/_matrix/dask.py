@@ -20,6 +20,8 @@ from .sources import Source, T, require_usable
 _MIN_TASKS = 8
 #: Each sum has this many terms. More would hold more Gram matrices at once.
 _FAN_IN = 4
+#: A lazy array does not tell how many entries it stores.
+_USUAL_DENSITY = 0.08
 
 
 def is_dask(x: Any) -> bool:
@@ -43,6 +45,7 @@ class DaskSource(Source):
                 "lazily read CSC matrix does. Save the matrix as CSR, or use x.rechunk((10_000, -1))."
             )
         super().__init__(x)
+        self.n_stored = int(_USUAL_DENSITY * x.size) if self.is_sparse else 0
         x = x.map_blocks(_ChunkCheck(x.chunks), meta=x._meta)
         if x.numblocks[1] > 1:
             x = x.rechunk((min(x.chunksize[0], max(SLAB_ENTRIES // x.shape[1], 1)), -1))
@@ -73,7 +76,7 @@ class DaskSource(Source):
     ) -> Any:
         from dask import delayed
 
-        shared = delayed(_Job(task, rows, columns, self.is_sparse, self.shape[0]), traverse=False)
+        shared = delayed(_Job(task, rows, columns, self.is_sparse, self.is_compiled), traverse=False)
         spans = self.spans(rows, len(columns))
         outputs = jobs = [delayed(_Job.run)(shared, self.read(start, stop), start) for start, stop in spans]
         while combine and len(outputs) > 1:
@@ -137,13 +140,18 @@ class _Job:
     """A task with its arguments, which is sent to each worker once."""
 
     def __init__(
-        self, task: Callable[[Block], Any], rows: Array | None, columns: Array, is_sparse: bool, n_rows: int
+        self,
+        task: Callable[[Block], Any],
+        rows: Array | None,
+        columns: Array,
+        is_sparse: bool,
+        is_compiled: bool,
     ) -> None:
         self.task = task
         self.rows = rows
         self.columns = columns
         self.is_sparse = is_sparse
-        self.n_rows = n_rows
+        self.is_compiled = is_compiled
 
     def run(self, chunks: list[Any], start: int) -> Any:
         # What an array declares about its chunks can be wrong, and all blocks must be of one kind.
@@ -153,7 +161,7 @@ class _Job:
             x = np.concatenate([c.toarray() if sparse.issparse(c) else np.asarray(c) for c in chunks])
         # The scheduler runs a task on each core that it was given.
         with limit_blas(1):
-            return self.task(Block.of(x, start, self.rows, self.columns, self.n_rows))
+            return self.task(Block.of(x, start, self.rows, self.columns, self.is_compiled))
 
 
 class _ChunkCheck:

@@ -1,5 +1,6 @@
 """A source cuts a user's array into blocks of rows, and runs a task on each. One such run is a *pass*."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
@@ -17,6 +18,9 @@ from .damage import explaining_damage, require_sound, require_sound_indptr
 
 T = TypeVar("T")
 
+#: Up to this many stored entries, the kernels would save less time than it takes to compile them.
+#: The rule is fixed, so that the first call rounds as every later one does.
+SMALL_ENTRIES = 2**23
 #: A sparse block of this size hides the cost of a task, and is a small part of any memory.
 _SPARSE_ENTRIES = 2**22
 #: A sparse block has at most as many rows as a slab, within these limits.
@@ -36,6 +40,8 @@ class Source(ABC):
     in_memory = False
     #: Whether the array is a part of an open file. A Dask array only reads from one.
     is_in_file = False
+    #: Of a sparse matrix.
+    n_stored = 0
     #: How many of a task's results can be held at once while they are summed, when memory is short.
     n_pending = 1
 
@@ -43,6 +49,11 @@ class Source(ABC):
         self.x = x
         self.shape: tuple[int, int] = (int(x.shape[0]), int(x.shape[1]))
         self.dtype = np.dtype(x.dtype)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether its blocks use the kernels. Without the compiler those would be far too slow."""
+        return self.n_stored > SMALL_ENTRIES and os.environ.get("NUMBA_DISABLE_JIT", "0") == "0"
 
     @abstractmethod
     def bounds(self, n_columns: int) -> Array:
@@ -83,7 +94,7 @@ class Source(ABC):
     def _work(self, task: Callable[[Block], T], rows: Array | None, columns: Array, job: tuple) -> T:
         start, stop, x = job
         x = self.read(start, stop) if x is None else x
-        return task(Block.of(x, start, rows, columns, self.shape[0]))
+        return task(Block.of(x, start, rows, columns, self.is_compiled))
 
     def spans(self, rows: Array | None, n_columns: int) -> list[tuple[int, int]]:
         """The start and stop of each block that holds some of these rows."""
@@ -155,6 +166,7 @@ class SparseSource(Source):
         indptr, indices, data = self._arrays
         # Each block's indices are checked when it is read.
         require_sound_indptr(indptr, self.shape[0], min(indices.shape[0], data.shape[0]))
+        self.n_stored = int(indptr[-1])
 
     def _in_memory_as_csr(self) -> Any:
         x = self.x

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._matrix import Matrix
-from .._matrix.blocks import Block
+from .._matrix.blocks import Block, with_data
 from .._matrix.sums import are_whole
 from .._types import Array
 
@@ -26,6 +26,8 @@ class Totals:
 
     cells: Array
     features: Array
+    #: How many cells have each feature.
+    n_seen: Array
     #: NaN if any value is.
     lowest: float
     highest: float
@@ -48,17 +50,27 @@ def _block_totals(for_clr: bool, block: Block) -> Totals:
     lowest = float(values.min(initial=0))
     highest = float(values.max(initial=0))
     is_whole = are_whole(values)
+    is_seen = with_data(x, (values != 0).astype(np.int32)) if block.is_sparse else x != 0
+    n_seen = is_seen.T @ np.ones(x.shape[0], np.int32) if block.is_sparse else is_seen.sum(axis=0)
     with np.errstate(all="ignore"):  # Values out of range are refused afterwards.
         if for_clr:
             x = x.log1p() if block.is_sparse else np.log1p(x)
         # Single precision adds whole numbers exactly up to 16 million, and a copy in doubles would be slow.
-        return Totals(x.sum(axis=1).astype(float), x.sum(axis=0).astype(float), lowest, highest, is_whole)
+        return Totals(
+            x.sum(axis=1).astype(float),
+            x.sum(axis=0).astype(float),
+            n_seen.astype(int),
+            lowest,
+            highest,
+            is_whole,
+        )
 
 
 def _join(above: Totals, below: Totals) -> Totals:
     return Totals(
         cells=np.concatenate([above.cells, below.cells]),
         features=above.features + below.features,
+        n_seen=above.n_seen + below.n_seen,
         lowest=float(np.minimum(above.lowest, below.lowest)),
         highest=float(np.maximum(above.highest, below.highest)),
         is_whole=above.is_whole and below.is_whole,

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,14 @@ from scipy import stats
 from .._checks import check_count, check_seed
 from .._linalg.products import Loaded
 from .._matrix import MIN_SIZE, Matrix, require_size
-from .._matrix.blocks import Block
-from .._matrix.centring import Centring
 from .._types import Array, Modality, Seed
+from .counts import Totals
 from .factors import Factors
 from .fit import fit
 from .gene_weights import noise_deviations
 from .genes import z_scores
 from .model import RECIPE_FIT
+from .sampling import draw_sample
 from .selection import count_within, false_share
 from .unequal_noise import local_bounds
 
@@ -29,10 +28,6 @@ MAX_CELLS = 10_000
 MIN_CELLS = 5
 #: Up to this many genes are a designed panel, which is kept whole.
 MAX_PANEL = 500
-#: This share of a sample goes to the cells that lie furthest from the mean.
-_OUTLYING_SHARE = 0.2
-#: A single count of a gene that fewer cells have would outweigh the markers of a rare type.
-_MIN_CELLS_FOR_DISTANCE = 15
 #: The next fit measures the noise in its bulk, for which it needs this many genes: in all, and per component.
 _MIN_GENES = 60
 _MIN_GENES_PER_COMP = 10
@@ -67,7 +62,7 @@ class GeneScores:
     n_seen: Array
     n_cells: int
     n_comps: int
-    #: Each gene's mean and variance in all cells. They are not read back from a stored choice.
+    #: Each tested gene's mean and variance in those cells. They are not read back from a stored choice.
     moments: Array
 
     def spread(self, columns: Array, n_all: int) -> "GeneScores":
@@ -96,36 +91,53 @@ def over_all_features(values: Array, columns: Array, n_all: int, fill: float) ->
     return filled
 
 
-def draw_sample(whole: Matrix, gene_options: GeneOptions) -> Matrix:
-    """The cells of the first fit, in memory."""
-    require_size((whole.n_cells, len(whole.columns)), whole.axes)
-    whole = replace(whole, centre=True)
-    rows = np.arange(whole.n_cells)
-    if gene_options.max_cells is not None and whole.n_cells > gene_options.max_cells:
-        rows = _sampled_rows(whole, gene_options.max_cells, np.random.default_rng(gene_options.rng))
-    return whole.of_cells(rows, whole.load(rows))
+@dataclass(frozen=True, eq=False)
+class GeneChoice:
+    #: Over the matrix's columns.
+    is_chosen: Array
+    #: Only genes are weighed.
+    scores: GeneScores | None = None
+    #: The cells on which they were.
+    sample: Matrix | None = None
+
+    def doubts(self) -> dict[str, str]:
+        """The first fit does not examine its noise. This full fit of the sample does."""
+        if self.sample is None:
+            return {}
+        model, _ = fit(replace(self.sample, columns=np.flatnonzero(self.is_chosen)), RECIPE_FIT, n_loadings=0)
+        return {name: text for name, text in model.selection.doubts.items() if name not in _PASSING_DOUBTS}
+
+
+def choose_features(matrix: Matrix, n_seen: Array, modality: Modality, options: GeneOptions) -> GeneChoice:
+    """``n_seen`` is how many cells have each feature."""
+    require_size((matrix.n_cells, len(matrix.columns)), matrix.axes)
+    if modality == "protein":
+        return GeneChoice(np.ones(len(n_seen), bool))
+    if modality == "atac":
+        return GeneChoice(n_seen >= MIN_CELLS)
+    sample = draw_sample(replace(matrix, centre=True), n_seen, options.max_cells, options.rng)
+    scores = weigh_genes(sample)
+    return GeneChoice(choose(scores, options.n_top_genes, options.rng), scores, sample)
 
 
 def weigh_genes(sample: Matrix) -> GeneScores:
-    n_seen = count_seen(sample)
+    n_seen = Totals.of(sample).n_seen
     tested = np.flatnonzero(n_seen >= MIN_CELLS)
     require_size((sample.n_cells, len(tested)), ("cells", f"genes that {MIN_CELLS} cells have"), MIN_SIZE)
-    shares, z = first_fit(replace(sample, columns=tested))
-    plain = replace(sample, weights=None).moments
+    matrix = replace(sample, columns=tested).distinct
+    shares, z = first_fit(matrix)
+    # With weights, the sums are of the weighted values.
+    moments = matrix.moments
+    means = matrix.baseline[0]
+    variances = (moments.spread + moments.n_rows * (moments.mean**2 - means**2)) / (moments.n_rows - 1)
     return GeneScores(
         shares=over_all_features(shares, tested, len(n_seen), 0),
         q=over_all_features(joint_q_values(z), tested, len(n_seen), 1),
         n_seen=n_seen,
         n_cells=sample.n_cells,
         n_comps=z.shape[1],
-        moments=np.array([plain.mean, plain.spread / (plain.n_rows - 1)]),
+        moments=over_all_features(np.column_stack([means, variances]), tested, len(n_seen), np.nan).T,
     )
-
-
-def doubt_noise(sample: Matrix, is_chosen: Array) -> dict[str, str]:
-    """The first fit does not examine its noise. For a choice that no PCA may follow, this full fit does."""
-    model, _ = fit(replace(sample, columns=np.flatnonzero(is_chosen)), RECIPE_FIT, n_loadings=0)
-    return {name: text for name, text in model.selection.doubts.items() if name not in _PASSING_DOUBTS}
 
 
 def choose(gene_scores: GeneScores, n_top_genes: int | None, seed: int) -> Array:
@@ -148,58 +160,6 @@ def choose(gene_scores: GeneScores, n_top_genes: int | None, seed: int) -> Array
     return is_chosen
 
 
-def choose_features(
-    whole: Matrix, modality: Modality, gene_options: GeneOptions
-) -> tuple[Array, GeneScores | None]:
-    """The recipe's mask over the surveyed columns. Only genes are weighed."""
-    if modality == "protein":
-        return np.ones(len(whole.columns), bool), None
-    if modality == "atac":
-        return count_seen(whole) >= MIN_CELLS, None
-    gene_scores = weigh_genes(draw_sample(whole, gene_options))
-    return choose(gene_scores, gene_options.n_top_genes, gene_options.rng), gene_scores
-
-
-def count_seen(matrix: Matrix) -> Array:
-    """In how many cells each column is not zero."""
-    return matrix.run(_count_seen, "counting", add)
-
-
-def _count_seen(block: Block) -> Array:
-    x = block.values
-    if block.is_sparse:
-        return np.bincount(x.indices if x.data.all() else x.indices[x.data != 0], minlength=block.shape[1])
-    return np.count_nonzero(x, axis=0)
-
-
-def _sampled_rows(whole: Matrix, n_cells: int, rng: np.random.Generator) -> Array:
-    """The cells that lie furthest out, and random others.
-
-    A random sample misses a rare type. But the rarer a type, the smaller its markers' variance, and so the
-    further out its cells lie in standard deviations.
-    """
-    plain = replace(whole, weights=None, batches=None)
-    summary = plain.moments
-    n_genes = len(whole.columns)
-    # If a gene's values above its lowest are all alike, this ratio is the number of cells that have it.
-    squared_mean = summary.n_rows * (summary.mean - summary.lowest) ** 2
-    counts = summary.n_rows * squared_mean > _MIN_CELLS_FOR_DISTANCE * (squared_mean + summary.spread)
-    counts &= summary.spread > 0
-    weights = np.divide(1, summary.spread, out=np.zeros(n_genes), where=counts)
-    centring = Centring(plain.design, plain.regression[0], np.ones(n_genes), np.dtype(float))
-    distances = np.concatenate(plain.run(partial(_distances, plain, centring, weights), "sampling"))
-    if whole.weights is not None:
-        # Else the shallowest cells would lie furthest out, by their noise alone.
-        distances *= whole.weights.values
-    outlying, others = np.split(np.argsort(-distances, kind="stable"), [int(_OUTLYING_SHARE * n_cells)])
-    drawn = rng.choice(np.sort(others), n_cells - len(outlying), replace=False)
-    return np.sort(np.concatenate([outlying, drawn]))
-
-
-def _distances(matrix: Matrix, centring: Centring, weights: Array, stored: Block) -> Array:
-    return centring.row_squares(matrix.values(stored), weights)
-
-
 # --- The first fit, which only ranks genes, and so states no FDR and needs no exact spectrum ---
 
 
@@ -209,9 +169,8 @@ _ROUNDS = 4
 _MIN_OVERLAP = 0.5
 
 
-def first_fit(sample: Matrix) -> tuple[Array, Array]:
+def first_fit(matrix: Matrix) -> tuple[Array, Array]:
     """Each gene's share of signal, and its z-score on each trusted factor. A constant gene has zeros."""
-    matrix = sample.distinct
     matrix.require_fit()
     products = Loaded(matrix)
     count_to_trust = partial(_count_to_trust, products.energies)

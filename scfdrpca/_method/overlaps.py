@@ -106,8 +106,11 @@ def _under_unequal_noise(
     chosen = worth_checking(highest, model.factors.count)
 
     # The same pass gives the scores, unless a truncated solver has yet to refine its loadings.
-    most_kept = max(count_within(false_share(highest), options.alpha), options.min_comps)
-    n_scored = most_kept if decomposition.solver == "covariance_eigh" else 0
+    n_scored = 0
+    if decomposition.solver == "covariance_eigh":
+        within_reach = np.pad(highest, (0, len(spectrum.values) - most))
+        n_scored = max(count_within(false_share(within_reach), options.alpha), options.min_comps)
+        decomposition = decomposition.with_loadings(n_scored)
     directions = products.gene_loadings(decomposition.loadings[:, :n_scored]) / products.divisors[:, None]
     variance = ((spectrum.values[:n_scored] * products.unit) ** 2).sum() / len(products.matrix.rows)
     score = scorer(products.matrix, *products.matrix.baseline, directions, variance, dtype)

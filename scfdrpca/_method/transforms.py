@@ -225,7 +225,9 @@ _START = 1e-6
 #: Past this u, exp(-u) is too small to matter.
 _END = 18
 #: Whole counts below this are computed once for each cell, however many genes have them.
-_TABLE_WIDTH = 512
+_TABLE_WIDTH = 48
+#: The other counts take a value at each node, which for so many stay in the cache.
+_OTHERS_AT_ONCE = 2048
 
 
 def common_depth(totals: Array) -> float:
@@ -249,39 +251,29 @@ def noise_inflation(totals: Array, weights: Array) -> float:
 def mean_logarithms(counts: Array, n_entries: Array, totals: Array, depth: float, target_sum: float) -> Array:
     """``E log(1 + Y target_sum / depth)`` for each count, where Y is what thinning its cell to depth leaves.
 
-    The counts come cell by cell, and ``n_entries`` says how many each has.
+    It is ``∫ (1 - (1 - q (1 - exp(-c u)))^count) exp(-u) / u du``, by the trapezoidal rule in log u. The
+    counts come cell by cell, and ``n_entries`` says how many each has.
     """
-    cells = np.arange(len(totals)).repeat(n_entries)
-    whole = np.clip(counts.astype(np.int32), 0, _TABLE_WIDTH - 1)
-    keys = cells * _TABLE_WIDTH + whole
-    is_used = np.zeros(len(totals) * _TABLE_WIDTH, bool)
-    is_used[keys] = True
-    used = np.flatnonzero(is_used)
-    others = np.flatnonzero(whole != counts)
-
-    distinct_counts = np.append(used % _TABLE_WIDTH, counts[others])
-    distinct_cells = np.append(used // _TABLE_WIDTH, cells[others])
-    distinct = _integral(distinct_counts, distinct_cells, totals, depth, target_sum)
-
-    table = np.empty(len(is_used), np.float32)
-    table[used] = distinct[: len(used)]
-    values = table[keys]
-    values[others] = distinct[len(used) :]
-    return values
-
-
-def _integral(counts: Array, cells: Array, totals: Array, depth: float, target_sum: float) -> Array:
-    """``∫ (1 - (1 - q (1 - exp(-c u)))^count) exp(-u) / u du``, by the trapezoidal rule in log u."""
     totals = np.where(totals > 0, totals, depth)
     thinned = np.minimum(totals, depth)
     q = thinned / totals
     c = target_sum / thinned
     nodes = np.exp(np.arange(np.log(_END), np.log(_START / max(target_sum, 1)), -_STEP))
+    weights = _STEP * np.exp(-nodes)
     # In a cell that is not thinned the base reaches 0, whose logarithm would not be finite.
-    log_bases = np.log1p(np.maximum(q * np.expm1(-np.outer(nodes, c)), np.finfo(float).eps - 1))
+    bases = np.maximum(1 + q[:, None] * np.expm1(-np.outer(c, nodes)), np.finfo(float).eps)
 
-    counts = counts.astype(float)
-    values = np.zeros(len(counts))
-    for u, log_base in zip(nodes, log_bases, strict=True):
-        values += _STEP * np.exp(-u) * (1 - np.exp(counts * log_base[cells]))
+    whole = np.clip(counts.astype(np.int32), 0, _TABLE_WIDTH - 1)
+    table = np.zeros((len(totals), whole.max(initial=0) + 1), np.float32)
+    powers = np.ones_like(bases)
+    for count in range(1, table.shape[1]):
+        powers *= bases
+        table[:, count] = weights.sum() - powers @ weights
+    values = table.take((np.arange(len(totals)) * table.shape[1]).repeat(n_entries) + whole)
+
+    log_bases = np.log(bases)
+    others = np.flatnonzero(whole != counts)
+    for part in np.array_split(others, len(others) // _OTHERS_AT_ONCE + 1):
+        cells = np.searchsorted(n_entries.cumsum(), part, side="right")
+        values[part] = weights.sum() - np.exp(counts[part, None] * log_bases[cells]) @ weights
     return values

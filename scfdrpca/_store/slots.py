@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._method.gene_choice import GeneOptions, GeneScores
+from .._method.gene_choice import GeneChoice, GeneOptions, GeneScores
 from .._scanpy import preset_pca_key
 from .._types import Array
 from .formats import as_entry, calibration_entry
@@ -170,13 +170,18 @@ _OF_SCANPYS_MASK = ("highly_variable_nbatches", "highly_variable_intersection", 
 _OF_A_MASK = (*_OF_SCANPYS_MASK, RANK, SHARE, Q_VALUE, N_SEEN)
 
 
-def mask_changes(mask: Array) -> Changes:
-    return {("var", MASK): mask, **{("var", name): None for name in _OF_A_MASK}, ("uns", "hvg"): None}
-
-
 def choice_changes(
-    gene_scores: GeneScores, mask: Array, gene_options: GeneOptions, location: Location
+    choice: GeneChoice, columns: Array, mask: Array, gene_options: GeneOptions, location: Location
 ) -> Changes:
+    """``choice`` is among these columns, and ``mask`` is the same over all features."""
+    changes: Changes = {
+        ("var", MASK): mask,
+        **{("var", name): None for name in _OF_A_MASK},
+        ("uns", "hvg"): None,
+    }
+    if choice.scores is None:
+        return changes
+    gene_scores = choice.scores.spread(columns, len(mask))
     # As with scanpy's seurat_v3, the best gene has rank 0, and those that were left have none.
     ranks = np.full(len(mask), np.nan)
     best_first = gene_scores.order[mask[gene_scores.order]]
@@ -190,7 +195,7 @@ def choice_changes(
     means, variances = gene_scores.moments
     tested_shares = gene_scores.shares[gene_scores.is_tested]
     standardised = (gene_scores.shares - tested_shares.mean()) / (tested_shares.std() or 1)
-    return mask_changes(mask) | {
+    return changes | {
         ("var", RANK): ranks,
         ("var", SHARE): gene_scores.shares,
         ("var", Q_VALUE): gene_scores.q,

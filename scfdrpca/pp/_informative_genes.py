@@ -7,16 +7,8 @@ from typing import Never
 from anndata import AnnData
 
 from .._messages import warn
-from .._method.gene_choice import (
-    MAX_CELLS,
-    GeneOptions,
-    GeneScores,
-    choose,
-    doubt_noise,
-    draw_sample,
-    over_all_features,
-    weigh_genes,
-)
+from .._method.counts import Totals
+from .._method.gene_choice import MAX_CELLS, GeneChoice, GeneOptions, choose_features, over_all_features
 from .._method.missed_steps import doubt_values
 from .._resources import running
 from .._scanpy import log_info
@@ -24,7 +16,7 @@ from .._store.inputs import covariate_names, gene_columns, open_matrix, require_
 from .._store.recipes import with_depth
 from .._store.result import Location
 from .._store.slots import apply_changes, choice_changes
-from .._types import Array, Seed
+from .._types import Seed
 from ..tl._run import refuse_doubts
 
 #: What to do in place of the arguments of ``sc.pp.highly_variable_genes``.
@@ -72,8 +64,8 @@ def informative_genes(
     layer
         Use this layer in place of ``X``.
     max_cells
-        The first fit loads at most this many cells: those that lie furthest from the mean, as cells of rare
-        types do, and a random sample of the others. ``None`` uses all cells.
+        The first fit loads at most this many cells: those that hold the most of rare genes, as cells of
+        rare types do, and a random sample of the others. ``None`` uses all cells.
     rng
         Seeds that sample.
     check_values
@@ -125,27 +117,23 @@ def informative_genes(
             adata, location, replace(open_matrix(adata, location, progress), columns=columns)
         )
         refuse_doubts(adata, location, doubt_values(values, may_be_smoothed=True), check_values=check_values)
-        sample = draw_sample(values, gene_options)
-        gene_scores = weigh_genes(sample)
-        is_chosen = choose(gene_scores, gene_options.n_top_genes, gene_options.rng)
-        doubts = doubt_noise(sample, is_chosen)
+        choice = choose_features(values, Totals.of(values).n_seen, "rna", gene_options)
+        doubts = choice.doubts()
     refuse_doubts(adata, location, doubts, check_values=check_values)
-    mask = over_all_features(is_chosen, columns, adata.n_vars, False)
-    gene_scores = gene_scores.spread(columns, adata.n_vars)
-    log_info(
-        f"informative_genes chose {mask.sum()} of {len(mask)} genes, by {gene_scores.n_comps} components"
-    )
+    mask = over_all_features(choice.is_chosen, columns, adata.n_vars, False)
+    log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes")
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
-    warn(*doubts.values(), *about_no_signal(gene_scores, mask))
+    warn(*doubts.values(), *about_no_signal(choice))
     target = adata.copy() if copy else adata
-    apply_changes(target, choice_changes(gene_scores, mask, gene_options, location))
+    apply_changes(target, choice_changes(choice, columns, mask, gene_options, location))
     return target if copy else None
 
 
-def about_no_signal(gene_scores: GeneScores, mask: Array) -> list[str]:
-    if gene_scores.n_comps:
+def about_no_signal(choice: GeneChoice) -> list[str]:
+    gene_scores = choice.scores
+    if gene_scores is None or gene_scores.n_comps:
         return []
     return [
         f"No signal was found to choose genes by: in {gene_scores.n_cells} cells, no component is clear "
-        f"enough to show which genes hold it. The mask holds the {mask.sum()} commonest genes."
+        f"enough to show which genes hold it. The mask holds the {choice.is_chosen.sum()} commonest genes."
     ]

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any, get_args
 
+import numpy as np
 from anndata import AnnData
 
 from .._checks import check_choice, check_dtype
 from .._matrix import require_size
-from .._messages import listed, warn
+from .._messages import listed, refuse, warn
+from .._method.counts import Totals
 from .._method.gene_choice import MAX_CELLS, GeneOptions, choose_features, over_all_features
 from .._method.model import RECIPE_FIT, Options
 from .._method.transforms import check_settings, customary_values, normalise
@@ -17,7 +19,7 @@ from .._store.counts import checked_totals, open_counts, require_free_layer, x_c
 from .._store.inputs import covariate_names, modalities, modality_columns, require_writable
 from .._store.recipes import COUNTS, recipe_changes
 from .._store.result import Location
-from .._store.slots import MASK, choice_changes, mask_changes
+from .._store.slots import MASK, choice_changes
 from .._types import Modality, Seed
 from ..tl._run import fit_result, store_result
 from ._informative_genes import about_no_signal
@@ -28,6 +30,8 @@ _PASSED_ON = (
     "dtype",
     "key_added",
 )
+#: With this many times the sample's cells, a fit of the sample adds under a tenth to the time.
+_FAR_MORE_CELLS = 20
 
 
 def recipe_fdr(
@@ -146,9 +150,15 @@ def recipe_fdr(
         values, normalisation, totals = normalise(counts, found, modality, depth, target_sum)
         recipe, changes = recipe_changes(adata, location, normalisation, columns, totals)
 
-        is_chosen, gene_scores = choose_features(values, modality, gene_options)
-        mask = over_all_features(is_chosen, columns, adata.n_vars, False)
-        chosen = replace(values, columns=columns[is_chosen])
+        choice = choose_features(values, found.n_seen, modality, gene_options)
+        if check_values and _is_worth_an_early_check(adata.n_obs, gene_options, found):
+            refuse([text for name, text in choice.doubts().items() if name == "smoothed"], check_values=True)
+        mask = over_all_features(choice.is_chosen, columns, adata.n_vars, False)
+        changes |= choice_changes(choice, columns, mask, gene_options, location)
+        notices = about_no_signal(choice)
+        del choice  # Its sample is large.
+
+        chosen = replace(values, columns=np.flatnonzero(mask))
         result, scores = fit_result(
             adata,
             location,
@@ -168,13 +178,15 @@ def recipe_fdr(
             }
             changes |= x_changes(target, customary_values({modality: counts} | parts, found))
 
-    if gene_scores is None:
-        changes |= mask_changes(mask)
-    else:
-        warn(*about_no_signal(gene_scores, mask))
-        changes |= choice_changes(gene_scores.spread(columns, adata.n_vars), mask, gene_options, location)
+    warn(*notices)
     store_result(target, result, scores, copy=False, others=changes)
     return target if copy else None
+
+
+def _is_worth_an_early_check(n_cells: int, gene_options: GeneOptions, found: Totals) -> bool:
+    """A fit of the sample shows smoothing before the whole fit does. Smoothed counts are seldom whole."""
+    n_sampled = gene_options.max_cells or n_cells
+    return n_cells > n_sampled * (_FAR_MORE_CELLS if found.is_whole else 1)
 
 
 def _settings(

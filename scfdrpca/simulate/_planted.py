@@ -232,8 +232,8 @@ def draw_from_counts(
     features = np.arange(truth.pooled.shape[1])
     values = transformed_array(Transform(normalisation, totals, features), truth.draw(rng))
     if isinstance(genes, GeneOptions):
-        mask, _ = choose_features(like.of_cells(np.arange(like.n_cells), values), "rna", genes)
-        genes = np.flatnonzero(mask)
+        matrix = like.of_cells(np.arange(like.n_cells), values)
+        genes = np.flatnonzero(choose_features(matrix, Totals.of(matrix).n_seen, "rna", genes).is_chosen)
     # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
     means = transformed_array(
         Transform(normalisation, truth.pooled.sum(axis=1), features), truth.pooled, float

@@ -15,7 +15,7 @@ STORES = [np.asarray, sparse.csr_array, reversed_rows, in_halves]
 
 
 def block_of(x, first=0):
-    return Block.of(x, first, None, np.arange(x.shape[1]), first + x.shape[0])
+    return Block.of(x, first, None, np.arange(x.shape[1]), Matrix.of(x).source.is_compiled)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -12,7 +12,7 @@ import pytest
 from numba.core import event
 from scipy import sparse
 
-from scfdrpca._matrix import blocks
+from scfdrpca._matrix import sources
 from scfdrpca._matrix.kernels import kernel
 from tests.support import assert_same_pca, expression, fitted
 
@@ -36,7 +36,7 @@ print("scfdrpca._matrix.kernels" in sys.modules)
 
 
 def test_large_data_run_without_the_compiler(monkeypatch):
-    monkeypatch.setattr(blocks, "SMALL_ENTRIES", 0)
+    monkeypatch.setattr(sources, "SMALL_ENTRIES", 0)
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     monkeypatch.delattr("scfdrpca._matrix.kernels.add_product")
     assert_same_pca(fitted(sparse.csr_array(expression())), fitted(expression()))

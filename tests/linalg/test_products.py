@@ -39,7 +39,7 @@ def test_every_sum_is_that_of_a_dense_regression(store, n_batches, small_blocks)
     products.rescale(factors)
     residuals = x - pd.DataFrame(x).groupby(batches).transform("mean").to_numpy()
     z, preparation = residuals * factors / products.unit, products.centring
-    block = Block.of(store(x), 0, None, np.arange(90), 400)
+    block = Block.of(store(x), 0, None, np.arange(90), products.matrix.source.is_compiled)
 
     assert_close(products.times(right), z @ right, 1e-12)
     assert_close(products.transposed_times(left), z.T @ left, 1e-12)

@@ -82,13 +82,13 @@ def test_a_file_gives_the_same_and_all_tools_go_on(name, expected, reads, tmp_pa
 
 
 @pytest.mark.parametrize("has_copies", [False, True])
-def test_a_file_is_read_seven_times(has_copies, reads, tmp_path):
+def test_a_file_is_read_five_times_and_once_more_for_copies(has_copies, reads, tmp_path):
     counts = study()
     counts = counts[[0, *range(600)]].copy() if has_copies else counts
     counts.obs_names_make_unique()
     adata = opened(counts, tmp_path / "a.h5ad")
     recipe_fdr(adata, **OPTIONS)
-    assert sum(reads) == (7 + has_copies) * adata.n_obs
+    assert sum(reads) == (5 + has_copies) * adata.n_obs
     assert_same_pca(adata, recipe_fdr(counts, copy=True, **OPTIONS))
 
 
@@ -99,7 +99,7 @@ def test_the_matrix_is_never_held(monkeypatch, tmp_path):
     assert peak_bytes(lambda: recipe_fdr(adata, max_cells=400)) < 8 * counts.X.nnz / 2
 
 
-@pytest.mark.parametrize("passes_done", range(7))
+@pytest.mark.parametrize("passes_done", range(5))
 def test_an_interrupt_in_any_pass_changes_nothing(passes_done, reads, monkeypatch, tmp_path):
     adata = opened(study(), tmp_path / "a.h5ad")
     before = (tmp_path / "a.h5ad").read_bytes()
@@ -130,11 +130,11 @@ def test_a_cluster_of_processes_survives_the_death_of_a_worker(expected, tmp_pat
     killed = tmp_path / "killed"
 
     def read(chunk, block_id=None):
-        """Kill this worker amid the covariance pass, which is the seventh."""
+        """Kill this worker amid the covariance pass, which is the fourth."""
         if block_id[0] == 2:
             with readers.open("a") as file:
                 file.write(f"{os.getpid()}\n")
-            if len(readers.read_text().split()) == 7:
+            if len(readers.read_text().split()) == 4:
                 killed.touch()
                 psutil.Process().kill()
         return chunk

@@ -120,6 +120,14 @@ def test_smoothed_counts_are_refused():
         recipe_fdr(adata)
 
 
+def test_on_many_cells_the_sample_shows_that_before_the_whole_fit(monkeypatch):
+    adata = unequal(sizes=(500,) * 4)
+    adata.X = 10 * smoothed(dense(adata.X))
+    monkeypatch.delattr("scfdrpca.pp._recipe.fit_result")
+    with pytest.raises(ValueError, match="share their noise"):
+        recipe_fdr(adata, max_cells=400)
+
+
 @pytest.mark.parametrize("axis", ["barcodes", "IDs", "symbols"])
 def test_a_table_with_genes_as_rows(axis):
     adata = marked()
@@ -199,7 +207,12 @@ def test_scanpy_draws_the_choice_of_genes(done):
     ax = sc.pl.highly_variable_genes(done, show=False)
     assert ax.has_data()
     x = dense(normalize_depth(unequal(), copy=True).X).astype(float)
-    assert_close(done.var["dispersions"], x.var(axis=0, ddof=1) / x.mean(axis=0))
+    totals = done.obs["fdr_total_counts"]
+    weights = np.clip(totals, totals.median() / 4, totals.median())
+    means = np.average(x, axis=0, weights=weights)
+    variances = np.average((x - means) ** 2, axis=0, weights=weights) * 600 / 599
+    is_tested = done.var["signal_n_cells"] >= 5
+    assert_close(done.var["dispersions"][is_tested], (variances / means)[is_tested])
 
 
 def test_a_query_of_no_cells(done):
