@@ -29,7 +29,7 @@ _TARGET_SUM = 1e4
 #: recovery rises from the first to the second, and hardly past it.
 _TARGET_RANGE = np.array([1, 4])
 #: A cell counts for at least this share of a deep one. With less, a shallow type would get no axis.
-LEAST_WEIGHT = 0.25
+_LEAST_WEIGHT = 0.25
 
 
 def is_clr(modality: Modality, depth: float | None) -> bool:
@@ -56,8 +56,8 @@ class Normalisation:
     #: Each feature's part of the totals, per cell of the reference.
     means: Array
     #: A cell with a lower total is nearly empty, and has no part in the fit.
-    least_total: float
-    least_weight: float = LEAST_WEIGHT
+    least_total: float = 0
+    least_weight: float = _LEAST_WEIGHT
 
     @classmethod
     def of(
@@ -146,7 +146,7 @@ def customary_values(parts: dict[Modality, Matrix], found: Totals) -> Any:
         is_protein = modality == "protein"
         totals = Totals.of(counts, for_clr=is_protein) if transforms or is_protein else found
         means = totals.features / counts.n_cells
-        normalisation = Normalisation(modality, np.inf, None if is_protein else _TARGET_SUM, means, 0)
+        normalisation = Normalisation(modality, np.inf, None if is_protein else _TARGET_SUM, means)
         transforms.append((counts.columns, Transform(normalisation, totals.cells, _features(counts))))
     dtype = np.float64 if counts.dtype == np.float64 else np.float32
     return transformed_array(partial(_side_by_side, transforms), counts.source.x, dtype)

@@ -16,7 +16,7 @@ from .formats import read_result
 from .genes import has_same_genes
 from .inputs import open_matrix, require_key, resolve_mask
 from .result import Keys, Location, Result, in_memory
-from .slots import RIVAL_KEY
+from .slots import NEWER_KEY
 from .staleness import is_replaced, open_values
 
 _NEIGHBORS = "neighbors"
@@ -81,8 +81,8 @@ def _graph_input(adata: AnnData, neighbors_key: str | None) -> tuple[Location, i
     # A graph that scanpy did not build has no settings.
     if n_pcs == 0 or (params and adata.n_vars <= FEW_GENES and _has_matrix(adata)):
         return Location("float32"), None
-    has_only_rival = RIVAL_KEY in adata.obsm and "X_pca" not in adata.obsm
-    return _named(adata, RIVAL_KEY if has_only_rival else "X_pca"), n_pcs
+    has_only_newer = NEWER_KEY in adata.obsm and "X_pca" not in adata.obsm
+    return _named(adata, NEWER_KEY if has_only_newer else "X_pca"), n_pcs
 
 
 def _named(adata: AnnData, use_rep: Any) -> Location:

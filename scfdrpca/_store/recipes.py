@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._messages import listed, warn
 from .._method.counts import Totals, is_other_preparation
-from .._method.transforms import LEAST_WEIGHT, Normalisation, common_depth
+from .._method.transforms import Normalisation, common_depth
 from .._types import Array, Modality
 from .migrations import depth_columns_of_0_4
 from .result import Changes, Keys, Location, Recipe, in_memory, without_none
@@ -74,7 +74,7 @@ def _numbers(adata: AnnData, column: str | None) -> Array:
 
 
 def cell_totals(adata: AnnData, recipe: Recipe | None) -> Array | None:
-    """From ``obs``, where they outlast the dropping of genes. Release 0.3 kept none."""
+    """From ``obs``, where they outlast the dropping of genes."""
     return None if recipe is None or recipe.totals_key is None else _numbers(adata, recipe.totals_key)
 
 
@@ -195,13 +195,8 @@ def recipe_from(stored: Any) -> Recipe | None:
     entry = in_memory(stored)
     if not isinstance(entry, Mapping) or not {"modality", "depth", "means", "names"} <= entry.keys():
         return None
-    normalisation = Normalisation(
-        modality=entry["modality"],
-        depth=entry["depth"],
-        target_sum=entry.get("target_sum"),
-        means=entry["means"],
-        least_total=entry.get("least_total", 0),
-        least_weight=entry.get("least_weight", LEAST_WEIGHT),
-    )
+    settings = {each.name: entry[each.name] for each in fields(Normalisation) if each.name in entry}
+    # A CLR has no target.
+    normalisation = Normalisation(**{"target_sum": None} | settings)
     names = pd.Index(json.loads(entry["names"]))
     return Recipe(normalisation, names, entry.get("totals_key"), entry.get("scaled_to"))

@@ -75,7 +75,7 @@ class Recipe:
     normalisation: Normalisation
     #: Of all features, since all count towards a cell's total.
     names: pd.Index
-    #: The column of ``obs`` with those totals. Release 0.3 wrote none.
+    #: The column of ``obs`` with those totals. An upgraded result may have none.
     totals_key: str | None
     #: Where counts come scaled, what each cell's values add up to: a column of ``obs``, or one number.
     scaled_to: str | float | None = None

@@ -15,7 +15,7 @@ from .inputs import require_anndata
 from .result import MAIN_MATRIX, TABLES, Changes, Keys, Location, Result, in_memory, without_none
 
 #: scanpy 1.12 prefers this key of ``obsm`` to ``"X_pca"``.
-RIVAL_KEY = "pca"
+NEWER_KEY = "pca"
 
 
 def write_result(adata: AnnData, result: Result, scores: Array, others: Changes) -> None:
@@ -51,29 +51,30 @@ def score_changes(adata: AnnData, location: Location, scores: Array, loadings: A
     changes: Changes = {("obsm", Keys.of(location.key_added).obsm): scores}
     if aside := displaced_key(adata, location):
         for slot in ("obsm", "varm"):
-            changes |= {(slot, aside): getattr(adata, slot).get(RIVAL_KEY), (slot, RIVAL_KEY): None}
+            changes |= {(slot, aside): getattr(adata, slot).get(NEWER_KEY), (slot, NEWER_KEY): None}
     # scanpy's 2.0 preset looks in these slots, while parts of it still read the classic ones.
-    wants_mirror = preset_pca_key() == RIVAL_KEY or _is_mirrored(adata)
-    if wants_mirror and location.key_added is None and location.obsm != RIVAL_KEY:
-        changes |= {("obsm", RIVAL_KEY): scores, ("varm", RIVAL_KEY): loadings}
+    wants_mirror = preset_pca_key() == NEWER_KEY or _is_mirrored(adata)
+    if wants_mirror and location.key_added is None and location.obsm != NEWER_KEY:
+        changes |= {("obsm", NEWER_KEY): scores, ("varm", NEWER_KEY): loadings}
     return changes
 
 
 def _is_mirrored(adata: AnnData) -> bool:
-    first = adata.obsm.get(RIVAL_KEY)
+    first = adata.obsm.get(NEWER_KEY)
     second = adata.obsm.get("X_pca")
     return isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and np.array_equal(first, second)
 
 
-def has_rival(adata: AnnData, location: Location) -> bool:
-    return location.key_added is None and RIVAL_KEY in adata.obsm and not _is_mirrored(adata)
+def is_shadowed(adata: AnnData, location: Location) -> bool:
+    """Whether scanpy would use another PCA in place of this one."""
+    return location.key_added is None and NEWER_KEY in adata.obsm and not _is_mirrored(adata)
 
 
 def displaced_key(adata: AnnData, location: Location) -> str | None:
     """Where an earlier PCA goes that scanpy would use in place of ours."""
-    if not has_rival(adata, location) or location.obsm == RIVAL_KEY:
+    if not is_shadowed(adata, location) or location.obsm == NEWER_KEY:
         return None
-    key = f"{RIVAL_KEY}_previous"
+    key = f"{NEWER_KEY}_previous"
     while key in adata.obsm or key in adata.varm:
         key += "_"
     return key

@@ -128,7 +128,7 @@ def _gene_choice(adata: AnnData, result: Result) -> str:
         return ""  # No gene was preferred to another.
     cells = "all cells"
     if gene_scores.n_cells < result.adata_shape[0]:
-        cells = f"{gene_scores.n_cells:,} cells (the most outlying fifth, the rest at random)"
+        cells = f"{gene_scores.n_cells:,} cells (a fifth chosen for their rare genes, the rest at random)"
     ranking = (
         f"The {is_tested.sum():,} genes detected in at least {MIN_CELLS} cells were ranked by the share of "
         f"their variance that a preliminary factor analysis of {cells} explained."

@@ -13,7 +13,7 @@ from anndata import AnnData
 from .._checks import check_alpha, check_count, check_seed
 from .._matrix import Matrix
 from .._messages import warn
-from .._method.transforms import Normalisation
+from .._method.transforms import common_depth
 from .._resources import require_memory, running
 from .._store.formats import read_result
 from .._store.inputs import require_key, require_writable
@@ -164,7 +164,8 @@ def _count_draws(adata: AnnData, result: Result, fitted: Matrix, clusters: Array
     normalisation = recipe.normalisation
     if len(columns) != len(recipe.names):
         # Dropping genes has lowered the totals, which may no longer reach the stored depth.
-        normalisation = Normalisation.of(truth.totals, normalisation.modality)
+        depth = common_depth(truth.totals.cells)
+        normalisation = replace(normalisation, depth=depth, least_total=depth)
     genes = choice_behind(adata, result) or np.searchsorted(columns, fitted.columns)
     like = normalisation.weighted(replace(fitted, weights=None), truth.totals.cells)
     return partial(draw_from_counts, truth, normalisation, genes, like), like

@@ -22,7 +22,7 @@ from .._store.result import Location, Recipe, Result
 from .._store.slots import apply_changes, score_changes
 from .._store.staleness import REPLACED, is_replaced, reread, value_digests
 from .._types import Array
-from ._run import about_rival
+from ._run import about_shadowing
 
 #: Scores shrink by about the share of the loadings that is lost. Past this, cell types change places.
 _MAX_LOST_SHARE = 0.3
@@ -106,7 +106,7 @@ def project(
         _doubt(_faults(query, location, matrix, result, columns >= 0), check_values)
         warn(*(matrix.covariates.notices if matrix.covariates else ()))
         scores = result.model.of_genes(columns >= 0).scores(matrix, np.dtype(location.dtype))
-    warn(*_about_slots(query, result), *about_rival(query, location))
+    warn(*_about_slots(query, result), *about_shadowing(query, location))
     target = query.copy() if copy else query
     apply_changes(target, score_changes(target, location, scores, target.varm.get(result.keys.varm)))
     return target if copy else None

@@ -18,7 +18,7 @@ from .._scanpy import log_info
 from .._store.cluster_inputs import FEW_GENES
 from .._store.inputs import Labels
 from .._store.result import Changes, Location, Recipe, Result
-from .._store.slots import RIVAL_KEY, displaced_key, has_rival, write_result
+from .._store.slots import NEWER_KEY, displaced_key, is_shadowed, write_result
 from .._store.staleness import describe, read_preprocessing
 from .._types import Array
 
@@ -119,7 +119,7 @@ def about_result(adata: AnnData, result: Result) -> list[str]:
             f"With {FEW_GENES} genes or fewer, sc.pp.neighbors uses adata.X and ignores the PCA. "
             "Pass it use_rep='X_pca'."
         )
-    return [*notices, *about_rival(adata, location)]
+    return [*notices, *about_shadowing(adata, location)]
 
 
 def about_batches(
@@ -141,12 +141,12 @@ def about_batches(
     ]
 
 
-def about_rival(adata: AnnData, location: Location) -> list[str]:
-    if not has_rival(adata, location):
+def about_shadowing(adata: AnnData, location: Location) -> list[str]:
+    if not is_shadowed(adata, location):
         return []
     aside = displaced_key(adata, location)
     cure = f"It is now obsm[{aside!r}]." if aside else "Pass use_rep='X_pca' to sc.pp.neighbors."
-    return [f"scanpy would use obsm[{RIVAL_KEY!r}] in place of the new obsm['X_pca']. {cure}"]
+    return [f"scanpy would use obsm[{NEWER_KEY!r}] in place of the new obsm['X_pca']. {cure}"]
 
 
 def _few_components(selection: Selection, *, is_weighted: bool) -> str:

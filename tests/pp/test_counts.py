@@ -121,9 +121,9 @@ def test_smoothed_counts_are_refused():
 
 
 def test_on_many_cells_the_sample_shows_that_before_the_whole_fit(monkeypatch):
-    adata = unequal(sizes=(500,) * 4)
+    adata = unequal(sizes=(250,) * 4)
     adata.X = 10 * smoothed(dense(adata.X))
-    monkeypatch.delattr("scfdrpca.pp._recipe.fit_result")
+    monkeypatch.setattr("scfdrpca.pp._recipe.fit_result", lambda *_, **__: pytest.fail("The fit began."))
     with pytest.raises(ValueError, match="share their noise"):
         recipe_fdr(adata, max_cells=400)
 
