@@ -1,32 +1,34 @@
-"""How well ``tl.distinct_clusters`` merges, for docs/clusters.md.
+"""How well ``tl.clusters`` keeps cell types, and how well its clusters come back.
 
-Usage: python -m benchmarks.clusters [labels] [readme] [planted] [lines] [clouds] [speed]
+Usage: python -m benchmarks.clusters [labels] [planted] [samples] [lines] [clouds]
 """
 
 import sys
-import time
 import warnings
-from collections.abc import Callable
+from itertools import combinations, permutations
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from scipy import sparse
 from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import scfdrpca
+from scfdrpca._clusters.consensus import STABLE
 from scfdrpca.simulate._planted import PlantedCounts
 
 from . import data
-from .report import print_machine, print_table
+from .report import print_table
 from .runs import in_parallel
 
-#: The rule for markers was chosen on the first sets.
+#: The rules were chosen on the first sets.
 TUNING = ("pbmc3k", "zheng_sorted", "packer", "haber", "baron")
 HELD_OUT = ("han", "kang_donors", "chen", "marques", "young")
-N_CELLS, N_SEEDS = 3000, 3
+N_CELLS = 3000
+#: Each run's share of the cells. The last run only shows whether the others' stable clusters come back.
+SHARES = (0.97, 0.97, 0.97, 0.8)
 #: Labels with fewer cells do not count.
 _MIN_TYPE = 15
 
@@ -59,6 +61,19 @@ def merged(adata: ad.AnnData, merge: str = "unmarked") -> pd.Series:
     return adata.obs["leiden_distinct"]
 
 
+def clustered(adata: ad.AnnData, **options: object) -> pd.Series:
+    scfdrpca.tl.clusters(adata, **options)
+    return adata.obs["fdr_clusters"]
+
+
+def plain_scanpy(adata: ad.AnnData, seed: int) -> pd.Series:
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars))
+    sc.pp.pca(adata, n_comps=50)
+    return leiden(add_graph(adata), 1, seed)
+
+
 def main_types(clusters: pd.Series, types: pd.Series) -> pd.Series:
     return pd.crosstab(clusters, types).idxmax(axis=1)
 
@@ -80,72 +95,135 @@ def _as_many(adata: ad.AnnData, n_clusters: int, seed: int) -> pd.Series:
     return min(tried, key=lambda each: abs(each.nunique() - n_clusters))
 
 
+def _shared(one: pd.Series, other: pd.Series) -> tuple[pd.Series, pd.Series]:
+    return one.align(other, join="inner")
+
+
+def _best_jaccard(one: pd.Series, other: pd.Series) -> pd.Series:
+    shared = pd.crosstab(*_shared(one, other))
+    either = np.add.outer(shared.sum(axis=1).to_numpy(), shared.sum(axis=0).to_numpy()) - shared
+    return (shared / either).max(axis=1)
+
+
 def _labelled(name: str) -> list[dict]:
-    adata, rows = embedded(counts(name)), []
-    for seed in range(N_SEEDS):
-        found = {f"Leiden at {each}": leiden(adata, each, seed) for each in (0.5, 1, 3)}
-        found["merged"] = merged(adata)
-        found["merge='all'"] = merged(adata, "all")
-        found["Leiden, as many"] = _as_many(adata, found["merged"].nunique(), seed)
-        for method, clusters in found.items():
-            kept, count = types_kept(clusters, adata.obs["cell_type"])
-            rows.append({"data": name, "method": method, "kept": kept, "clusters": count})
+    whole = counts(name)
+    runs = []
+    stabilities = []
+    for seed, share in enumerate(SHARES):
+        adata = data.sampled(whole, int(share * whole.n_obs), np.random.default_rng(seed))
+        found = {"plain scanpy": plain_scanpy(adata.copy(), seed)}
+        found["Leiden at 1"] = leiden(embedded(adata), 1, seed)
+        found["tl.clusters"] = clustered(adata, rng=seed)
+        found["Leiden, as many"] = _as_many(adata, found["tl.clusters"].nunique(), seed)
+        leiden(adata, 3, seed)
+        found["Leiden at 3, merged"] = merged(adata)
+        runs.append(found)
+        stabilities.append(scfdrpca.get.clusters(adata)["stability"])
+
+    rows = []
+    for method in runs[0]:
+        own = [run[method] for run in runs[:-1]]
+        kept, count = np.mean([types_kept(each, whole.obs["cell_type"][each.index]) for each in own], axis=0)
+        agreement = 100 * np.mean([adjusted_rand_score(*_shared(*pair)) for pair in combinations(own, 2)])
+        rows.append({"data": name, "method": method, "kept": kept, "clusters": count, "agreement": agreement})
+    for first, second in permutations(range(len(runs)), 2):
+        if first < len(runs) - 1:
+            jaccard = _best_jaccard(runs[first]["tl.clusters"], runs[second]["tl.clusters"])
+            for cluster, value in jaccard.items():
+                row = {"data": name, "share": SHARES[second], "comes back": value >= 0.7}
+                rows.append(row | {"stable": stabilities[first][cluster] >= STABLE})
     return rows
 
 
 def labels() -> None:
     rows = pd.DataFrame(in_parallel(_labelled, [(name,) for name in (*TUNING, *HELD_OUT)]))
-    table = rows.pivot_table(["kept", "clusters"], "data", "method", sort=False)
+    table = rows.pivot_table(["kept", "clusters", "agreement"], "data", "method", sort=False)
     for title, names in {"tuning": TUNING, "held out": HELD_OUT, "all": (*TUNING, *HELD_OUT)}.items():
         table.loc[f"mean, {title}"] = table.loc[list(names)].mean()
-    shown = table["kept"].map("{:.1f}".format) + table["clusters"].map(" ({:.1f})".format)
-    print_table("Types kept, and clusters", shown.reset_index())
+    shown = table["kept"].map("{:.1f} / ".format) + table["clusters"].map("{:.1f} / ".format)
+    shown += table["agreement"].map("{:.1f}".format)
+    print_table("Types kept / clusters / agreement", shown.reset_index())
+
+    returns = rows.dropna(subset="share").astype({"comes back": float})
+    returns["held out"] = returns["data"].isin(HELD_OUT)
+    table = returns.groupby(["held out", "share", "stable"])["comes back"].agg(["size", "mean"])
+    print_table("The share of clusters that come back in a run on other cells", table.reset_index())
 
 
-def readme() -> None:
-    adata = data.counts("pbmc3k", labelled=False)
-    types, rows = data.counts("pbmc3k").obs["cell_type"].reindex(adata.obs_names), []
-    scfdrpca.pp.recipe_fdr(adata)
-    sc.pp.neighbors(adata)
-    for seed in range(10):
-        before = set(main_types(leiden(adata, 3, seed), types))
-        after = merged(adata)
-        lost = before - set(main_types(after, types))
-        rows.append((seed, len(before), ", ".join(lost) or "none", after.nunique()))
-    print_table(
-        "The README's example", pd.DataFrame(rows, columns=["seed", "types found", "lost", "clusters"])
-    )
+def _drawn(name: str, n_cells: int, has_types: bool) -> ad.AnnData:
+    real = data.counts(name)
+    rng = np.random.default_rng(0)
+    types = pd.factorize(real.obs["cell_type"])[0] * has_types
+    cells = rng.integers(real.n_obs, size=n_cells)
+    adata = ad.AnnData(PlantedCounts(real.X, types).draw(rng, cells))
+    adata.obs["type"] = types[cells]
+    return adata
 
 
 def _planted(name: str, n_cells: int, has_types: bool) -> list[dict]:
-    real, rng = data.counts(name), np.random.default_rng(0)
-    types = pd.factorize(real.obs["cell_type"])[0] * has_types
-    cells = rng.integers(real.n_obs, size=n_cells)
-    adata = embedded(ad.AnnData(PlantedCounts(real.X, types).draw(rng, cells)))
-    types = pd.Series(types[cells], adata.obs_names)
-    before = main_types(leiden(adata, 3), types)
-    after = main_types(merged(adata), types)
-    counted = {"Leiden": len(before), "final": len(after), "second pieces": after.duplicated().sum()}
-    counted |= {"types found": before.nunique(), "types kept": len(set(before) & set(after))}
-    return [{"cells": n_cells, "types": "planted" if has_types else "none", "sets": 1} | counted]
+    adata = _drawn(name, n_cells, has_types)
+    types = adata.obs["type"]
+    found = {"tl.clusters": clustered(embedded(adata))}
+    if n_cells == N_CELLS:
+        leiden(adata, 3)
+        found["Leiden at 3, merged"] = merged(adata)
+        found["restrict_to, each cluster"] = clustered(
+            adata, restrict_to=("fdr_clusters", found["tl.clusters"].unique())
+        )
+    rows = []
+    for method, clusters in found.items():
+        named = main_types(clusters, types)
+        row = {"planted": has_types, "cells": n_cells, "method": method, "sets": 1, "clusters": len(named)}
+        rows.append(
+            row
+            | {"second pieces": named.duplicated().sum(), "types": types.nunique(), "kept": named.nunique()}
+        )
+    return rows
 
 
 def planted() -> None:
     jobs = [(name, 50_000, True) for name in ("pbmc3k", "packer", "chen", "kang_donors")]
     jobs += [("kang_donors", 50_000, False)]
     jobs += [(name, N_CELLS, has_types) for has_types in (True, False) for name in (*TUNING, *HELD_OUT)]
-    table = pd.DataFrame(in_parallel(_planted, jobs)).groupby(["types", "cells"]).sum()
+    table = pd.DataFrame(in_parallel(_planted, jobs)).groupby(["planted", "cells", "method"]).sum()
     print_table("Counts drawn from each type's profile", table.reset_index())
 
 
+def _one_samples_type(name: str, is_pure: bool) -> list[dict]:
+    """One type lies in the first of four samples, which in the pure case holds nothing else."""
+    adata = _drawn(name, N_CELLS, has_types=True)
+    types = adata.obs["type"]
+    rows = []
+    for own in types.value_counts().index[1:4]:
+        samples = np.random.default_rng(0).integers(int(is_pure), 4, size=adata.n_obs)
+        adata.obs["sample"] = np.where(types == own, 0, samples)
+        row = {"data": name, "pure sample": is_pure, "cells": (types == own).sum()}
+        for title, batch_key in {"with batch_key": "sample", "without": None}.items():
+            run = scfdrpca.pp.recipe_fdr(adata, batch_key=batch_key, copy=True)
+            clusters = clustered(run)
+            row[title] = 100 * (clusters.map(main_types(clusters, types))[types == own] == own).mean()
+        rows.append(row)
+    return rows
+
+
+def samples() -> None:
+    jobs = [
+        (name, is_pure) for is_pure in (False, True) for name in ("pbmc3k", "baron", "kang_donors", "han")
+    ]
+    print_table(
+        "The share kept of a type that one sample has", pd.DataFrame(in_parallel(_one_samples_type, jobs))
+    )
+
+
 def lines() -> None:
-    five, rows = counts("tian_5_lines"), []
-    a549 = five[five.obs["cell_type"] == "A549"].copy()
-    for name, adata in {"293T": embedded(counts("zheng_293t")), "A549": embedded(a549)}.items():
-        rows.append(
-            (name, leiden(adata, 3).nunique(), merged(adata).nunique(), merged(adata, "all").nunique())
-        )
-    print_table("One cell line", pd.DataFrame(rows, columns=["line", "Leiden", "merged", "merge='all'"]))
+    five = counts("tian_5_lines")
+    rows = []
+    for name, adata in {
+        "293T": counts("zheng_293t"),
+        "A549": five[five.obs["cell_type"] == "A549"].copy(),
+    }.items():
+        rows.append((name, leiden(embedded(adata), 1).nunique(), clustered(adata).nunique()))
+    print_table("One cell line", pd.DataFrame(rows, columns=["line", "Leiden at 1", "tl.clusters"]))
 
 
 def clouds(n_runs: int = 20) -> None:
@@ -168,55 +246,8 @@ def clouds(n_runs: int = 20) -> None:
     print_table("One cloud", pd.DataFrame(rows, columns=columns))
 
 
-def _atlas(n_cells: int) -> ad.AnnData:
-    """Poisson counts of 2,000 genes in 20 types, with 30 components, cut into 50 clusters."""
-    rng = np.random.default_rng(0)
-    rates = rng.lognormal(-3, 1, 2000) * rng.lognormal(0, 0.7, (20, 2000))
-    blocks = [sparse.csr_matrix(rng.poisson(each, (n_cells // 20, 2000)), dtype=np.float32) for each in rates]
-    order = rng.permutation(n_cells)
-    adata = ad.AnnData(sparse.vstack(blocks, format="csr")[order].log1p())
-    scfdrpca.tl.fdr_pca(adata, min_comps=30)
-    # Half of the types are cut in two and half in three, along a direction of noise.
-    types, noise = order // (n_cells // 20), adata.obsm["X_pca"][:, -1]
-    thirds = np.digitize(noise, np.quantile(noise, [1 / 3, 2 / 3]))
-    adata.obs["clusters"] = 3 * types + np.where(types % 2, thirds, noise > 0)
-    return adata
-
-
-def _seconds(call: Callable[[], object]) -> float:
-    start = time.process_time()
-    call()
-    return time.process_time() - start
-
-
-def speed() -> None:
-    """In processor time. The first, small round compiles the kernels of both sides, and is not reported."""
-    rows = []
-    for n_cells in (10_000, 10_000, 100_000):
-        adata = _atlas(n_cells)
-        peer = _seconds(lambda adata=adata: sc.pp.neighbors(adata))
-        peer += _seconds(lambda adata=adata: leiden(adata, 1))
-        ours = _seconds(lambda adata=adata: scfdrpca.tl.distinct_clusters(adata, "clusters"))
-        rows.append((n_cells, adata.obs["clusters_distinct"].nunique(), peer, ours, ours / peer))
-    # Ten copies stand in for a million cells, whose neighbours would take long.
-    adata = ad.concat([adata] * 10, index_unique="-", pairwise=True)
-    del adata.obs["clusters_distinct"]
-    ours = _seconds(lambda: scfdrpca.tl.distinct_clusters(adata, "clusters"))
-    rows.append((adata.n_obs, adata.obs["clusters_distinct"].nunique(), np.nan, ours, np.nan))
-    columns = ["cells", "distinct of 50", "neighbours and Leiden, s", "distinct_clusters, s", "ratio"]
-    print_machine()
-    print_table("Processor time", pd.DataFrame(rows[1:], columns=columns))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", scfdrpca.FDRWarning)
-    parts = {
-        "labels": labels,
-        "readme": readme,
-        "planted": planted,
-        "lines": lines,
-        "clouds": clouds,
-        "speed": speed,
-    }
+    parts = {"labels": labels, "planted": planted, "samples": samples, "lines": lines, "clouds": clouds}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -1,13 +1,17 @@
 """The genes that set a group of cells apart from another. docs/cluster_method.md has the rules."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, stats
+from scipy.spatial.distance import pdist, squareform
 
 from .._types import Array
-from .partition import CellSample, Group
+from .partition import Group
+from .sample import CellSample, GroupedSample
 
 # The constants were chosen on the tuning data of docs/cluster_method.md.
 #: A marker's mean is this many times the other side's. Where a gene is seldom 0, its logarithm can never
@@ -19,9 +23,15 @@ _LEVEL = 0.01
 #: A side's strength is that of so many of its best markers, with 0 for any that it lacks.
 _N_BEST = 3
 #: The most cells of one side. They bound the cost, and keep tiny differences among many cells from counting.
-_MAX_CELLS = 1000
+MAX_CELLS = 1000
+#: Sides are compared within batches if that leaves this share of the comparison's precision.
+_MIN_WITHIN = 0.2
 #: Past this many standard deviations, a marker is no better for being higher still.
 _CLEAR_EFFECT = 3
+#: So many genes are kept for each cluster, and for each side of a pair.
+N_GENES = 20
+#: Ribosomal and mitochondrial genes and MALAT1 differ between most clusters, and name none.
+_UNINFORMATIVE = r"RP[LS]P?\d+[AXYL]?\d?$|RPSA$|MT-|MALAT1$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +64,11 @@ class Contrast:
 
     own: Profile
     other: Profile
+    is_within_batches: bool
 
     @property
     def reversed(self) -> "Contrast":
-        return Contrast(self.other, self.own)
+        return Contrast(self.other, self.own, self.is_within_batches)
 
     @property
     def effects(self) -> Array:
@@ -99,27 +110,20 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / np.maximum(denominator, 1e-6 * np.abs(numerator) + np.finfo(float).tiny)
 
 
-def contrast(sample: CellSample, first: Group, second: Group) -> Contrast | None:
-    """Within the batches, if there are any. ``None`` if no batch has cells of both sides."""
-    rows = [sample.rows_of(group, _MAX_CELLS) for group in (first, second)]
-    batches = [sample.batches[each] for each in rows]
-    sizes = [np.bincount(each, minlength=sample.batches.max() + 1) for each in batches]
+def contrast(sample: GroupedSample, first: Group, second: Group) -> Contrast:
+    """Within the batches, if those hold enough of both sides. To lack a comparison is not to be alike."""
+    rows = [sample.rows_of(group, MAX_CELLS) for group in (first, second)]
+    batches = [sample.cells.batches[each] for each in rows]
+    sizes = [np.bincount(each, minlength=sample.cells.batches.max() + 1) for each in batches]
     # Both sides give each batch the same weight, which is the precision of the difference within it.
     precisions = sizes[0] * sizes[1] / np.maximum(sizes[0] + sizes[1], 1)
-    if not precisions.any():
-        return None
-    weights = [precisions[each] / size[each] for each, size in zip(batches, sizes, strict=True)]
-    return Contrast(Profile.of(sample, rows[0], weights[0]), Profile.of(sample, rows[1], weights[1]))
-
-
-def pooled_contrast(sample: CellSample, first: Group, second: Group) -> Contrast:
-    """For describing: across the batches, if none has cells of both sides."""
-    return contrast(sample, first, second) or Contrast(profile(sample, first), profile(sample, second))
-
-
-def profile(sample: CellSample, group: Group) -> Profile:
-    rows = sample.rows_of(group, _MAX_CELLS)
-    return Profile.of(sample, rows, np.ones(len(rows)))
+    pooled_precision = 1 / (1 / len(rows[0]) + 1 / len(rows[1]))
+    is_within = bool(precisions.sum() >= _MIN_WITHIN * pooled_precision)
+    sides = []
+    for own, batch, size in zip(rows, batches, sizes, strict=True):
+        weights = precisions[batch] / size[batch] if is_within else np.ones(len(own))
+        sides.append(Profile.of(sample.cells, own, weights))
+    return Contrast(sides[0], sides[1], is_within)
 
 
 def best_genes(scores: Array, count: int) -> Array:
@@ -138,17 +142,20 @@ class Markers:
     #: These are markers by groups.
     means: Array
     detected: Array
+    #: Each group's median share of mitochondrial counts, or NaN.
+    mito: Array
 
 
-def group_markers(
-    sample: CellSample, groups: list[Group], pairs: list[tuple[Group, Group]], is_eligible: Array, count: int
-) -> Markers:
-    """Against each group's neighbours in these pairs."""
-    profiles = [profile(sample, group) for group in groups]
+def group_markers(sample: GroupedSample, groups: list[Group], gene_names: pd.Index) -> Markers:
+    """Against the groups whose genes are most like each one's own."""
+    is_eligible = ~np.asarray(gene_names.astype(str).str.match(_UNINFORMATIVE, case=False), bool)
+    rows = [sample.rows_of(group, MAX_CELLS) for group in groups]
+    profiles = [Profile.of(sample.cells, each, np.ones(len(each))) for each in rows]
     means = np.array([each.mean for each in profiles])
     against: dict[Group, list[Contrast]] = {group: [] for group in groups}
-    for first, second in pairs:
-        found = pooled_contrast(sample, first, second)
+    for i, j in _neighbours(means):
+        first, second = groups[i], groups[j]
+        found = contrast(sample, first, second)
         against[first].append(found)
         against[second].append(found.reversed)
 
@@ -164,12 +171,24 @@ def group_markers(
         specificity = np.maximum(_exclusive(means[place], elsewhere), 0)
         coverage = np.sqrt(profiles[place].detected)
         best = best_genes(
-            (scores.mean(axis=0) + scores.min(axis=0)) * specificity * coverage * is_eligible, count
+            (scores.mean(axis=0) + scores.min(axis=0)) * specificity * coverage * is_eligible, N_GENES
         )
         owners += [place] * len(best)
         genes += best.tolist()
         effects += np.mean([each.effects[best] for each in against[group]], axis=0).tolist()
     detected = np.array([each.detected[genes] for each in profiles])
     return Markers(
-        np.array(owners, int), np.array(genes, int), np.array(effects), means[:, genes].T, detected.T
+        groups=np.array(owners, int),
+        genes=np.array(genes, int),
+        effects=np.array(effects),
+        means=means[:, genes].T,
+        detected=detected.T,
+        mito=np.array([np.median(sample.cells.mito[each]) for each in rows]),
     )
+
+
+def _neighbours(means: Array) -> list[tuple[int, int]]:
+    """The pairs for which no third group is closer to both."""
+    distances = squareform(pdist(means))
+    pairs = combinations(range(len(means)), 2)
+    return [(i, j) for i, j in pairs if np.maximum(distances[i], distances[j]).min() >= distances[i, j]]

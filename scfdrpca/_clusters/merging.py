@@ -1,36 +1,27 @@
 """Test neighbouring groups of clusters, and merge them one pair at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse, stats
 
-from .._matrix import Design, Matrix
-from .._method.fit import fit
-from .._method.model import RECIPE_FIT
 from .._progress import Progress
-from .._resources import limit_blas
 from .._types import Array, Merge
-from .gaps import SMALL, Axis, batch_share, explained_share, gap_p_value, place_cells, split_q_value
-from .markers import best_genes, contrast, pooled_contrast
-from .partition import CELLS_PER_SIDE, CellSample, Group, NeighbourPair, Partition
+from .cuts import GRADIENT, MIN_SIDE, NO_GAP, NOISE, TOO_FEW, judge_cut
+from .gaps import SMALL, Axis, batch_share, gap_p_value, place_cells, split_q_value
+from .markers import N_GENES, best_genes, contrast
+from .partition import Group, NeighbourPair, Partition
+from .sample import CellSample, GroupedSample
 
 DISTINCT = "distinct"
-GRADIENT = "gradient"
-NOISE = "noise"
-TOO_FEW = "too few cells"
-#: For a pair that is not distinct, where no fresh fit is possible, as without a matrix.
-NO_GAP = "no gap"
 #: For a pair with no gap, of which each side has markers of its own.
 MARKERS = "markers"
 #: Stored results number them in this order.
 PAIR_KINDS = (DISTINCT, GRADIENT, NOISE, TOO_FEW, NO_GAP, MARKERS)
 #: A split mostly follows the batches if they explain this share of it.
 _MOSTLY = 0.5
-#: What is kept of a pair: bins along its axis, and genes for each side.
+#: A pair's cells are counted in so many bins along its axis.
 N_BINS = 40
-N_GENES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +38,8 @@ class Pair:
     marker_strength: float
     #: What the split holds of the variance between all clusters.
     variance_share: float
+    #: How well runs at moderate resolutions repeat the split, from 0 to 1.
+    recurrence: float
     #: The shares of the cut that real components and that batches explain, or NaN if not measured.
     gradient_share: float
     batch_share: float
@@ -73,6 +66,8 @@ _HAS_MARKERS = 0.3
 CLEAR_MARKERS = 2
 #: Other pairs with markers stay apart if their split holds this share of the variance between clusters.
 MIN_SHARE = 0.008
+#: From here on a split recurs. It then stays unless it is noise, however small it is beside other splits.
+RECURS = 0.5
 
 #: Pairs with their q-values.
 _Decided = list[tuple[NeighbourPair, float]]
@@ -90,7 +85,11 @@ class _Difference:
     #: The strengths of the larger and of the smaller side's markers.
     strengths: tuple[float, float]
     variance_share: float
+    recurrence: float
     is_small: bool
+    #: Whether enough batches hold both sides to compare them there, and what the batches explain of the cut.
+    is_within_batches: bool
+    batch_share: float
 
     @property
     def has_markers(self) -> bool:
@@ -114,27 +113,53 @@ class _Difference:
 class Merger:
     partition: Partition
     q: float
-    sample: CellSample | None
+    sample: GroupedSample | None
     #: The numbers of cells, clusters by batches.
     batches: Array | None
     progress: Progress
+    #: The tests of an earlier round on the same cells, which this one's correction must not fall below.
+    n_earlier_tests: int = 0
     _gaps: dict[tuple[Group, Group], _Gap] = field(default_factory=dict)
     _differences: dict[tuple[Group, Group], _Difference] = field(default_factory=dict)
     _cuts: dict[tuple[Group, Group], tuple[str, float]] = field(default_factory=dict)
 
+    @classmethod
+    def of(
+        cls,
+        partition: Partition,
+        q: float,
+        sample: CellSample | None,
+        batches: Array | None,
+        progress: Progress,
+    ) -> "Merger":
+        """``batches`` has a number for each cell."""
+        counts = None
+        if batches is not None:
+            width = batches.max() + 1
+            counts = np.array([np.bincount(batches[cells], minlength=width) for cells in partition.cells])
+        grouped = None if sample is None else sample.grouped(partition.cells)
+        progress.stage("testing pairs")
+        return cls(partition, q, grouped, counts, progress)
+
     @property
     def n_tests(self) -> int:
-        return len(self._gaps)
+        return max(len(self._gaps), self.n_earlier_tests)
+
+    @property
+    def singles(self) -> list[Group]:
+        return [(cluster,) for cluster in range(len(self.partition.cells))]
+
+    def groups(self, parents: Array) -> list[Group]:
+        """The groups at the default level. Clusters with different ``parents`` are never merged."""
+        return self._merge(self.singles, parents, self._lacks_evidence)[0]
 
     def run(self, merge: Merge) -> tuple[list[Group], list[Pair]]:
         """The final groups, and the pairs: the merged ones in their order, then those that stay apart.
 
         The other two levels start from the default one, so that the three are nested.
         """
-        self.progress.stage("testing pairs")
-        singles: list[Group] = [(cluster,) for cluster in range(len(self.partition.cells))]
-        parents = np.zeros(len(singles), int)
-        groups, merged, apart = self._merge(singles, parents, self._is_unmarked)
+        parents = np.zeros(len(self.singles), int)
+        groups, merged, apart = self._merge(self.singles, parents, self._lacks_evidence)
         if merge == "all":
             groups, more, apart = self._merge(groups, parents, self._is_no_rare_type)
             merged += more
@@ -142,20 +167,38 @@ class Merger:
             # Starting again within the groups leaves their splits, and so their error rate, alone.
             for parent, group in enumerate(groups):
                 parents[list(group)] = parent
-            groups, merged, inside = self._merge(singles, parents, self._is_noise, len(groups) - 1)
+            groups, merged, inside = self._merge(self.singles, parents, self._is_noise, len(groups) - 1)
             apart = inside + apart
-        self.progress.stage("describing pairs", len(merged) + len(apart))
-        pairs = [self._describe(*each, merge, merged=True) for each in merged]
-        return groups, pairs + [self._describe(*each, merge, merged=False) for each in apart]
+        return groups, self._describe_all(merged, apart, merge)
 
-    def _is_unmarked(self, pair: NeighbourPair) -> bool:
-        return not self._difference(pair).is_marked
+    def standing_pairs(self) -> list[Pair]:
+        """The evidence between the clusters as they are."""
+        _, _, apart = self._merge(self.singles, np.zeros(len(self.singles), int), lambda pair: False)
+        return self._describe_all([], apart, "unmarked")
+
+    def _describe_all(self, merged: _Decided, apart: _Decided, merge: Merge) -> list[Pair]:
+        """Coarser levels undo the splits in this order: those with no gap first, and the closest first."""
+        self.progress.stage("describing pairs", len(merged) + len(apart))
+        apart = sorted(apart, key=lambda each: (each[1] <= self.q, -each[0].link))
+        pairs = [self._describe(*each, merge, merged=True) for each in merged]
+        return pairs + [self._describe(*each, merge, merged=False) for each in apart]
+
+    def _lacks_evidence(self, pair: NeighbourPair) -> bool:
+        """Of a pair with no gap."""
+        difference = self._difference(pair)
+        if difference.is_marked:
+            return False
+        # What only one sample has may be its own population, however close the scores put it to another.
+        is_own_batch = not difference.is_within_batches and difference.batch_share >= _MOSTLY
+        if difference.recurrence < RECURS and not is_own_batch:
+            return True
+        return not difference.has_markers and self._cut(pair)[0] != GRADIENT
 
     def _is_no_rare_type(self, pair: NeighbourPair) -> bool:
         return not self._difference(pair).is_rare_type
 
     def _is_noise(self, pair: NeighbourPair) -> bool:
-        return self._is_unmarked(pair) and self._cut(pair)[0] == NOISE
+        return self._lacks_evidence(pair) and self._cut(pair)[0] == NOISE
 
     def _merge(
         self,
@@ -164,7 +207,7 @@ class Merger:
         may_merge: Callable[[NeighbourPair], bool],
         n_splits: int | None = None,
     ) -> tuple[list[Group], _Decided, _Decided]:
-        """Merge the least different pair with no gap, and begin again.
+        """Merge the pair with no gap that recurs least, and begin again.
 
         A merged group is tested anew as a whole. So a few cells between two types join one of them, and do
         not chain the two together.
@@ -173,7 +216,8 @@ class Merger:
         while True:
             pairs = sorted(self.partition.neighbours(groups, parents), key=self._order)
             # Every test that has been made counts, and so does each that is due.
-            n_tests = self.n_tests + sum((pair.first, pair.second) not in self._gaps for pair in pairs)
+            n_due = sum((pair.first, pair.second) not in self._gaps for pair in pairs)
+            n_tests = max(len(self._gaps) + n_due, self.n_earlier_tests)
             n_standing = len(groups) - 1 if n_splits is None else n_splits
             apart = []
             for pair in pairs:
@@ -187,17 +231,25 @@ class Merger:
             rest = [group for group in groups if group not in (pair.first, pair.second)]
             groups = sorted([*rest, tuple(sorted(pair.first + pair.second))])
 
-    def _order(self, pair: NeighbourPair) -> tuple[bool, float]:
+    def _order(self, pair: NeighbourPair) -> tuple[float, float]:
         difference = self._difference(pair)
-        return difference.has_markers, difference.variance_share
+        return difference.recurrence, difference.variance_share
 
     def _difference(self, pair: NeighbourPair) -> _Difference:
         key = pair.first, pair.second
         if key not in self._differences:
-            found = self.sample and contrast(self.sample, *key)
-            strengths = (found.strength, found.reversed.strength) if found else (0.0, 0.0)
-            is_small = self.partition.size(pair.second) < SMALL
-            self._differences[key] = _Difference(strengths, self.partition.variance_share(*key), is_small)
+            found = None if self.sample is None else contrast(self.sample, *key)
+            by_batch = np.nan
+            if self.batches is not None:
+                by_batch = batch_share(*(self.batches[list(group)].sum(axis=0) for group in key))
+            self._differences[key] = _Difference(
+                strengths=(found.strength, found.reversed.strength) if found else (0.0, 0.0),
+                variance_share=self.partition.variance_share(*key),
+                recurrence=self.partition.recurrence(*key),
+                is_small=self.partition.size(pair.second) < SMALL,
+                is_within_batches=found is None or found.is_within_batches,
+                batch_share=by_batch,
+            )
         return self._differences[key]
 
     def _gap(self, pair: NeighbourPair) -> _Gap:
@@ -214,7 +266,9 @@ class Merger:
         if self.sample is None:
             return TOO_FEW if self.partition.size(pair.second) < MIN_SIDE else NO_GAP, np.nan
         if key not in self._cuts:
-            self._cuts[key] = judge_cut(self.sample, *key)
+            self._cuts[key] = judge_cut(
+                self.sample, *key, in_batches=self._difference(pair).is_within_batches
+            )
         return self._cuts[key]
 
     def _kind(self, pair: NeighbourPair, q: float, merge: Merge, *, merged: bool) -> tuple[str, float]:
@@ -225,17 +279,16 @@ class Merger:
         # At the finest level, a gradient is reason enough to stay apart.
         if merge == "noise" and self._cut(pair)[0] != NOISE:
             return self._cut(pair)
-        return MARKERS, np.nan
+        if self._difference(pair).has_markers:
+            return MARKERS, np.nan
+        return self._cut(pair)
 
     def _describe(self, pair: NeighbourPair, q: float, merge: Merge, *, merged: bool) -> Pair:
         sides = pair.first, pair.second
         gap = self._gap(pair)
         difference = self._difference(pair)
         kind, gradient_share = self._kind(pair, q, merge, merged=merged)
-        scores = np.empty(0) if self.sample is None else pooled_contrast(self.sample, *sides).scores
-        by_batch = np.nan
-        if self.batches is not None:
-            by_batch = batch_share(*(self.batches[list(group)].sum(axis=0) for group in sides))
+        scores = np.empty(0) if self.sample is None else contrast(self.sample, *sides).scores
         self.progress.advance()
         return Pair(
             first=pair.first,
@@ -249,7 +302,8 @@ class Merger:
             marker_strength=np.nan if self.sample is None else min(difference.strengths),
             variance_share=difference.variance_share,
             gradient_share=gradient_share,
-            batch_share=by_batch,
+            recurrence=difference.recurrence,
+            batch_share=difference.batch_share,
             genes_first=best_genes(scores, N_GENES),
             genes_second=best_genes(-scores, N_GENES),
             bins=gap.bins,
@@ -267,82 +321,3 @@ def _histogram(axis: Axis | None) -> tuple[Array, Array]:
     bins = np.linspace(ends.min() - 0.05, ends.max() + 0.05, N_BINS + 1)
     between = axis.others[(axis.others > 0) & (axis.others < 1)]
     return bins, np.array([np.histogram(each, bins)[0] for each in (axis.first, axis.second, between)])
-
-
-# --- What the cut between two groups follows, from the genes of their cells ---
-
-
-#: With fewer cells on one side, nothing is said of a cut.
-MIN_SIDE = 10
-#: With up to this many cells in all, to find no component says little: 50 naive and 50 memory T cells give
-#: none. Half as many suffice if they are deep, with twice the detected genes of those T cells in all.
-_FEW_CELLS = 100
-_FEW_DETECTED = 200_000
-#: A cut follows the components if they explain this share of it, and chance would do so this rarely.
-_MIN_SHARE = 0.1
-_MAX_P = 0.01
-#: A fit takes at most so many genes, of those that this share of its cells have, and at least 5.
-_MAX_GENES = 600
-_MIN_DETECTED = 0.05
-_FIT = replace(RECIPE_FIT, side="cells", svd_solver="covariance_eigh")
-
-
-def judge_cut(sample: CellSample, first: Group, second: Group) -> tuple[str, float]:
-    """The kind of pair, and the share of the cut that real components explain beyond depth and covariates."""
-    sides = sample.rows_of(first, CELLS_PER_SIDE), sample.rows_of(second, CELLS_PER_SIDE)
-    if min(map(len, sides)) < MIN_SIDE:
-        return TOO_FEW, np.nan
-    rows = np.concatenate(sides)
-    design = _design(sample, rows)
-    is_deep = np.expm1(sample.depths[rows, 0]).sum() > _FEW_DETECTED
-    is_few = len(rows) <= (_FEW_CELLS // 2 if is_deep else _FEW_CELLS)
-    try:
-        # On a matrix this small, BLAS's threads wait for each other longer than they work.
-        with limit_blas(1):
-            scores = _real_scores(sample.dense(rows), design)
-    except ValueError:  # Too few distinct cells or varying genes are left for a bulk of noise.
-        return TOO_FEW if is_few else NO_GAP, np.nan
-    share, p = _share_of_cut(np.arange(len(rows)) < len(sides[0]), scores, design)
-    if share >= _MIN_SHARE and p <= _MAX_P:
-        return GRADIENT, share
-    return TOO_FEW if is_few else NOISE, share
-
-
-def _design(sample: CellSample, rows: Array) -> Design:
-    """Normalising leaves a component of depth, and a curved one."""
-    depths = sample.depths[rows] - sample.depths[rows].mean(axis=0)
-    depths /= np.maximum(depths.std(axis=0), 1e-6)
-    own = np.column_stack([depths, depths[:, 0] ** 2, np.ones(len(rows))])
-    covariates = sample.covariates[rows]
-    is_present = abs(covariates).sum(axis=0) > 0
-    return Design((), sparse.csr_array(sparse.hstack([covariates[:, is_present], sparse.csr_array(own)])), ())
-
-
-def _real_scores(values: Array, design: Design) -> Array:
-    """Neither the genes nor the components are chosen with the cut in view, so it cannot vouch for itself."""
-    n_detected = (values > values.min(axis=0)).sum(axis=0)
-    common = np.flatnonzero(n_detected >= max(_MIN_DETECTED * len(values), 5))
-    genes = np.sort(common[np.argsort(-values[:, common].var(axis=0), kind="stable")[:_MAX_GENES]])
-    matrix = Matrix.of(np.ascontiguousarray(values[:, genes]), covariates=design)
-    model, _ = fit(matrix, _FIT, n_loadings=0)
-    real = np.flatnonzero(model.selection.is_signal[: model.loadings.shape[1]])
-    if not len(real):
-        return np.empty((len(values), 0))
-    return model.scores(matrix, np.dtype(float), real[-1] + 1)[:, real]
-
-
-def _share_of_cut(is_first: Array, scores: Array, design: Design) -> tuple[float, float]:
-    """The adjusted R² of the sides on the scores, after the design, and the p-value of its F test."""
-    basis = design.matrix @ design.to_basis
-    cut = is_first - is_first.mean()
-    whole = cut @ cut
-    cut -= basis @ (basis.T @ cut)
-    n_free = len(cut) - 1 - basis.shape[1]
-    k = scores.shape[1]
-    total = float(cut @ cut)
-    if not k or total < 1e-9 * whole:
-        return 0.0, 1.0
-    left = float(((cut - scores @ np.linalg.lstsq(scores, cut, rcond=None)[0]) ** 2).sum())
-    return explained_share(left, total, n_free, k), float(
-        stats.beta.cdf(left / total, (n_free - k) / 2, k / 2)
-    )

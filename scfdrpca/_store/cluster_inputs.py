@@ -1,4 +1,4 @@
-"""Pick out of an AnnData what the tests of clusters read: the graph, the embedding and the matrix."""
+"""Pick out of an AnnData what clustering reads: the embedding, the genes, the batches and labels."""
 
 import re
 from collections.abc import Mapping
@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
+from sklearn.metrics.pairwise import paired_distances
 
 from .._matrix import MIN_SIZE, Matrix
+from .._matrix.sums import evenly_spaced
 from .._messages import listed
 from .._progress import Progress
+from .._types import Array
 from .formats import read_result
 from .genes import has_same_genes
-from .inputs import open_matrix, require_key, resolve_mask
+from .inputs import Labels, open_matrix, require_key, resolve_mask
 from .result import Keys, Location, Result, in_memory
 from .slots import NEWER_KEY
 from .staleness import is_replaced, open_values
@@ -22,6 +25,8 @@ from .staleness import is_replaced, open_values
 _NEIGHBORS = "neighbors"
 #: With this many genes or fewer, scanpy's neighbors ignores the PCA.
 FEW_GENES = 50
+#: Each merge looks at all pairs again, so the time grows faster than the number of clusters.
+_MAX_CLUSTERS = 500
 _LAYOUT = re.compile("umap|tsne|draw_graph", re.IGNORECASE)
 
 
@@ -40,27 +45,19 @@ def _graph_entry(adata: AnnData, neighbors_key: str | None) -> Mapping[str, Any]
     return entry if isinstance(entry, Mapping) else {}
 
 
-def graph_settings(adata: AnnData, neighbors_key: str | None) -> dict[str, Any] | None:
-    """What a methods paragraph says of the graph."""
-    params = in_memory(_graph_entry(adata, neighbors_key).get("params", {}))
-    return {name: params[name] for name in ("n_neighbors", "method") if name in params} or None
-
-
-def read_graph(adata: AnnData, neighbors_key: str | None) -> Any:
-    usual = "connectivities" if neighbors_key in {None, _NEIGHBORS} else f"{neighbors_key}_connectivities"
-    name = _graph_entry(adata, neighbors_key).get("connectivities_key", usual)
-    if name not in adata.obsp:
-        raise ValueError(
-            f"There is no neighbour graph in adata.obsp[{name!r}]. Run sc.pp.neighbors first, or pass its "
-            "key_added as neighbors_key."
-        )
-    graph = adata.obsp[name]
-    graph = sparse.csr_array(graph.compute() if hasattr(graph, "compute") else graph)
-    if not (np.isfinite(graph.data).all() and graph.data.min(initial=0) >= 0):
-        raise ValueError(
-            f"adata.obsp[{name!r}] has weights that are negative or not finite. Run sc.pp.neighbors again."
-        )
-    return graph
+def is_graph_stale(adata: AnnData, neighbors_key: str | None, scores: Array) -> bool:
+    """Whether scanpy's graph holds other distances than these scores give, as after a new PCA."""
+    entry = _graph_entry(adata, neighbors_key)
+    metric = in_memory(entry.get("params", {})).get("metric")
+    distances = adata.obsp.get(entry.get("distances_key"))
+    if metric not in {"euclidean", "cosine"} or not sparse.issparse(distances):
+        return False
+    cells = evenly_spaced(adata.n_obs, 100)
+    edges = sparse.csr_array(distances)[cells].tocoo()
+    if not edges.nnz:
+        return False
+    expected = paired_distances(scores[cells[edges.row]], scores[edges.col], metric=metric)
+    return bool(np.abs(edges.data - expected).sum() > 0.01 * expected.sum())
 
 
 def _graph_input(adata: AnnData, neighbors_key: str | None) -> tuple[Location, int | None]:
@@ -79,10 +76,13 @@ def _graph_input(adata: AnnData, neighbors_key: str | None) -> tuple[Location, i
         location = _named(adata, use_rep)
         return location, n_pcs if location.obsm else None
     # A graph that scanpy did not build has no settings.
-    if n_pcs == 0 or (params and adata.n_vars <= FEW_GENES and _has_matrix(adata)):
+    if n_pcs == 0 or (params and adata.n_vars <= FEW_GENES and has_matrix(adata)):
         return Location("float32"), None
-    has_only_newer = NEWER_KEY in adata.obsm and "X_pca" not in adata.obsm
-    return _named(adata, NEWER_KEY if has_only_newer else "X_pca"), n_pcs
+    return _named(adata, _usual_scores(adata)), n_pcs
+
+
+def _usual_scores(adata: AnnData) -> str:
+    return NEWER_KEY if NEWER_KEY in adata.obsm and "X_pca" not in adata.obsm else "X_pca"
 
 
 def _named(adata: AnnData, use_rep: Any) -> Location:
@@ -90,8 +90,8 @@ def _named(adata: AnnData, use_rep: Any) -> Location:
         return Location("float32")
     if not isinstance(use_rep, str) or use_rep not in adata.obsm:
         raise ValueError(
-            f"There is no embedding in adata.obsm[{use_rep!r}]. Run scfdrpca.tl.fdr_pca first, or pass as "
-            f"use_rep one that is there: {listed(adata.obsm)}."
+            f"There is no embedding in adata.obsm[{use_rep!r}]. Run scfdrpca.pp.recipe_fdr or "
+            f"scfdrpca.tl.fdr_pca first, or pass as use_rep one that is there: {listed(adata.obsm)}."
         )
     if _LAYOUT.search(use_rep):
         raise ValueError(
@@ -102,24 +102,50 @@ def _named(adata: AnnData, use_rep: Any) -> Location:
 
 
 def open_embedding(
-    adata: AnnData, use_rep: str | None, key: str | None, neighbors_key: str | None, progress: Progress
+    adata: AnnData, use_rep: str | None, key: str | None, progress: Progress
 ) -> tuple[str, Matrix]:
-    """Its name and values. By default those that the graph was built on."""
-    if use_rep is None and key is None:
-        location, n_pcs = _graph_input(adata, neighbors_key)
-    else:
-        location = _named(adata, Keys.of(key).obsm if use_rep is None else use_rep)
-        n_pcs = None
+    """Its name and values. By default the scores of the PCA."""
+    if use_rep is None:
+        use_rep = _usual_scores(adata) if key is None else Keys.of(key).obsm
+    return use_rep, open_matrix(adata, _named(adata, use_rep), progress)
+
+
+def open_graph_input(adata: AnnData, neighbors_key: str | None, progress: Progress) -> tuple[str, Matrix]:
+    """The name and the values of what scanpy's graph was built on."""
+    location, n_pcs = _graph_input(adata, neighbors_key)
     name = location.obsm or ("X" if location.layer is None else f"layers.{location.layer}")
     matrix = open_matrix(adata, location, progress)
-    columns = matrix.columns[: n_pcs or None]
-    if not len(columns):
+    return name, replace(matrix, columns=matrix.columns[: n_pcs or None])
+
+
+def read_labels(adata: AnnData, column: str, argument: str) -> Labels:
+    labels = Labels.of(adata, column, argument)
+    if not labels.names:
+        raise ValueError(f"No cell has a label in adata.obs[{column!r}]. Cluster the cells first.")
+    if len(labels.names) > min(_MAX_CLUSTERS, max(adata.n_obs // 2, MIN_SIZE)):
         raise ValueError(
-            f"adata.obsm[{name!r}] has no components, so these data show no structure that could set "
-            "clusters apart. Treat the cells as one cluster, or bring more of them. To test the clusters "
-            "all the same, run scfdrpca.tl.fdr_pca with min_comps=3."
+            f"adata.obs[{column!r}] has {len(labels.names)} different values for {adata.n_obs} cells. Pass "
+            f"a column with at most {_MAX_CLUSTERS} clusters, or test the parts of a large atlas one by one."
         )
-    return name, replace(matrix, columns=columns)
+    return labels
+
+
+def usual_batch_key(adata: AnnData, fitted: Result | None) -> str | None:
+    batch_key = None if fitted is None else fitted.location.batch_key
+    return batch_key if batch_key in adata.obs.columns else None
+
+
+def batch_codes(adata: AnnData, batch_key: str | None) -> Array | None:
+    """Each cell's batch. The cells with no batch count as one more."""
+    if batch_key is None:
+        return None
+    batches = Labels.of(adata, batch_key, "batch_key")
+    if 2 * len(batches.names) > adata.n_obs:
+        raise ValueError(
+            f"adata.obs[{batch_key!r}] has {len(batches.names)} different values for {adata.n_obs} cells. "
+            "Pass as batch_key a column of batches or donors."
+        )
+    return batches.codes + 1
 
 
 def open_expression(
@@ -136,7 +162,7 @@ def open_expression(
             "holds the normalised values, or run scfdrpca.tl.fdr_pca again."
         )
     layer = location.layer if layer is None else layer
-    if adata.n_vars < MIN_SIZE or (layer is None and not _has_matrix(adata)):
+    if adata.n_vars < MIN_SIZE or (layer is None and not has_matrix(adata)):
         return None, None
     if fitted is not None and location.obsm is None and has_same_genes(adata, fitted):
         mask = fitted.mask
@@ -151,5 +177,5 @@ def open_expression(
     return layer, matrix
 
 
-def _has_matrix(adata: AnnData) -> bool:
+def has_matrix(adata: AnnData) -> bool:
     return "X" in adata.file if adata.isbacked else adata.X is not None

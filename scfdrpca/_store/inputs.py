@@ -259,10 +259,13 @@ class Labels:
 
     def digests(self, cell_names: pd.Index) -> Array:
         """One per cluster, which changes with its cells, and not with their order or its name."""
-        hashes = pd.util.hash_array(np.asarray(cell_names, object), categorize=False)
         sums = np.zeros(len(self.names) + 1, np.uint64)
-        np.add.at(sums, self.codes, hashes)
+        np.add.at(sums, self.codes, name_hashes(cell_names))
         return sums[:-1]
+
+
+def name_hashes(names: pd.Index) -> Array:
+    return pd.util.hash_array(np.asarray(names, object), categorize=False)
 
 
 #: The fit holds a few tables of batches by batches.

@@ -87,9 +87,13 @@ def depth_columns_of_0_4(adata: AnnData, layer: str | None) -> tuple[str, Array,
 
 
 def upgraded_clusters(entry: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no markers, and its final groups and their names follow from the pairs."""
-    if entry["format_version"] > 1:
-        return entry
+    for step in (_clusters_from_format_1, _clusters_from_format_2)[entry["format_version"] - 1 :]:
+        entry = step(entry)
+    return entry
+
+
+def _clusters_from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
+    """It has no markers, and its final groups and their names follow from the pairs."""
     pairs = entry["pairs"]
     names = np.array(entry["clusters"]["names"], str)
     ranks = entry["clusters"]["ranks"]
@@ -107,3 +111,16 @@ def upgraded_clusters(entry: dict[str, Any]) -> dict[str, Any]:
     unknown = np.full(len(pairs["merged"]), np.nan)
     pairs = pairs | {"marker_strength": unknown, "variance_share": unknown}
     return entry | {"pairs": pairs, "homes": homes, "written_names": written_names}
+
+
+def _clusters_from_format_2(entry: dict[str, Any]) -> dict[str, Any]:
+    """No cells were resampled. ``params`` has no number of runs, which tells the report so."""
+    n_clusters = len(entry["clusters"]["sizes"])
+    entry["clusters"] |= {
+        "witnesses": np.zeros(n_clusters, np.uint64),
+        "stability": np.full(n_clusters, np.nan),
+    }
+    entry["pairs"]["recurrence"] = np.full(len(entry["pairs"]["merged"]), np.nan)
+    if "markers" in entry:
+        entry["markers"]["mito"] = np.full(len(entry["written_names"]), np.nan)
+    return entry

@@ -195,8 +195,8 @@ def recipe_from(stored: Any) -> Recipe | None:
     entry = in_memory(stored)
     if not isinstance(entry, Mapping) or not {"modality", "depth", "means", "names"} <= entry.keys():
         return None
-    settings = {each.name: entry[each.name] for each in fields(Normalisation) if each.name in entry}
-    # A CLR has no target.
-    normalisation = Normalisation(**{"target_sum": None} | settings)
+    settings: dict[str, Any] = {"target_sum": None}  # A CLR has no target.
+    settings |= {each.name: entry[each.name] for each in fields(Normalisation) if each.name in entry}
+    normalisation = Normalisation(**settings)
     names = pd.Index(json.loads(entry["names"]))
     return Recipe(normalisation, names, entry.get("totals_key"), entry.get("scaled_to"))

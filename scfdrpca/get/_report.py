@@ -1,24 +1,20 @@
 """A methods paragraph. Each function gives one sentence, or "" if it has nothing to say."""
 
 import math
-from collections import Counter
-from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._clusters.merging import CLEAR_MARKERS, DISTINCT, GRADIENT, MARKERS, MIN_SHARE, NO_GAP, NOISE, TOO_FEW
 from .._messages import counted, joined
 from .._method.gene_choice import MAX_Q, MIN_CELLS, MOST_GENES, informative
 from .._method.selection import doubt_phrases, n_mostly_signal, of_side
-from .._store.clusters import Clusters, find_column, is_current, merged_columns, read_column
 from .._store.formats import read_result
 from .._store.result import Result, in_memory
 from .._store.slots import choice_behind, read_choice
 from .._store.staleness import REPLACED, is_replaced
 from ._associations import association_table
+from ._cluster_report import cluster_sentences
 
 _CITATION = "Díaz and Chandrasekaran, 2024"
 _REFERENCE = (
@@ -27,23 +23,26 @@ _REFERENCE = (
 )
 
 
-def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None) -> str:
+def report(
+    adata: AnnData, *, key: str | None = None, groupby: str | None = None, details: bool = False
+) -> str:
     """A methods paragraph for a paper, from what is stored.
 
-    It gives the recipe's steps, the cells and genes, the settings, the components kept, their estimated FDR,
-    any doubts, the distinct clusters, and the release that fitted the result, if that was stored. Add what it
-    cannot know, such as how you filtered the cells and named the clusters. After a subset, or after
-    another PCA has replaced this one, it refuses.
+    In about 150 words it gives the steps from the counts to the clusters, the components kept with their
+    estimated FDR, any doubts, and the release. Add what it cannot know, such as how you filtered the cells.
+    After a subset, or after another PCA has replaced this one, it refuses.
 
     Parameters
     ----------
     adata
-        Holds a result of :func:`scfdrpca.tl.fdr_pca`.
+        Holds a result of :func:`scfdrpca.pp.recipe_fdr` or :func:`scfdrpca.tl.fdr_pca`.
     key
         The ``key_added`` of the run.
     groupby
-        Describe only this result of :func:`scfdrpca.tl.distinct_clusters`, by its tested or its merged
-        column. By default all that rest on this run and are still current.
+        Any column of labels in ``obs``, such as your final names. The clusters that those come from are
+        described. By default all clusters that rest on this run and are still current.
+    details
+        Also give every constant and threshold, as for a supplement.
 
     Returns
     -------
@@ -60,24 +59,24 @@ def report(adata: AnnData, *, key: str | None = None, groupby: str | None = None
     result = read_result(adata, key)
     _require_current(adata, result)
     # In the order of an analysis.
-    sentences = (
-        _normalisation,
-        _gene_choice,
-        _matrix,
-        _preparation,
-        _batches,
-        _method,
-        _settings,
-        _solver,
-        _outcome,
-        _batch_share,
-        _doubts,
-        _calibration,
-        _gene_tests,
-        partial(_cluster_sentences, groupby=groupby),
-        _reference,
-    )
-    return " ".join(text for sentence in sentences if (text := sentence(adata, result)))
+    sentences = [
+        _normalisation(result, details),
+        _gene_choice(adata, result, details),
+        _matrix(result, details),
+        _preparation(result, details),
+        _batches(adata, result, details),
+        _method(result),
+        _settings(result),
+        _solver(result) if details else "",
+        _outcome(result, details),
+        _batch_share(adata, result) if details else "",
+        _doubts(result),
+        _calibration(result),
+        _gene_tests(adata, result),
+        *cluster_sentences(adata, result, groupby, details=details),
+        f"Reference: {_REFERENCE}",
+    ]
+    return " ".join(filter(None, sentences))
 
 
 def _require_current(adata: AnnData, result: Result) -> None:
@@ -103,7 +102,7 @@ def _feature(result: Result) -> str:
     return {"rna": "gene", "atac": "peak", "protein": "protein"}[modality]
 
 
-def _normalisation(adata: AnnData, result: Result) -> str:
+def _normalisation(result: Result, details: bool) -> str:
     if result.recipe is None:
         return ""
     normalisation = result.recipe.normalisation
@@ -113,19 +112,23 @@ def _normalisation(adata: AnnData, result: Result) -> str:
     if normalisation.depth == math.inf:
         weighted = ", divided by each peak's mean count (TF-IDF)" if normalisation.is_tf_idf else ""
         return f"Counts were scaled to {target} per cell{weighted}, and transformed by log(1 + x)."
+    if not details:
+        return "Counts were normalised to a common sequencing depth and log-transformed."
     return (
         "Each count was replaced by the expected value of log(1 + x) after binomial downsampling of its cell "
         f"to {normalisation.depth:,.6g} counts and scaling to {target}."
     )
 
 
-def _gene_choice(adata: AnnData, result: Result) -> str:
+def _gene_choice(adata: AnnData, result: Result, details: bool) -> str:
     if (choice := choice_behind(adata, result)) is None:
         return ""
     gene_scores, mask = read_choice(adata)
     is_tested = gene_scores.is_tested
     if choice.n_top_genes is None and (not gene_scores.n_comps or mask[is_tested].all()):
         return ""  # No gene was preferred to another.
+    if not details:
+        return "Genes were chosen by the share of their variance that they had in common with other genes."
     cells = "all cells"
     if gene_scores.n_cells < result.adata_shape[0]:
         cells = f"{gene_scores.n_cells:,} cells (a fifth chosen for their rare genes, the rest at random)"
@@ -152,7 +155,7 @@ def _gene_choice(adata: AnnData, result: Result) -> str:
     )
 
 
-def _matrix(adata: AnnData, result: Result) -> str:
+def _matrix(result: Result, details: bool) -> str:
     n_cells, n_genes = result.adata_shape
     n_used = len(result.model.loadings)
     if result.location.obsm is not None:
@@ -164,7 +167,7 @@ def _matrix(adata: AnnData, result: Result) -> str:
     n_left_out = n_cells - result.model.n_fitted_cells
     left_out = (
         f" Of those cells, {n_left_out:,} repeated or nearly empty ones were only projected."
-        if n_left_out
+        if n_left_out and details
         else ""
     )
     uncentred = "" if result.model.options.zero_center else ", without centring"
@@ -173,27 +176,31 @@ def _matrix(adata: AnnData, result: Result) -> str:
     )
 
 
-def _preparation(adata: AnnData, result: Result) -> str:
+def _preparation(result: Result, details: bool) -> str:
     steps = []
-    if result.recipe and result.recipe.normalisation.depth < math.inf and result.model.options.zero_center:
-        least = result.recipe.normalisation.least_weight
+    recipe = result.recipe
+    if details and recipe and recipe.normalisation.depth < math.inf and result.model.options.zero_center:
+        least = recipe.normalisation.least_weight
         floor = f" (to no less than {least:.0%})" if least else ""
         steps.append(f"cells with less than the median total were weighted down in proportion to it{floor}")
     if covariates := result.location.covariates:
         steps.append(f"the effects of {joined(covariates)} were removed by linear regression")
     if result.model.options.scale == "noise":
         feature = _feature(result)
-        steps.append(f"each {feature} was divided by the estimated standard deviation of its noise")
+        divisor = "the estimated standard deviation of its noise" if details else "its noise"
+        steps.append(f"each {feature} was divided by {divisor}")
     return f"Before the PCA, {', and '.join(steps)}." if steps else ""
 
 
-def _batches(adata: AnnData, result: Result) -> str:
+def _batches(adata: AnnData, result: Result, details: bool) -> str:
     if (batch_key := result.location.batch_key) is None:
         return ""
     choice = adata.uns["hvg"]["params"] if choice_behind(adata, result) else {}
     estimated = (
         "Genes were chosen and the axes" if in_memory(choice).get("batch_key") == batch_key else "The axes"
     )
+    if not details:
+        return f"{estimated} were estimated within the batches in '{batch_key}'."
     return (
         f"{estimated} were estimated from the variation within the batches in '{batch_key}', and "
         f"{_feature(result)}s that differed between batches beyond those axes were weighted down by their "
@@ -210,7 +217,7 @@ def _batch_share(adata: AnnData, result: Result) -> str:
     return f"The batches explained {share:.1%} of the variance of the PCA's scores."
 
 
-def _method(adata: AnnData, result: Result) -> str:
+def _method(result: Result) -> str:
     options = result.model.options
     release = f"scfdrpca {result.version}".strip()
     extension = ", using the package's extension to unequal noise" if options.noise == "unequal" else ""
@@ -220,7 +227,7 @@ def _method(adata: AnnData, result: Result) -> str:
     )
 
 
-def _settings(adata: AnnData, result: Result) -> str:
+def _settings(result: Result) -> str:
     options = result.model.options
     settings = []
     if options.rank is not None:
@@ -232,27 +239,32 @@ def _settings(adata: AnnData, result: Result) -> str:
     return f"The rank of the signal was estimated with {joined(settings)}." if settings else ""
 
 
-def _solver(adata: AnnData, result: Result) -> str:
+def _solver(result: Result) -> str:
     spectrum = result.model.selection.estimate.spectrum
     if spectrum.n_computed >= len(spectrum.values):
         return ""
     return f"The top {spectrum.n_computed} singular values were computed, and the others were estimated."
 
 
-def _outcome(adata: AnnData, result: Result) -> str:
+def _outcome(result: Result, details: bool) -> str:
     selection = result.model.selection
     if not (k := selection.n_comps):
         return "No component passed."
     kept = counted(k, "component")
     lead = f"A set minimum of {kept} overrode alpha" if selection.alpha_exceeded else f"This kept {kept}"
-    return (
+    text = (
         f"{lead}, with {result.model.variance_ratio[:k].sum():.1%} of the variance and an estimated FDR"
-        f"{of_side(selection.side)} of {selection.kept_fdr:.3f}. This FDR is the components' mean share of "
-        f"noise; {n_mostly_signal(selection)} of {k} had an estimated share below one half."
+        f"{of_side(selection.side)} of {selection.kept_fdr:.3f}."
+    )
+    if not details:
+        return text
+    return (
+        f"{text} This FDR is the components' mean share of noise; {n_mostly_signal(selection)} of {k} had an "
+        "estimated share below one half."
     )
 
 
-def _doubts(adata: AnnData, result: Result) -> str:
+def _doubts(result: Result) -> str:
     if not (phrases := doubt_phrases(result.model.selection)):
         return ""
     return (
@@ -261,7 +273,7 @@ def _doubts(adata: AnnData, result: Result) -> str:
     )
 
 
-def _calibration(adata: AnnData, result: Result) -> str:
+def _calibration(result: Result) -> str:
     """``reselect`` keeps the table, which may then lack this alpha or side."""
     table = result.calibration
     options = result.model.options
@@ -280,108 +292,3 @@ def _gene_tests(adata: AnnData, result: Result) -> str:
         "Each gene's part in each kept component was tested with a z-test, with the Benjamini-Hochberg "
         "correction within each component."
     )
-
-
-def _reference(adata: AnnData, result: Result) -> str:
-    return f"Reference: {_REFERENCE}"
-
-
-# --- The clusters ---
-
-
-_PAIR_PHRASES = {
-    GRADIENT: "differed along a gradient",
-    NOISE: "differed only by noise",
-    TOO_FEW: "had too few cells to tell",
-    NO_GAP: "could not be examined further",
-}
-_KERNELS = {"umap": "UMAP's weights", "gauss": "Gaussian weights", "jaccard": "Jaccard weights"}
-
-
-def _cluster_sentences(adata: AnnData, result: Result, groupby: str | None) -> str:
-    columns = merged_columns(adata) if groupby is None else [find_column(adata, groupby)]
-    current = [column for column in columns if is_current(adata, column, result.digest)]
-    if groupby is not None and not current:
-        raise ValueError(
-            f"The clusters or the components have changed since {groupby!r} was tested. Cluster on the "
-            "present components, and run scfdrpca.tl.distinct_clusters again."
-        )
-    sentences = []
-    for column in current:
-        tested = read_column(adata, column, None)
-        params = tested.params
-        if groupby or params["use_rep"] == result.keys.obsm or params.get("key") == result.location.key_added:
-            sentences += [
-                _clustering(adata, tested, result),
-                _rule(tested),
-                _cluster_outcome(tested),
-                _cluster_batches(tested),
-            ]
-    return " ".join(filter(None, sentences))
-
-
-def _clustering(adata: AnnData, tested: Clusters, result: Result) -> str:
-    params = tested.params
-    integration = ""
-    scores = f"the embedding '{params['use_rep']}'"
-    if params["use_rep"] == result.keys.obsm:
-        scores = "these components"
-    elif "harmony" in params["use_rep"].lower():
-        integration = "The scores were then integrated with Harmony (Korsunsky et al., 2019). "
-        scores = "the integrated scores"
-    graph = params.get("neighbors", {})
-    if "n_neighbors" in graph:
-        kernel = f" with {_KERNELS[graph['method']]}" if graph.get("method") in _KERNELS else ""
-        scores += f", with a graph of {graph['n_neighbors']} nearest neighbours{kernel}"
-    origin = _origin(adata, params["groupby"])
-    count = counted(len(tested.names), "cluster")
-    return f"{integration}Of {count} {origin}, neighbouring pairs were tested on {scores}."
-
-
-def _origin(adata: AnnData, groupby: str) -> str:
-    """Of scanpy's clusterings, only Leiden stores both of these settings."""
-    entry = adata.uns.get(groupby)
-    params = in_memory(entry.get("params", {})) if isinstance(entry, Mapping) else {}
-    if "resolution" in params and "n_iterations" in params:
-        return f"from the Leiden algorithm (Traag et al., 2019) at resolution {params['resolution']}"
-    return f"in '{groupby}'"
-
-
-def _rule(tested: Clusters) -> str:
-    params = tested.params
-    rule = "A pair was merged unless the cells' density had a gap between them"
-    rule += f", at an FDR of splits of {params['q']:g}"
-    if params["merge"] == "noise":
-        return f"{rule}, or the cut between them followed more than noise."
-    if params["merge"] == "all" or tested.markers is None:
-        return f"{rule}."
-    within = f" within the batches in '{params['batch_key']}'" if "batch_key" in params else ""
-    return (
-        f"{rule}, or each had marker genes of its own{within} (over twofold in mean value, Bonferroni p "
-        f"below 0.01) and either the top three of each reached a Cohen's d of {CLEAR_MARKERS:g} (root mean "
-        f"square) or the split held over {MIN_SHARE:.1%} of the variance between clusters."
-    )
-
-
-def _cluster_outcome(tested: Clusters) -> str:
-    text = f"This left {counted(len(tested.groups), 'cluster')}."
-    merged = Counter(pair.kind for pair in tested.pairs if pair.merged)
-    if merged:
-        kinds = [f"{count} {_PAIR_PHRASES[kind]}" for kind, count in sorted(merged.items())]
-        text += f" Of the {counted(merged.total(), 'merged pair')}, {joined(kinds)}."
-    apart = Counter(pair.kind for pair in tested.pairs if not pair.merged)
-    if apart[MARKERS]:
-        text += (
-            f" Of the {counted(apart.total(), 'neighbouring pair')} left apart, {apart[DISTINCT]} had a "
-            f"gap, and {apart[MARKERS]} had only markers, for which no error rate is stated."
-        )
-    return text
-
-
-def _cluster_batches(tested: Clusters) -> str:
-    if (batch_key := tested.params.get("batch_key")) is None:
-        return ""
-    follows = [pair.follows_batch for pair in tested.pairs if not pair.merged]
-    splits = counted(len(follows), "split")
-    n_following = sum(follows) or "none"
-    return f"Of the {splits} that remained, {n_following} mostly followed the batches in '{batch_key}'."

@@ -1,4 +1,4 @@
-"""Plots of clusters: their merges as a tree, the cells between one pair, and their markers."""
+"""Plots of clusters: their splits as a tree, the cells between one pair, and their markers."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,10 +11,13 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._clusters.merging import DISTINCT, GRADIENT, MARKERS, NO_GAP, NOISE, TOO_FEW, Pair
-from .._messages import listed
-from .._store.clusters import Clusters, final_names, given_names, read_clusters, top_markers
+from .._clusters.cuts import GRADIENT, NO_GAP, NOISE, TOO_FEW
+from .._clusters.merging import DISTINCT, MARKERS, Pair
+from .._messages import counted, listed
+from .._store.cluster_format import Clusters
+from .._store.clusters import CLUSTERS, given_names, read_clusters
 from .._types import Array
+from ..get._markers import check_n_genes, read_markers
 from . import _figure
 
 _COLOURS = {
@@ -26,11 +29,12 @@ _COLOURS = {
     NO_GAP: "black",
 }
 _N_GENES = 3
+_MAX_TICKS = 15
 
 
 def clusters(
     adata: AnnData,
-    groupby: str,
+    groupby: str = CLUSTERS,
     pair: int | Sequence[Any] | None = None,
     *,
     gene_symbols: str | None = None,
@@ -38,18 +42,19 @@ def clusters(
     show: bool | None = None,
     save: _figure.Save = None,
 ) -> Axes | None:
-    """Which clusters were merged and why, or the cells along the axis between one pair.
+    """The tree of splits with the evidence for each, or the cells along the axis between one pair.
 
-    In the tree, a band holds the clusters that ended as one. On the right is its present name in the merged
-    column, so rename its categories to see your types. Solid lines are merges, and dashed ones join
-    neighbours that stay apart. The forks show the order of the merges, and are no lineage.
+    The axis gives the number of clusters that are left at each level, which
+    :func:`scfdrpca.get.cluster_level` turns into labels. The forks are no lineage. For a result of
+    :func:`scfdrpca.tl.distinct_clusters`, a band holds the clusters that were merged into one.
 
     Parameters
     ----------
     adata
-        Holds a result of :func:`scfdrpca.tl.distinct_clusters`.
+        Holds a result of :func:`scfdrpca.tl.clusters` or :func:`scfdrpca.tl.distinct_clusters`.
     groupby
-        The column of ``obs`` that was tested, or the merged one.
+        The column of ``obs`` that was written, or the one that was tested. Rename its categories to see
+        your types.
     pair
         Draw this pair in place of the tree: the names of two clusters, one from each side, or the number of
         its row in :func:`scfdrpca.get.cluster_pairs`.
@@ -69,11 +74,11 @@ def clusters(
         ax = _figure.axes_for(ax)
         _draw_pair(result, chosen, ax)
     else:
-        given = given_names(adata, result)
+        notes = _leaf_notes(adata, result)
         if ax is None:
-            size = 5.2 + _figure.text_width(given.values()), 1.8 + 0.21 * len(result.names)
+            size = 5.2 + _figure.text_width(notes), 1.8 + 0.21 * len(result.names)
             ax = _figure.grid(1, 1, size, names=result.names)[0]
-        _draw_tree(result, given, _figure.axes_for(ax))
+        _draw_tree(result, notes, _figure.axes_for(ax))
     return _figure.finish(ax, "clusters", show, save, ax_given=ax_given)
 
 
@@ -96,49 +101,61 @@ def _find(result: Clusters, wanted: Any) -> Pair:
     )
 
 
-def _forks(result: Clusters) -> tuple[list[int], list[tuple[int, list[int], list[int]]]]:
-    """The leaves from the top, and each fork's row and leaves. A pair that closes a loop is no fork."""
-    leaves = {cluster: [cluster] for cluster in range(len(result.names))}
-    forks = []
-    for row, pair in enumerate(result.pairs):
-        sides = leaves[pair.first[0]], leaves[pair.second[0]]
-        upper, lower = sorted(sides, key=lambda side: result.sort_keys[side].min())
-        if upper is not lower:
-            forks.append((row, upper, lower))
-            leaves |= dict.fromkeys(upper + lower, upper + lower)
-    return leaves[0], forks
+def _leaf_notes(adata: AnnData, result: Clusters) -> list[str]:
+    """The best markers of a consensus cluster, or the present name of the group that holds a tested one."""
+    if not result.is_consensus:
+        given = given_names(adata, result)
+        return [given.get(name, "") for name in result.names]
+    notes = [""] * len(result.names)
+    if result.markers is not None:
+        for place, (cluster,) in enumerate(result.groups):
+            genes = result.markers.genes[result.markers.groups == place]
+            notes[cluster] = ", ".join(result.gene_names[genes[:_N_GENES]])
+    return notes
 
 
-def _draw_tree(result: Clusters, given: dict[str, str], ax: Axes) -> None:
-    order, forks = _forks(result)
+def _draw_tree(result: Clusters, notes: list[str], ax: Axes) -> None:
+    forks = result.forks()
+    order = forks[-1][1] + forks[-1][2] if forks else [0]
     # Each leaf's subtree so far ends at a depth and a height, and a band runs between its outer leaves.
     tips = np.column_stack([np.zeros(len(order)), np.argsort(order)])
     bands = {cluster: (height, height) for height, cluster in enumerate(order)}
     edge = 0.0
+    n_undone = 0
     for row, upper, lower in forks:
         pair = result.pairs[row]
         ((x0, y0), (x1, y1)) = tips[[upper[0], lower[0]]]
-        x = max(x0, x1, 0 if pair.merged else edge) + 1
+        if pair.merged:
+            x = max(x0, x1) + 1
+            edge = max(edge, x)
+            bands[upper[0]] = bands[upper[0]][0], bands.pop(lower[0])[1]
+        else:
+            n_undone += 1
+            x = edge + n_undone
         ax.plot([x0, x, x, x1], [y0, y0, y1, y1], **_line_style(pair.kind, merged=pair.merged))
         if pair.follows_batch:
             ax.scatter(x, (y0 + y1) / 2, marker=(5, 2, 0), color="black", linewidths=0.7, zorder=3)
         tips[upper + lower] = x, (y0 + y1) / 2
-        if pair.merged:
-            edge = max(edge, x)
-            bands[upper[0]] = bands[upper[0]][0], bands.pop(lower[0])[1]
-    for top, bottom in bands.values():
-        ax.fill_between([-0.3, edge + 0.5], top - 0.42, bottom + 0.42, color="0.93", linewidth=0, zorder=0)
+    if edge:
+        for top, bottom in bands.values():
+            ax.fill_between(
+                [-0.3, edge + 0.5], top - 0.42, bottom + 0.42, color="0.93", linewidth=0, zorder=0
+            )
 
     names = _figure.shortened(result.names[cluster] for cluster in order)
     labels = [f"{name} ({size:,})" for name, size in zip(names, result.sizes[order], strict=True)]
     ax.set_yticks(range(len(order)), labels, fontsize="small", **_figure.LITERAL)
-    ax.set(xticks=[], xlim=(-0.3, tips[:, 0].max() + 0.6), ylim=(len(order) - 0.4, -0.6))
+    # A level lies between two forks.
+    levels = np.arange(len(bands), 0, -int(np.ceil(len(bands) / _MAX_TICKS)))
+    ax.set_xticks(edge + len(bands) - levels + 0.5, levels, fontsize="small")
+    ax.set(xlim=(-0.3, edge + len(bands)), ylim=(len(order) - 0.4, -0.6))
     ax.set_ylabel(f"{_figure.shortened([result.params['groupby']])[0]} (cells)", **_figure.LITERAL)
-    ax.set_xlabel("Forks show the order of merging, and no lineage.", fontsize="small")
-    _name_bands([given.get(result.names[cluster], "") for cluster in order], ax)
-    ax.tick_params(length=0)
+    ax.set_xlabel("Clusters left at each level. The forks are no lineage.", fontsize="small")
+    _name_bands([notes[cluster] for cluster in order], ax)
+    ax.tick_params(axis="y", length=0)
     ax.spines[:].set_visible(False)
-    ax.set_title(f"{len(bands)} of {len(order)} clusters remain", fontsize="medium")
+    title = f"{len(bands)} of {len(order)} clusters remain"
+    ax.set_title(counted(len(order), "cluster") if result.is_consensus else title, fontsize="medium")
     _tree_legend([result.pairs[row] for row, *_ in forks], ax)
 
 
@@ -212,7 +229,7 @@ def _side_label(result: Clusters, group: tuple[int, ...], size: int, genes: Arra
 
 def cluster_markers(
     adata: AnnData,
-    groupby: str,
+    groupby: str = CLUSTERS,
     *,
     n_genes: int = 3,
     gene_symbols: str | None = None,
@@ -220,14 +237,14 @@ def cluster_markers(
     show: bool | None = None,
     save: _figure.Save = None,
 ) -> dict[str, Axes] | None:
-    """The genes of :func:`scfdrpca.get.cluster_markers` in scanpy's dot plot. It needs no matrix.
+    """The genes of :func:`scfdrpca.get.cluster_markers` in scanpy's dot plot.
 
     Parameters
     ----------
     adata
-        Holds a result of :func:`scfdrpca.tl.distinct_clusters`.
+        Holds a result on clusters, which stores its markers. For other labels the matrix is read once.
     groupby
-        The column of ``obs`` that was tested, or the merged one.
+        Any column of labels in ``obs``. Clusters that you have given one name are pooled.
     n_genes
         The most genes for each cluster, up to 20.
     gene_symbols
@@ -241,8 +258,9 @@ def cluster_markers(
     """
     import scanpy as sc  # Importing scanpy takes seconds, and the other plots do without.
 
-    clusters = read_clusters(adata, groupby, gene_symbols)
-    markers, rows = top_markers(clusters, n_genes)
+    check_n_genes(n_genes)
+    marked = read_markers(adata, groupby, gene_symbols)
+    markers, rows = marked.best(n_genes)
     if not len(rows):
         raise ValueError(
             "There are no markers to draw: one cluster is left, or no gene differs between them."
@@ -251,7 +269,7 @@ def cluster_markers(
     # A gene that marks several clusters is drawn once. scanpy gets positions, since names may repeat.
     rows = rows[~pd.Index(markers.genes[rows]).duplicated()]
     means = markers.means[rows].T
-    places = np.arange(len(clusters.groups)).astype(str)
+    places = np.arange(len(marked.names)).astype(str)
     table = AnnData(
         means / means.max(axis=0), obs=pd.DataFrame({"cluster": pd.Categorical(places, places)}, places)
     )
@@ -266,6 +284,6 @@ def cluster_markers(
         show=False,
     )
     main = axes["mainplot_ax"]
-    main.set_xticklabels(_figure.shortened(clusters.gene_names[markers.genes[rows]]), **_figure.LITERAL)
-    main.set_yticklabels(_figure.shortened(final_names(adata, clusters)), **_figure.LITERAL)
+    main.set_xticklabels(_figure.shortened(marked.gene_names[markers.genes[rows]]), **_figure.LITERAL)
+    main.set_yticklabels(_figure.shortened(marked.names), **_figure.LITERAL)
     return _figure.finish(axes, "cluster_markers", show, save, ax_given=ax is not None)

@@ -1,0 +1,174 @@
+"""The sentences of the methods paragraph on clusters and labels."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from anndata import AnnData
+
+from .._clusters.consensus import STABLE
+from .._clusters.cuts import GRADIENT, NO_GAP, NOISE, TOO_FEW
+from .._clusters.merging import CLEAR_MARKERS, DISTINCT, MIN_SHARE
+from .._clusters.runs import DRAWN_SHARE, FINE, MODERATE, N_LINKS
+from .._clusters.sketch import MAX_CELLS
+from .._messages import counted, joined
+from .._store.cluster_format import Clusters
+from .._store.cluster_inputs import read_labels
+from .._store.clusters import find_result, present_labels, result_columns, stored
+from .._store.result import Result, in_memory
+
+_LEIDEN = "the Leiden algorithm (Traag et al., 2019)"
+_PAIR_PHRASES = {
+    GRADIENT: "differed along a gradient",
+    NOISE: "differed only by noise",
+    TOO_FEW: "had too few cells to tell",
+    NO_GAP: "could not be examined further",
+}
+
+
+def cluster_sentences(adata: AnnData, result: Result, groupby: str | None, *, details: bool) -> list[str]:
+    results = [stored(adata, column) for column in result_columns(adata)]
+    current = [each for each in results if _is_current(adata, each, result)]
+    named = None if groupby is None else find_result(adata, groupby)
+    if groupby is None:
+        described = [each for each in current if _rests_on(each, result)]
+    elif named is not None and named.params.get("pca", result.digest) != result.digest:
+        raise ValueError(
+            f"The components have changed since {groupby!r} was made. Cluster again on the present ones."
+        )
+    elif named is not None and _is_current(adata, named, result):
+        described = [named]
+    else:
+        # The user's own labels are credited to the finest clusters that they pool, if there are any.
+        pooled = [each for each in current if present_labels(adata, each, groupby) is not None]
+        described = sorted(pooled, key=lambda each: len(each.groups))[-1:]
+
+    sentences = []
+    for each in described:
+        sentences += [_start(adata, each, result, details), _rule(each, details), _outcome(each, details)]
+        sentences.append(_batches(each))
+    if groupby is not None:
+        is_named = bool(described) and described[0] is named
+        column = described[0].column if is_named else groupby
+        sentences.append(_labels(adata, column, described[0] if described else None, is_named))
+    return sentences
+
+
+def _is_current(adata: AnnData, clusters: Clusters, result: Result) -> bool:
+    """Whether the clusters and the PCA are still those of the run. Format 1 did not store the PCA."""
+    has_same_pca = clusters.params.get("pca", result.digest) == result.digest
+    return has_same_pca and present_labels(adata, clusters, clusters.params["groupby"]) is not None
+
+
+def _rests_on(clusters: Clusters, result: Result) -> bool:
+    return (
+        clusters.params["use_rep"] == result.keys.obsm
+        or clusters.params.get("key") == result.location.key_added
+    )
+
+
+def _start(adata: AnnData, clusters: Clusters, result: Result, details: bool) -> str:
+    params = clusters.params
+    integration = ""
+    scores = f"the embedding '{params['use_rep']}'"
+    if params["use_rep"] == result.keys.obsm:
+        scores = "these components"
+    elif "harmony" in params["use_rep"].lower():
+        integration = "The scores were then integrated with Harmony (Korsunsky et al., 2019). "
+        scores = "the integrated scores"
+    if not clusters.is_consensus:
+        count = counted(len(clusters.names), "cluster")
+        origin = _origin(adata, params["groupby"])
+        return f"{integration}Of {count} {origin}, neighbouring pairs were tested on {scores}."
+
+    cells = "Cells"
+    if "restrict_to" in params:
+        labels = joined([f"'{name}'" for name in params["restricted"]])
+        cells = f"The cells of {labels} in '{params['restrict_to']}'"
+    runs = f"{params['n_runs']} runs of {_LEIDEN}"
+    text = f"{integration}{cells} were clustered on {scores} by the consensus of {runs}"
+    if not details:
+        return f"{text} on resampled cells."
+    sketch = ""
+    if clusters.sizes.sum() > MAX_CELLS:
+        sketch = (
+            f" The runs used {MAX_CELLS:,} cells, and their nearest neighbours among those placed the others."
+        )
+    return (
+        f"{text} at resolution {FINE[0]:g}, each on {DRAWN_SHARE:.0%} of the cells with a graph of {N_LINKS} "
+        f"shared nearest neighbours (seed {params['rng']}). A linear discriminant refined the borders."
+        f"{sketch}"
+    )
+
+
+def _origin(adata: AnnData, groupby: str) -> str:
+    """Of scanpy's clusterings, only Leiden stores both of these settings."""
+    entry = adata.uns.get(groupby)
+    params = in_memory(entry.get("params", {})) if isinstance(entry, Mapping) else {}
+    if "resolution" in params and "n_iterations" in params:
+        return f"from {_LEIDEN} at resolution {params['resolution']}"
+    return f"in '{groupby}'"
+
+
+def _rule(clusters: Clusters, details: bool) -> str:
+    params = clusters.params
+    reasons = [f"a gap in density (FDR of splits {params['q']:g})"]
+    if params.get("merge") == "noise":
+        reasons.append("a cut that followed more than noise")
+    elif params.get("merge") != "all" and clusters.markers is not None:
+        markers = "marker genes"
+        gradient = "a recurring gradient"
+        if details:
+            within = f" within the batches in '{params['batch_key']}'" if "batch_key" in params else ""
+            markers += (
+                f" on both sides{within} (over twofold in mean value, Bonferroni p below 0.01, and either a "
+                f"Cohen's d of {CLEAR_MARKERS:g} for the top three or over {MIN_SHARE:.1%} of the variance "
+                "between clusters)"
+            )
+            gradient += (
+                f" (a split that runs at resolutions from {MODERATE[0]:g} to {MODERATE[-1]:g} repeated)"
+            )
+        reasons += [markers, gradient] if "n_runs" in params else [markers]
+    *first, last = reasons
+    either = f"{', '.join(first)} or {last}" if first else last
+    return f"Neighbouring clusters were merged unless {either} set them apart."
+
+
+def _outcome(clusters: Clusters, details: bool) -> str:
+    text = f"This left {counted(len(clusters.groups), 'cluster')}"
+    if clusters.is_consensus and len(clusters.groups) > 1:
+        level = f" (a mean Jaccard index of at least {STABLE:g})" if details else ""
+        text += f", {(clusters.stability >= STABLE).sum()} of them stable under resampling{level}"
+    text += "."
+    if not details:
+        return text
+    merged = Counter(pair.kind for pair in clusters.pairs if pair.merged)
+    if merged:
+        kinds = [f"{count} {_PAIR_PHRASES[kind]}" for kind, count in sorted(merged.items())]
+        text += f" Of the {counted(merged.total(), 'merged pair')}, {joined(kinds)}."
+    has_gap = [pair.kind == DISTINCT for pair in clusters.pairs if not pair.merged]
+    if not all(has_gap):
+        text += (
+            f" Of the {counted(len(has_gap), 'neighbouring pair')} left apart, {sum(has_gap)} had a gap. No "
+            "error rate is stated for the others."
+        )
+    return text
+
+
+def _batches(clusters: Clusters) -> str:
+    if (batch_key := clusters.params.get("batch_key")) is None:
+        return ""
+    follows = [pair.follows_batch for pair in clusters.pairs if not pair.merged]
+    splits = counted(len(follows), "split")
+    n_following = sum(follows) or "none"
+    return f"Of the {splits} that remained, {n_following} mostly followed the batches in '{batch_key}'."
+
+
+def _labels(adata: AnnData, column: str, clusters: Clusters | None, is_own_column: bool) -> str:
+    if is_own_column and column not in adata.obs.columns:
+        return ""
+    count = len(read_labels(adata, column, "groupby").names)
+    if clusters is None:
+        return f"The cells were given {counted(count, 'label')} ('{column}')."
+    if is_own_column and count == len(clusters.groups):
+        return ""
+    return f"The clusters were then named, which gave {counted(count, 'label')} ('{column}')."
