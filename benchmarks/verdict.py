@@ -1,5 +1,6 @@
 """How often input is refused, on data that were prepared well and badly."""
 
+import warnings
 from collections.abc import Iterator
 from itertools import product
 
@@ -21,6 +22,7 @@ from .runs import in_parallel, run
 
 SOUND, CORRECTED = "prepared well", "corrected for depth, rounded and logged"
 _MAX_CELLS = 2000
+_REFUSED = {*FATAL, "logged_counts", "empty_droplets", "mixed_features"}
 PARTS = (
     dict.fromkeys((*data.WHOLE, *data.PANELS, "zheng_293t"), "further")
     | dict.fromkeys(data.TUNING, "tuning")
@@ -55,6 +57,65 @@ def tf_idf(counts: sparse.csr_matrix) -> sparse.csr_matrix:
     """``log1p(TF × IDF × 10,000)``, the usual preparation of ATAC peaks."""
     terms = counts.multiply(1 / counts.sum(axis=1)).multiply(counts.shape[0] / counts.sum(axis=0).clip(1))
     return sparse.csr_matrix(terms * 1e4, dtype=np.float32).log1p()
+
+
+def imaging_panel() -> ad.AnnData:
+    """Nine small cells with a median total of 30 for each large one with 400."""
+    rng = np.random.default_rng(0)
+    real = data.sampled(data.counts("baron"), _MAX_CELLS, rng)[:, -350:].X.toarray().astype(float) + 1e-9
+    totals = rng.lognormal(np.log(np.where(np.arange(len(real)) % 10, 30, 400)), 0.3)
+    return ad.AnnData(rng.multinomial(totals.astype(int), real / real.sum(axis=1, keepdims=True)))
+
+
+def cytometry() -> ad.AnnData:
+    """The usual ``arcsinh(x / 5)`` of the counts of 40 antibodies."""
+    counts = data.counts("mimitou").X.toarray()
+    return ad.AnnData(np.arcsinh(counts[:, np.argsort(-counts.mean(axis=0))[:40]] / 5))
+
+
+def _related(profiles: np.ndarray, n_each: int, total: float, spread: float) -> ad.AnnData:
+    """Each profile varies by itself, and is then counted several times."""
+    rng = np.random.default_rng(0)
+    rates = (
+        profiles / profiles.sum(axis=1, keepdims=True) * rng.lognormal(0, spread, profiles.shape)
+    ) * total
+    return ad.AnnData(rng.poisson(rates.repeat(n_each, axis=0)).astype(np.float32))
+
+
+def _type_profiles(name: str, n_profiles: int) -> np.ndarray:
+    real = data.counts(name)
+    means = real.to_df().groupby(real.obs["cell_type"], observed=True).mean().to_numpy()
+    return means[np.arange(n_profiles) % len(means)]
+
+
+def clones() -> ad.AnnData:
+    return _related(_type_profiles("kang_donors", 400), 3, 5000, 0.6)
+
+
+def replicates() -> ad.AnnData:
+    """Bulk samples, each sequenced three times."""
+    return _related(_type_profiles("kang_donors", 150), 3, 2e5, 0.3)
+
+
+def other_inputs() -> pd.DataFrame:
+    """Sound inputs of other kinds than droplet RNA."""
+    volumes = data.sampled(data.counts("xenium"), _MAX_CELLS, np.random.default_rng(0))
+    volumes.X = sparse.diags_array(1 / np.linspace(50, 900, volumes.n_obs)) @ volumes.X
+    recipe = scfdrpca.pp.recipe_fdr
+    cases = {
+        "an imaging panel of small and large cells": (recipe, imaging_panel()),
+        "counts over each cell's volume": (recipe, volumes),
+        "arcsinh of cytometry": (scfdrpca.tl.fdr_pca, cytometry()),
+        "small clones": (recipe, clones()),
+        "bulk replicates": (recipe, replicates()),
+    }
+    rows = []
+    for label, (function, adata) in cases.items():
+        with warnings.catch_warnings(action="ignore"):
+            function(adata, check_values=False)
+        doubts = stored_selection(adata, None).doubts
+        rows.append((label, not doubts.keys().isdisjoint(_REFUSED), ", ".join(doubts)))
+    return pd.DataFrame(rows, columns=["input", "refused", "doubts"])
 
 
 def preparations(raw: ad.AnnData, adata: ad.AnnData) -> list[tuple[str, str | None, np.ndarray]]:
@@ -105,7 +166,7 @@ def one_data_set(name: str, share: float) -> list[dict]:
             {
                 "preparation": label,
                 "is sound": expected is None,
-                "refused": not doubts.keys().isdisjoint({*FATAL, "logged_counts", "empty_droplets"}),
+                "refused": not doubts.keys().isdisjoint(_REFUSED),
                 "doubts": ", ".join(doubts),
             }
         )
@@ -125,6 +186,7 @@ def main() -> None:
     print_counts("Runs that are refused", rows, "preparation")
     print_table("Mistakes", rows[rows["refused"] == rows["is sound"]])
     print_table("Other doubts about sound data", rows[rows["is sound"] & (rows["doubts"] != "")])
+    print_table("Other sound inputs", other_inputs())
 
 
 if __name__ == "__main__":

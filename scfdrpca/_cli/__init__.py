@@ -50,7 +50,7 @@ def _say(kind: str, message: str) -> None:
 
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
-        prog="scfdrpca", description="PCA that keeps as many components as a false discovery rate allows."
+        prog="scfdrpca", description="From single-cell counts to components and clusters, with no guesses."
     )
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -76,6 +76,7 @@ def build_parser() -> ArgumentParser:
     run.add_argument("--backed", action="store_true", help="leave the matrix on disk; OUT keeps IN's format")
     run.add_argument("--raw", action="store_true", help="start from raw; OUT then holds raw's genes")
     _add_recipe_options(run)
+    _add_cluster_options(run)
     _add_tool_options(run)
 
     for each in (demo, run):
@@ -98,6 +99,14 @@ def _add_recipe_options(run: ArgumentParser) -> None:
     recipe.add_argument("--n-top-genes", type=int, help="take this many genes (default: the data decide)")
     recipe.add_argument("--depth", type=float, help="the common depth (default: the data decide)")
     recipe.add_argument("--target-sum", type=float, help="the total that each cell is scaled to")
+
+
+def _add_cluster_options(run: ArgumentParser) -> None:
+    group = run.add_argument_group("going on to clusters, with scfdrpca.tl.clusters")
+    group.add_argument("--clusters", action="store_true", help="write the clusters to obs['fdr_clusters']")
+    group.add_argument("--cluster-table", type=Path, metavar="FILE", help="save their table (csv, tsv)")
+    group.add_argument("--cluster-plot", type=Path, metavar="FILE", help="save the tree of their splits")
+    group.add_argument("--marker-plot", type=Path, metavar="FILE", help="save the dot plot of their markers")
 
 
 def _add_tool_options(run: ArgumentParser) -> None:
@@ -126,7 +135,10 @@ def _add_tool_options(run: ArgumentParser) -> None:
     tool.add_argument("--obsm", help="use this entry of obsm in place of X")
     masks = tool.add_mutually_exclusive_group()
     masks.add_argument(
-        "--mask-var", default=SUPPRESS, help="a boolean column of var (default: highly_variable)"
+        "--mask-var",
+        default=SUPPRESS,
+        help="a boolean column of var with the genes to use (default: highly_variable), or with --recipe "
+        "those that may be chosen",
     )
     masks.add_argument(
         "--no-mask-var",
@@ -143,4 +155,4 @@ def _add_tool_options(run: ArgumentParser) -> None:
     tool.add_argument("--dtype", help="the type of the scores (default: float32)")
     tool.add_argument("--key-added", help="store the result under this key")
     tool.add_argument("--svd-solver", choices=get_args(Solver), help="the solver (default: auto)")
-    tool.add_argument("--rng", type=int, help="seeds the truncated solvers (default: 0)")
+    tool.add_argument("--rng", type=int, help="seeds all that is random (default: 0)")

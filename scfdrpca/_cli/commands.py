@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,9 +15,10 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from .. import get, pl, pp, tl
-from .._messages import Refusal, explaining
+from .._messages import Refusal, counted, explaining
 from .._method.model import Model
 from .._method.selection import doubt_phrases, n_mostly_signal
+from .._store.clusters import CLUSTERS, confidence_column, require_free
 from .._store.formats import read_result
 from .._store.inputs import require_key
 from . import reading, writing
@@ -27,6 +29,7 @@ from .replacing import (
     replacing,
     require_apart,
     require_no_hindering_link,
+    require_nothing_lost,
     require_writable,
 )
 
@@ -34,19 +37,21 @@ _RECIPE_OPTIONS = {"modality", "n_top_genes", "depth", "target_sum"}
 
 
 def demo(arguments: Namespace) -> None:
-    _check_plot(arguments.plot)
+    _check_side_file(arguments.plot)
     with scanpy_loaded() as scanpy:
         sample = scanpy.datasets.pbmc68k_reduced()
     # Its raw values are logged counts per 10,000, from which the cells' totals give the counts back.
     totals = sample.obs[["n_counts"]].to_numpy()
-    adata = AnnData(np.rint(np.expm1(sample.raw.X.toarray()) * totals / 1e4))
+    adata = AnnData(np.rint(np.expm1(sample.raw.X.toarray()) * totals / 1e4), var=sample.raw.var[[]])
     pp.recipe_fdr(adata, arguments.alpha)
+    tl.clusters(adata)
     model = read_result(adata, None).model
     with replacing(arguments.plot) as draft:
-        _save_plot(adata, None, draft)
+        _save_summary(adata, None, draft)
     print(f"pbmc68k_reduced: {adata.n_obs} cells, {adata.n_vars} genes\n{_genes_sentence(adata)}\n")
     print(get.components(adata).head(model.selection.n_comps + 3).round(3).to_string(), end="\n\n")
-    print(_sentence(model))
+    print(_sentence(model), end="\n\n")
+    print(get.clusters(adata).round(2).to_string(), end="\n\n")
     print(f"The summary figure is in {arguments.plot}")
 
 
@@ -62,7 +67,11 @@ def run(arguments: Namespace) -> None:
     _check_paths(arguments, kind, target_kind)
     with explaining("read", source):
         states = file_states(source) if is_copy else {}
-    require_writable(target, sum(size for size, _ in states.values()))
+        compression = writing.compression_of(source) if kind == target_kind == "h5ad" else {}
+    # The recipe keeps the counts beside their logarithms.
+    n_copies = 2 if _replaces_x(arguments) else 1
+    require_writable(target, n_copies * sum(size for size, _ in states.values()))
+    require_nothing_lost(target, source if is_copy else None)
     if key is not None:
         writing.require_storable_key(key, target_kind)
 
@@ -77,22 +86,24 @@ def run(arguments: Namespace) -> None:
         # The recipe picks its modality's features itself.
         if kind.startswith("10x") and not is_recipe:
             adata = only_genes(adata)
+        if target_kind == "h5ad" and not compression:
+            require_writable(target, n_copies * sys.getsizeof(adata))
         _analyse(adata, arguments)
 
-    # The plot and the data are both written before either takes its place.
+    # All files are written before any takes its place.
     with ExitStack() as drafts:
-        if arguments.plot is not None:
-            _save_plot(adata, key, drafts.enter_context(replacing(arguments.plot)))
+        for name, path in _side_files(arguments).items():
+            _SAVERS[name](adata, key, drafts.enter_context(replacing(path)))
         draft = drafts.enter_context(replacing(target))
         if is_copy:
-            writing.write_copy(source, draft, adata, changes)
+            writing.write_copy(source, draft, adata, changes, compression)
         else:
-            writing.write_new(adata, draft, target_kind)
+            writing.write_new(adata, draft, target_kind, compression)
         if is_copy and file_states(source) != states:
             raise Refusal(f"{source} changed during the run, so nothing was written. Run again.")
         # Something else may have taken the name since the run began.
         output_format(target)
-    _print_result(adata, key, is_recipe=is_recipe, as_json=arguments.json)
+    _print_result(adata, key, arguments)
 
 
 def _check_paths(arguments: Namespace, kind: str, target_kind: str) -> None:
@@ -112,12 +123,22 @@ def _check_paths(arguments: Namespace, kind: str, target_kind: str) -> None:
     with explaining("read", source):
         require_apart(source, kind, target)
         if kind == target_kind == "h5ad" and not arguments.raw:
-            replaces_x = "modality" in arguments and "layer" not in arguments and not arguments.backed
-            require_no_hindering_link(source, target, replaces_x=replaces_x)
-    if arguments.plot is not None:
-        # A folder of 10x files may take the plot.
-        stores = [target] if kind == "10x mtx" else [source, target]
-        _check_plot(arguments.plot, *stores)
+            require_no_hindering_link(source, target, replaces_x=_replaces_x(arguments))
+    # A folder of 10x files may take the plots and the table.
+    taken = [target] if kind == "10x mtx" else [source, target]
+    for name, path in _side_files(arguments).items():
+        if name != "plot" and not arguments.clusters:
+            raise Refusal(f"--{name.replace('_', '-')} describes the clusters. Add --clusters.")
+        _check_side_file(path, *taken, is_table=name == "cluster_table")
+        taken.append(path)
+
+
+def _replaces_x(arguments: Namespace) -> bool:
+    return "modality" in arguments and "layer" not in arguments and not arguments.backed
+
+
+def _side_files(arguments: Namespace) -> dict[str, Path]:
+    return {name: path for name in _SAVERS if (path := getattr(arguments, name)) is not None}
 
 
 def _analyse(adata: AnnData, arguments: Namespace) -> None:
@@ -127,29 +148,33 @@ def _analyse(adata: AnnData, arguments: Namespace) -> None:
     if categorical:
         options["covariates"] = [*options.get("covariates", ()), *categorical]
     tool = pp.recipe_fdr if "modality" in options else tl.fdr_pca
+    if arguments.clusters:
+        require_free(adata, CLUSTERS, confidence_column(CLUSTERS))
     with _as_categories(adata, categorical):
         tool(adata, **options)
+        if arguments.clusters:
+            tl.clusters(adata, key=options.get("key_added"), rng=options.get("rng", 0))
 
 
-def _print_result(adata: AnnData, key: str | None, *, is_recipe: bool, as_json: bool) -> None:
+def _print_result(adata: AnnData, key: str | None, arguments: Namespace) -> None:
     model = read_result(adata, key).model
     report = _report(model)
     sentence = _sentence(model)
-    if is_recipe:
+    if "modality" in arguments:
         report["n_genes"] = len(model.loadings)
         sentence = f"{_genes_sentence(adata)} {sentence}"
-    print(json.dumps(report) if as_json else sentence)
+    if arguments.clusters:
+        report["n_clusters"] = adata.obs[CLUSTERS].nunique()
+        sentence += f" Found {counted(report['n_clusters'], 'cluster')}."
+    print(json.dumps(report) if arguments.json else sentence)
 
 
 def _uses_recipe(arguments: Namespace) -> bool:
     given = vars(arguments).keys()
     if "modality" not in given and given & _RECIPE_OPTIONS:
         raise ValueError("--n-top-genes, --depth and --target-sum belong to the recipe. Add --recipe rna.")
-    if "modality" in given and given & {"obsm", "mask_var"}:
-        raise ValueError(
-            "--recipe starts from counts and chooses the genes itself. Leave out --obsm, --mask-var and "
-            "--no-mask-var."
-        )
+    if "modality" in given and "obsm" in given:
+        raise ValueError("--recipe starts from counts, so it cannot go with --obsm. Leave out one of them.")
     return "modality" in given
 
 
@@ -169,19 +194,54 @@ def _as_categories(adata: AnnData, names: list[str]) -> Iterator[None]:
         adata.obs[name] = column.array
 
 
-def _check_plot(path: Path, *data: Path) -> None:
+def _check_side_file(path: Path, *taken: Path, is_table: bool = False) -> None:
+    noun, usual = ("table", ".csv or .tsv") if is_table else ("plot", ".png, .pdf or .svg")
+    suffixes = ("csv", "tsv") if is_table else FigureCanvasBase.get_supported_filetypes()
     with explaining("write", path):
         is_special = path.exists() and not path.is_file()
-    if is_special or path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"Cannot save a plot as {path}. Name a file that ends in .png, .pdf or .svg.")
-    if any(path.resolve().is_relative_to(each.resolve()) for each in data):
-        raise ValueError(f"The plot {path} would overwrite data. Choose a path outside IN and OUT.")
+    if is_special or path.suffix[1:].lower() not in suffixes:
+        raise ValueError(f"Cannot save a {noun} as {path}. Name a file that ends in {usual}.")
+    if any(path.resolve().is_relative_to(each.resolve()) for each in taken):
+        raise ValueError(
+            f"The {noun} {path} would overwrite data. Choose a path outside IN, OUT and the other files."
+        )
     require_writable(path)
 
 
-def _save_plot(adata: AnnData, key: str | None, draft: Path) -> None:
+def _save_summary(adata: AnnData, key: str | None, draft: Path) -> None:
     figure = Figure(figsize=(10.4, 4.2), layout="constrained")
     pl.summary(adata, key=key, ax=tuple(figure.subplots(1, 2)), show=False, save=draft)
+
+
+def _save_tree(adata: AnnData, key: str | None, draft: Path) -> None:
+    figure = Figure(figsize=(7.5, 2 + 0.21 * adata.obs[CLUSTERS].nunique()), layout="constrained")
+    pl.clusters(adata, ax=figure.subplots(), show=False, save=draft)
+
+
+def _save_markers(adata: AnnData, key: str | None, draft: Path) -> None:
+    if get.cluster_markers(adata).empty:
+        # A pipeline expects the file, and one cluster is no reason to lose the result.
+        figure = Figure(figsize=(4, 1))
+        figure.text(0.5, 0.5, "There are no markers to draw.", horizontalalignment="center")
+        figure.savefig(draft)
+        return
+    with scanpy_loaded():
+        pl.cluster_markers(adata, show=False, save=draft)
+
+
+def _save_table(adata: AnnData, key: str | None, draft: Path) -> None:
+    get.clusters(adata).to_csv(
+        draft, sep="\t" if draft.suffix.lower() == ".tsv" else ",", float_format="%.6g"
+    )
+
+
+#: By the flag that names the file.
+_SAVERS = {
+    "plot": _save_summary,
+    "cluster_plot": _save_tree,
+    "marker_plot": _save_markers,
+    "cluster_table": _save_table,
+}
 
 
 def _report(model: Model) -> dict[str, Any]:

@@ -15,8 +15,7 @@ import pandas as pd
 from scipy import io, sparse
 
 from .._messages import Refusal, explaining, listed, warn
-
-_GENE_FEATURES = "Gene Expression"
+from .._store.features import gene_columns
 
 
 @contextmanager
@@ -35,14 +34,15 @@ def scanpy_loaded() -> Iterator[Any]:
 
 def read_10x_h5(path: Path) -> ad.AnnData:
     with h5py.File(path) as root:
-        if not any(f"{name}/barcodes" in root for name in root):
-            raise Refusal(f"{path} is not a 10x file. If it is an AnnData, end its name in .h5ad.")
-        # Before version 3, Cell Ranger wrote one group per genome.
-        genomes = [] if "matrix" in root else [n for n, each in root.items() if isinstance(each, h5py.Group)]
+        # Before version 3, Cell Ranger wrote one group per genome. CellBender adds groups of its own.
+        genomes = [name for name in root if f"{name}/barcodes" in root and f"{name}/indptr" in root]
+    if not genomes:
+        raise Refusal(f"{path} is not a 10x file. If it is an AnnData, end its name in .h5ad.")
     with scanpy_loaded() as scanpy:
-        if len(genomes) > 1:
-            return _joined({name: scanpy.read_10x_h5(path, genome=name) for name in genomes})
-        return scanpy.read_10x_h5(path, gex_only=False)
+        if "matrix" in genomes:
+            return scanpy.read_10x_h5(path, gex_only=False)
+        parts = {name: scanpy.read_10x_h5(path, genome=name) for name in genomes}
+    return _joined(parts) if len(parts) > 1 else parts[genomes[0]]
 
 
 def _joined(genomes: dict[str, ad.AnnData]) -> ad.AnnData:
@@ -57,11 +57,12 @@ def _joined(genomes: dict[str, ad.AnnData]) -> ad.AnnData:
 
 def only_genes(adata: ad.AnnData) -> ad.AnnData:
     """Keep only the genes, as scanpy's readers do by default, but say so."""
-    types = adata.var.get("feature_types")
-    if types is None or (is_gene := (types == _GENE_FEATURES).to_numpy()).all() or not is_gene.any():
+    genes = gene_columns(adata)
+    if len(genes) == adata.n_vars:
         return adata
-    warn(f"Only the genes are read. These features are left out: {', '.join(types[~is_gene].unique())}.")
-    return adata[:, is_gene].copy()
+    others = pd.unique(np.delete(adata.var["feature_types"].to_numpy(), genes))
+    warn(f"Only the genes are read. These features are left out: {', '.join(others)}.")
+    return adata[:, genes].copy()
 
 
 # --- A 10x matrix with its barcodes and features, as Cell Ranger writes them or GEO ships them ---
@@ -90,14 +91,24 @@ def read_matrix_market(path: Path) -> ad.AnnData:
         )
     with explaining("read", matrix):
         shape = io.mminfo(matrix)[:2]
-        if shape != (len(features), len(barcodes)) == shape[::-1]:
-            raise Refusal(
-                f"{matrix} is transposed: it has a row for each of the {len(barcodes)} barcodes, and a 10x "
-                "matrix has one for each feature. Save its transpose, or save the data as h5ad."
-            )
-        _require_length(features_file, len(features), matrix, shape[0], "rows")
-        _require_length(barcodes_file, len(barcodes), matrix, shape[1], "columns")
-        x = sparse.csr_matrix(io.mmread(matrix).T, dtype=np.float32)
+        # kb-python has the cells as rows. The two lists' lengths tell, or for a square matrix its name.
+        fits_by_cell = shape == (len(barcodes), len(features))
+        is_by_cell = "cells_x_" in matrix.name or (fits_by_cell and shape[0] != shape[1])
+        axes = [(features_file, len(features)), (barcodes_file, len(barcodes))]
+        for (file, length), size, axis in zip(
+            axes[::-1] if is_by_cell else axes, shape, ("rows", "columns"), strict=True
+        ):
+            _require_length(file, length, matrix, size, axis)
+        stored = io.mmread(matrix)
+        x = sparse.csr_matrix(stored if is_by_cell else stored.T, dtype=np.float32)
+    # It also keeps the symbols in a file of their own.
+    symbols_file = features_file.with_suffix(".names.txt")
+    if (
+        symbols_file.exists()
+        and features.shape[1] == 1
+        and len(symbols := _table(symbols_file)) == len(features)
+    ):
+        features[1] = symbols[0]
     return ad.AnnData(x, obs=pd.DataFrame(index=barcodes[0].to_numpy()), var=_var(features))
 
 

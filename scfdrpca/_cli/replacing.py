@@ -1,23 +1,30 @@
 """Replace a file or a folder whole or not at all, and refuse beforehand where that would lose data."""
 
+import filecmp
 import os
+import re
 import shutil
+import stat
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import h5py
 
-from .._messages import Refusal, explaining
-from .reading import is_anndata, opened
+from .._messages import Refusal, explaining, listed, warn
+from .reading import ANNDATA_PARTS, is_anndata, opened
 
 #: The draft's name has this many of the target's characters, so that it stays within any file system's limit.
 _NAME_CHARACTERS = 40
 #: The groups that a run writes into.
 WRITTEN_SLOTS = ("layers", "obsm", "varm", "obs", "var", "uns")
+#: The names of zarr's metadata and chunks, and of what file managers leave behind.
+_OF_ZARR = re.compile(
+    r"zarr\.json|\.z(array|group|attrs|metadata)|c|(c\.)?\d+(\.\d+)*|\.DS_Store|\._.*|Thumbs\.db"
+)
 
 
 @contextmanager
@@ -74,11 +81,18 @@ def _copy_permissions(target: Path, draft: Path) -> None:
     for path in _tree(draft):
         candidates = [target / path.relative_to(draft), target, *metadata, path]
         model = next(each for each in candidates if each.exists() and each.is_dir() == path.is_dir())
-        if path.stat().st_gid != model.stat().st_gid:
-            shutil.chown(path, group=model.stat().st_gid)
+        with suppress(PermissionError):
+            if path.stat().st_gid != model.stat().st_gid:
+                shutil.chown(path, group=model.stat().st_gid)
         shutil.copystat(model, path)
+        if path.stat().st_gid != model.stat().st_gid:
+            # Only a member may give a file to a group. The group that it gets instead gains no right by that.
+            mode = stat.S_IMODE(model.stat().st_mode)
+            path.chmod(mode & ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3)
         # Pipelines tell by its time that an output is new.
         os.utime(path)
+    if draft.stat().st_gid != target.stat().st_gid:
+        warn(f"You are not in the group of {target}, so the new one lacks that group and its permissions.")
 
 
 def _replace_folder(draft: Path, target: Path, aside: Path) -> None:
@@ -106,6 +120,10 @@ def output_format(path: Path) -> str:
             return kind
     try:
         is_replaceable = _is_empty_or_anndata(path, kind)
+    except BlockingIOError as error:
+        raise Refusal(
+            f"{path} is open in another program, such as a notebook. Close it there, or choose another name."
+        ) from error
     except Exception as error:
         raise Refusal(
             f"{path} exists but cannot be opened as an AnnData ({error}), so the output would destroy "
@@ -130,6 +148,36 @@ def _is_empty_or_anndata(path: Path, kind: str) -> bool:
         return True
     with opened(path) as root:
         return is_anndata(root)
+
+
+def require_nothing_lost(target: Path, copied: Path | None) -> None:
+    """Refuse an output that holds more than an AnnData, unless the input that is copied has the same."""
+    if not target.exists():
+        return
+    with explaining("write", target):
+        lost = _other_entries(target)
+        if lost and copied is not None:
+            kept = lost & _other_entries(copied)
+            lost -= set(filecmp.cmpfiles(target, copied, kept)[0]) if target.is_dir() else kept
+    if lost:
+        raise Refusal(
+            f"{target} also holds {listed(sorted(lost))}, which the output would destroy. Move that away, or "
+            "choose another name."
+        )
+
+
+def _other_entries(store: Path) -> set[str]:
+    if store.is_file():
+        if not store.stat().st_size:
+            return set()
+        with opened(store) as root:
+            return {name for name in root if name.partition(".")[0] not in ANNDATA_PARTS}
+    others = set()
+    for path in file_states(store):
+        top, *below = path.relative_to(store).parts
+        if not _OF_ZARR.fullmatch(path.name) or (below and top.partition(".")[0] not in ANNDATA_PARTS):
+            others.add(path.relative_to(store).as_posix())
+    return others
 
 
 def require_writable(target: Path, n_bytes: int = 0) -> None:

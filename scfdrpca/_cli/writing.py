@@ -1,8 +1,8 @@
 """Write a new store, or a copy of one with some entries changed."""
 
 import json
+import os
 import shutil
-import stat
 from pathlib import Path
 from typing import Any
 
@@ -30,14 +30,14 @@ def require_storable_key(key: str, kind: str) -> None:
         raise Refusal(f"--key-added names a folder in zarr, so keep it within {_MAX_KEY_BYTES} bytes.")
 
 
-def write_new(adata: ad.AnnData, draft: Path, kind: str) -> None:
+def write_new(adata: ad.AnnData, draft: Path, kind: str, compression: dict[str, Any]) -> None:
     _rename_index_column(adata.obs)
     _rename_index_column(adata.var)
     if adata.raw is not None:
         _rename_index_column(adata.raw.var)
     with ad.settings.override(allow_write_nullable_strings=True):
         if kind == "h5ad":
-            adata.write_h5ad(draft)
+            adata.write_h5ad(draft, **compression)
         else:
             adata.write_zarr(zarr_store(draft))
 
@@ -70,21 +70,26 @@ def changes_between(before: Changes, after: Changes) -> Changes:
         new = after.get(place)
         # A table hands out a new object for a column each time.
         is_same = old is new or (isinstance(old, pd.Series) and old.equals(new))
-        if not is_same:
-            changes[place] = new.to_numpy() if isinstance(new, pd.Series) else new
+        if is_same:
+            continue
+        if isinstance(new, pd.Series):
+            new = new.array if new.dtype == "category" else new.to_numpy()
+        changes[place] = new
     return changes
 
 
-def write_copy(source: Path, draft: Path, adata: ad.AnnData, changes: Changes) -> None:
+def write_copy(
+    source: Path, draft: Path, adata: ad.AnnData, changes: Changes, compression: dict[str, Any]
+) -> None:
     """``adata`` is what was read from ``source``, with the changes made."""
     _copy(source, draft)
     with ad.settings.override(allow_write_nullable_strings=True), opened(draft, "r+") as root:
         if MAIN_MATRIX in changes:
-            _set(root, "X", changes[MAIN_MATRIX])
+            _set(root, "X", changes[MAIN_MATRIX], compression)
         for slot in WRITTEN_SLOTS:
             changed = {key: value for (place, key), value in changes.items() if place == slot}
             if changed:
-                _change_slot(root, slot, changed, adata)
+                _change_slot(root, slot, changed, adata, compression if slot == "layers" else {})
     if draft.is_dir():
         _consolidate(draft)
 
@@ -93,14 +98,28 @@ def _copy(source: Path, draft: Path) -> None:
     if not source.is_dir():
         shutil.copyfile(source, draft)
         return
-    # The data behind a symbolic link are copied, so nothing is written through it.
-    shutil.copytree(source, draft, copy_function=shutil.copyfile)
-    # The folders of a read-only store arrive read-only.
-    for folder in draft.glob("**/"):
-        folder.chmod(folder.stat().st_mode | stat.S_IWUSR)
+    # The data behind a symbolic link are copied, so nothing is written through it. No mode is copied, so the
+    # copy can be written to, and takes the group of a shared folder.
+    for folder, _, names in os.walk(source, followlinks=True):
+        copy = draft / Path(folder).relative_to(source)
+        copy.mkdir()
+        for name in names:
+            shutil.copyfile(Path(folder, name), copy / name)
 
 
-def _change_slot(root: Any, slot: str, changed: dict[str, Any], adata: ad.AnnData) -> None:
+def compression_of(source: Path) -> dict[str, Any]:
+    """That of ``X`` in an h5ad, as h5py takes it. The matrices that a run writes keep it."""
+    with opened(source) as root:
+        x = root.get("X/data", root.get("X"))
+        if getattr(x, "compression", None) is None:
+            return {}
+        # A filter that h5py does not know by name cannot be asked for.
+        return {"compression": "lzf" if x.compression == "lzf" else "gzip"}
+
+
+def _change_slot(
+    root: Any, slot: str, changed: dict[str, Any], adata: ad.AnnData, compression: dict[str, Any]
+) -> None:
     if slot not in root:
         ad.io.write_elem(root, slot, {})
     if is_numbered(root[slot]):
@@ -108,19 +127,19 @@ def _change_slot(root: Any, slot: str, changed: dict[str, Any], adata: ad.AnnDat
     elif hasattr(root[slot], "dtype"):
         # Before anndata 0.7 a slot is one array of records, which cannot take another entry.
         whole = getattr(adata, slot)
-        _set(root, slot, whole if slot in TABLES else dict(whole))
+        _set(root, slot, whole if slot in TABLES else dict(whole), compression)
     else:
         for key, value in changed.items():
-            _set(root[slot], key, value)
+            _set(root[slot], key, value, compression)
         if slot in TABLES:
             root[slot].attrs["column-order"] = list(getattr(adata, slot).columns)
 
 
-def _set(group: Any, key: str, value: Any) -> None:
+def _set(group: Any, key: str, value: Any, compression: dict[str, Any]) -> None:
     if key in list(group):
         del group[key]
     if value is not None:
-        ad.io.write_elem(group, key, value)
+        ad.io.write_elem(group, key, value, dataset_kwargs=compression)
 
 
 def _rewrite_numbered(root: Any, slot: str, changed: dict[str, Any]) -> None:

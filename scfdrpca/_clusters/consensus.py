@@ -61,11 +61,13 @@ class Consensus:
         codes = renumbered((members @ means.T).argmax(axis=1))
 
         sizes = np.bincount(codes)
+        has_enough = sizes >= _MIN_CELLS
         together = self.fine.together(codes)
         np.fill_diagonal(together, 0)
-        has_enough = sizes >= min(_MIN_CELLS, sizes.max())
-        is_isolated = together[:, has_enough].max(axis=1) < _ISOLATED
-        stays = has_enough & (is_isolated | (sizes >= min(_SMALL_SHARE * n, int(sizes.max()))))
+        is_isolated = together[:, has_enough].max(axis=1, initial=0) < _ISOLATED
+        stays = has_enough & (is_isolated | (sizes >= _SMALL_SHARE * n))
+        if not stays.any():
+            return np.zeros(n, int)
         return renumbered((members @ self.fine.mean_members(codes)[stays].T).argmax(axis=1))
 
     def refined(self, codes: Array) -> Array:

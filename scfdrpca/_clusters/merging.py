@@ -179,7 +179,12 @@ class Merger:
     def _describe_all(self, merged: _Decided, apart: _Decided, merge: Merge) -> list[Pair]:
         """Coarser levels undo the splits in this order: those with no gap first, and the closest first."""
         self.progress.stage("describing pairs", len(merged) + len(apart))
-        apart = sorted(apart, key=lambda each: (each[1] <= self.q, -each[0].link))
+
+        def place(decided: tuple[NeighbourPair, float]) -> tuple[bool, float, float]:
+            pair, q = decided
+            return q <= self.q, -pair.link, self.partition.distance(pair.first, pair.second)
+
+        apart = sorted(apart, key=place)
         pairs = [self._describe(*each, merge, merged=True) for each in merged]
         return pairs + [self._describe(*each, merge, merged=False) for each in apart]
 

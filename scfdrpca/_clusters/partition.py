@@ -31,7 +31,7 @@ class NeighbourPair:
     second: Group
     #: The clusters of the groups that touch both.
     touching: Group
-    #: The edges between the two, over the geometric mean of all that each has.
+    #: The edges between the two, over the geometric mean of all that each has. It is 0 for a bridge.
     link: float
 
 
@@ -66,11 +66,20 @@ class Partition:
         sizes = np.array([len(cells) for cells in self.cells])
         shares = sizes / sizes.sum()
         between = shares @ ((self.means - shares @ self.means) ** 2).sum(axis=1)
+        weight = 1 / sum(1 / shares[list(group)].sum() for group in (first, second))
+        return (
+            float(max(weight, _LEAST_WEIGHT) * self.distance(first, second) ** 2 / between)
+            if between
+            else 0.0
+        )
+
+    def distance(self, first: Group, second: Group) -> float:
+        """Between their means."""
+        sizes = np.array([len(cells) for cells in self.cells])
         one, other = (
             np.average(self.means[list(g)], axis=0, weights=sizes[list(g)]) for g in (first, second)
         )
-        weight = 1 / sum(1 / shares[list(group)].sum() for group in (first, second))
-        return float(max(weight, _LEAST_WEIGHT) * ((one - other) ** 2).sum() / between) if between else 0.0
+        return float(np.linalg.norm(one - other))
 
     def recurrence(self, first: Group, second: Group) -> float:
         """From 0, if the moderate runs treat the two alike, to 1, if they never put them together."""
@@ -110,7 +119,7 @@ class Partition:
                     c for each in np.flatnonzero(to_both > _TOUCH * links[i, j]) for c in groups[each]
                 ]
                 first, second = sorted((groups[i], groups[j]), key=lambda group: (-self.size(group), group))
-                pairs.append(NeighbourPair(first, second, tuple(touching), links[i, j]))
+                pairs.append(NeighbourPair(first, second, tuple(touching), links[i, j] * (edges[i, j] >= 1)))
         return pairs
 
 

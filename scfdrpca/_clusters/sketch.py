@@ -17,6 +17,7 @@ N_NEIGHBOURS = 24
 _N_VOTERS = 7
 #: Neighbours are sought for so many cells at a time, which bounds the memory.
 _CHUNK = 50_000
+_HAIR = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,10 @@ class Sketch:
 
     @cached_property
     def points(self) -> Array:
-        return _points(self.scores[self.rows])
+        """Cells in one place would all have the same neighbours, so each is moved by a hair."""
+        points = _points(self.scores[self.rows])
+        hair = _HAIR * (np.abs(points).max() or 1)
+        return points + np.random.default_rng(0).normal(0, hair, points.shape)
 
     @cached_property
     def neighbours(self) -> Array:

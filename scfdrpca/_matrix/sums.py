@@ -155,4 +155,4 @@ def are_counts(values: Array) -> bool:
 
 
 def evenly_spaced(length: int, count: int) -> Array:
-    return np.unique(np.linspace(0, length - 1, count).astype(int))
+    return np.unique(np.linspace(0, length - 1, min(count, length)).astype(int))

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._matrix import Matrix
 from .._matrix.blocks import Block, with_data
-from .._matrix.sums import are_whole
+from .._matrix.sums import are_whole, evenly_spaced
+from .._matrix.transforming import transformed_array
 from .._types import Array
 
 #: A cell's values are multiples of a unit if this share of the small ones are, each within this share.
@@ -31,13 +33,18 @@ class Totals:
     #: NaN if any value is.
     lowest: float
     highest: float
-    is_whole: bool
+    #: Each cell's highest value if some of its values are not whole, and else 0.
+    fractional_tops: Array
     #: Where counts come scaled, each cell's sum as it is stored. ``cells`` then has its total of counts.
     scaled_to: Array | None = None
 
     @classmethod
     def of(cls, matrix: Matrix, *, for_clr: bool = False) -> "Totals":
         return matrix.run(partial(_block_totals, for_clr), "counting", _join)
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.fractional_tops.any()
 
     @property
     def is_in_range(self) -> bool:
@@ -49,7 +56,7 @@ def _block_totals(for_clr: bool, block: Block) -> Totals:
     values = x.data if block.is_sparse else x
     lowest = float(values.min(initial=0))
     highest = float(values.max(initial=0))
-    is_whole = are_whole(values)
+    tops = np.zeros(x.shape[0], np.float32) if are_whole(values) else _fractional_tops(sparse.csr_array(x))
     is_seen = with_data(x, (values != 0).astype(np.int32)) if block.is_sparse else x != 0
     n_seen = is_seen.T @ np.ones(x.shape[0], np.int32) if block.is_sparse else is_seen.sum(axis=0)
     with np.errstate(all="ignore"):  # Values out of range are refused afterwards.
@@ -62,7 +69,7 @@ def _block_totals(for_clr: bool, block: Block) -> Totals:
             n_seen.astype(int),
             lowest,
             highest,
-            is_whole,
+            tops,
         )
 
 
@@ -73,25 +80,29 @@ def _join(above: Totals, below: Totals) -> Totals:
         n_seen=above.n_seen + below.n_seen,
         lowest=float(np.minimum(above.lowest, below.lowest)),
         highest=float(np.maximum(above.highest, below.highest)),
-        is_whole=above.is_whole and below.is_whole,
+        fractional_tops=np.concatenate([above.fractional_tops, below.fractional_tops]),
     )
 
 
-def is_logged(matrix: Matrix, totals: Totals) -> bool:
-    """Of values in range. Fractional counts and TPM are not."""
-    if totals.is_whole or totals.highest > HIGHEST_LOG:
-        return False
-    sample = matrix.sums.sample.astype(float)
-    if is_mostly_whole(sample) or is_proportional(sample):
-        return False
-    return looks_logged(sample) or _is_plain_in_any_base(sample)
+def _fractional_tops(x: Any) -> Array:
+    has_fractions = _per_cell(np.logical_or, x, x.data != x.data.round())
+    return np.where(has_fractions, _per_cell(np.maximum, x, np.abs(x.data)), 0)
+
+
+def _per_cell(reduction: np.ufunc, x: Any, entries: Array) -> Array:
+    """Over each row's stored entries. An empty row gives 0."""
+    is_seen = np.diff(x.indptr) > 0
+    reduced = reduction.reduceat(entries, x.indptr[:-1][is_seen])
+    filled = np.zeros(len(is_seen), reduced.dtype)
+    filled[is_seen] = reduced
+    return filled
 
 
 def with_own_totals(matrix: Matrix, totals: Totals) -> Totals:
     """Whole counts that were scaled within each cell still show its depth, by its smallest value."""
     if totals.is_whole:
         return totals
-    units = np.concatenate(matrix.run(_count_units, "counting"))
+    units = np.nan_to_num(np.concatenate(matrix.run(partial(_count_units, None), "counting")), nan=1)
     is_scaled = units != 1
     if not is_scaled.any():
         return totals
@@ -99,37 +110,38 @@ def with_own_totals(matrix: Matrix, totals: Totals) -> Totals:
     return replace(totals, cells=cells, scaled_to=totals.cells)
 
 
-def _count_units(block: Block) -> Array:
-    """What one count is worth in each cell. It is 1 where the values are no multiples of a unit."""
+def _count_units(base: float | None, block: Block) -> Array:
+    """What one count is worth in each cell, once a logarithm to this base is undone. NaN if none fits."""
     x = sparse.csr_array(block.values, copy=True)
     x.eliminate_zeros()
+    values = x.data if base is None else _unlogged(x.data, base)
     n_values = np.diff(x.indptr)
-    is_seen = n_values > 0
-    starts = x.indptr[:-1][is_seen]
-    n_values = n_values[is_seen]
-    smallest = np.minimum.reduceat(x.data, starts)
+    smallest = _per_cell(np.minimum, x, values)
 
-    found = np.ones(len(smallest))
+    units = np.full(len(smallest), np.nan)
     for count in range(_HIGHEST_SMALLEST, 0, -1):
-        multiples = x.data / (smallest / count).repeat(n_values)
+        multiples = values / (smallest / count).repeat(n_values)
         is_small = multiples < _SMALL_MULTIPLE
         is_whole = np.abs(multiples - multiples.round()) < _MULTIPLE_ERROR * multiples
-        n_small = np.add.reduceat(is_small, starts, dtype=int)
-        n_whole = np.add.reduceat(is_small & is_whole, starts, dtype=int)
-        found = np.where(n_whole >= _MULTIPLE_SHARE * n_small, smallest / count, found)
+        n_small = _per_cell(np.add, x, is_small.astype(int))
+        n_whole = _per_cell(np.add, x, (is_small & is_whole).astype(int))
+        units = np.where(n_whole >= _MULTIPLE_SHARE * n_small, smallest / count, units)
 
     # Counts that are shared between genes leave halves among values that are mostly whole.
-    is_mostly_whole = 2 * np.add.reduceat(x.data == x.data.round(), starts, dtype=int) > n_values
-    units = np.ones(block.shape[0])
-    units[is_seen] = np.where(is_mostly_whole & (smallest <= 1), 1, found)
-    return units
+    is_mostly_whole = 2 * _per_cell(np.add, x, (values == values.round()).astype(int)) > n_values
+    return np.where((is_mostly_whole & (smallest <= 1)) | (n_values == 0), 1, units)
 
 
-# --- Signs of logarithms and of empty droplets ---
+# --- Logarithms, and the counts behind them ---
 
 
 #: No logarithm of a count reaches this.
 HIGHEST_LOG = 30
+#: So many cells are examined for them, and this share of their values must come back as whole multiples.
+_N_EXAMINED = 500
+_PLAIN_SHARE = 0.8
+#: The counts are taken if this share of the cells have a unit.
+_RECOVERED_SHARE = 0.99
 #: Estimated counts keep many whole values, and logarithms have none.
 _WHOLE_SHARE = 0.3
 #: In units of a typical value, a common gene's variance is at least its mean in counts, and far less in logs.
@@ -138,11 +150,68 @@ _N_COMMON_GENES = 10
 #: After normalising, a cell's lowest value falls as it shows more genes. This bounds their correlation.
 _NORMALISED_CORRELATION = -0.5
 
-# An unfiltered matrix is mostly empty droplets, with a trough between their totals and the cells'.
-_EMPTY_SHARE = 0.6
-_EMPTY_TOTAL = 150
-_CELLS_OVER_EMPTY = 10
-_TROUGH = 0.5
+
+def _unlogged(values: Array, base: float) -> Array:
+    return np.expm1(values.astype(float) * np.log(base))
+
+
+def may_be_logged(totals: Totals) -> Array:
+    """The cells whose values are fractional and small."""
+    return np.flatnonzero((totals.fractional_tops > 0) & (totals.fractional_tops <= HIGHEST_LOG))
+
+
+def plain_base(matrix: Matrix, totals: Totals) -> float | None:
+    """The base, if those cells hold ``log(1 + x)`` of whole counts, perhaps scaled within each cell."""
+    cells = may_be_logged(totals)
+    if not len(cells) or not totals.is_in_range:
+        return None
+    x = sparse.csr_array(matrix.load(cells[evenly_spaced(len(cells), _N_EXAMINED)]))
+    if is_proportional(x):
+        return None
+    for base in (np.e, 2, 10):
+        if multiple_share(with_data(x, _unlogged(x.data, base))) > _PLAIN_SHARE:
+            return base
+    return None
+
+
+def has_counted_cells(matrix: Matrix, totals: Totals) -> bool:
+    """Whether some cells cannot be logarithms. To the base 2, those of counts of 1, 3 and 7 are whole too."""
+    if totals.highest > HIGHEST_LOG:
+        return True
+    cells = np.flatnonzero(totals.fractional_tops == 0)
+    if not len(cells):
+        return False
+    x = sparse.csr_array(matrix.load(cells[evenly_spaced(len(cells), _N_EXAMINED)]))
+    return bool((_per_cell(np.add, x, (x.data == 2).astype(int)) >= MIN_SEEN).any())
+
+
+def recovered_counts(matrix: Matrix, base: float) -> Any | None:
+    """A new array of the whole counts behind these logarithms, unless too many cells give none."""
+    units = np.concatenate(matrix.run(partial(_count_units, base), "counting"))
+    if np.isfinite(units).mean() < _RECOVERED_SHARE:
+        return None
+    return transformed_array(partial(_whole_counts, base, units), matrix.source.x)
+
+
+def _whole_counts(base: float, units: Array, x: Any, rows: Array, columns: Array) -> Array:
+    if sparse.issparse(x):
+        values = _unlogged(x.data, base)
+        own = units[rows].repeat(np.diff(x.indptr))
+    else:
+        values = _unlogged(x, base)
+        own = units[rows, None]
+    # A cell with no unit keeps its scaled counts.
+    return np.where(np.isnan(own), values, np.round(values / own))
+
+
+def is_logged(matrix: Matrix, totals: Totals) -> bool:
+    """Of values in range. Fractional counts and TPM are not."""
+    if totals.is_whole or totals.highest > HIGHEST_LOG:
+        return False
+    if plain_base(matrix, totals) is not None:
+        return True
+    sample = matrix.sums.sample.astype(float)
+    return not is_mostly_whole(sample) and not is_proportional(sample) and looks_logged(sample)
 
 
 def is_mostly_whole(sample: Array) -> bool:
@@ -167,6 +236,19 @@ def looks_logged(sample: Array) -> bool:
     return bool(np.corrcoef(lowest, n_seen)[0, 1] < _NORMALISED_CORRELATION)
 
 
+# --- Signs of empty droplets, and of antibodies among genes ---
+
+
+# An unfiltered matrix is mostly empty droplets, with a trough between their totals and the cells'.
+_EMPTY_SHARE = 0.6
+_EMPTY_TOTAL = 150
+_CELLS_OVER_EMPTY = 10
+_TROUGH = 0.5
+#: A run of so many features is longer than that of the mitochondrial genes, which most cells have too.
+_RUN = 30
+_MAX_ANTIBODIES = 400
+
+
 def knee(totals: Array) -> float | None:
     """A total that parts empty droplets from cells, if the matrix has both."""
     ordered = np.sort(totals)
@@ -186,6 +268,18 @@ def knee(totals: Array) -> float | None:
     return cut if np.median(ordered[ordered < cut]) < _EMPTY_TOTAL else None
 
 
+def dense_end(seen_shares: Array) -> Array:
+    """The features at one end of the list, if most cells have them and the next ones are suddenly rare."""
+    places = np.arange(len(seen_shares))
+    for order in (places[::-1], places):
+        shares = seen_shares[order]
+        for length in range(min(_MAX_ANTIBODIES, len(shares) // 2), _RUN - 1, -1):
+            is_step = shares[length - 1] > 0.4 and np.median(shares[length : length + _RUN]) < 0.1
+            if is_step and min(np.quantile(shares[start:length], 0.25) for start in (0, length - _RUN)) > 0.4:
+                return np.sort(order[:length])
+    return places[:0]
+
+
 # --- Signs of whole counts behind normalised values ---
 
 #: Fewer cells or values than this tell too little.
@@ -201,11 +295,19 @@ def smallest_values(values: Array) -> Array:
     return np.where(values > 0, values, np.inf).min(axis=1)
 
 
-def is_proportional(values: Array) -> bool:
-    """Without a logarithm, a cell's values are whole multiples of its smallest."""
-    ratios = values / smallest_values(values)[:, None]
+def multiple_share(values: Any) -> float:
+    """Of the values above their cell's smallest, the share that are whole multiples of that."""
+    x = sparse.csr_array(values, dtype=float, copy=True)
+    x.data[x.data < 0] = 0
+    x.eliminate_zeros()
+    ratios = x.data / _per_cell(np.minimum, x, x.data).repeat(np.diff(x.indptr))
     ratios = ratios[ratios > 1 + ROUNDING]
-    return len(ratios) >= MIN_SEEN and bool(np.mean(np.abs(ratios - ratios.round()) < 10 * ROUNDING) > 0.5)
+    return float(np.mean(np.abs(ratios - ratios.round()) < 10 * ROUNDING)) if len(ratios) >= MIN_SEEN else 0.0
+
+
+def is_proportional(values: Any) -> bool:
+    """Without a logarithm, a cell's values are whole multiples of its smallest."""
+    return multiple_share(values) > 0.5
 
 
 def is_plain_logarithm(values: Array) -> bool:
@@ -213,7 +315,7 @@ def is_plain_logarithm(values: Array) -> bool:
     return bool(values.max() < MAX_LOGARITHM) and is_proportional(np.expm1(values))
 
 
-def _is_plain_in_any_base(values: Array) -> bool:
+def is_plain_in_any_base(values: Array) -> bool:
     return any(is_plain_logarithm(values * np.log(base)) for base in (np.e, 2, 10))
 
 
@@ -222,4 +324,9 @@ def is_other_preparation(values: Matrix) -> bool:
     sample = values.sums.sample.astype(float)
     if values.is_signed:
         return False
-    return values.sums.is_counts or is_proportional(sample) or _is_plain_in_any_base(sample)
+    return values.sums.is_counts or is_proportional(sample) or is_plain_in_any_base(sample)
+
+
+def shows_counts(values: Matrix) -> bool:
+    """The same of what is stored, before any transform of ours."""
+    return is_other_preparation(replace(values, transform=None).head())

@@ -26,6 +26,8 @@ PHRASES = {
     "logged_counts": "counts that seem to be logarithms",
     "overflow": "counts that overflowed",
     "empty_droplets": "empty droplets",
+    "mixed_features": "features of several kinds",
+    "shared_noise": "cells that share their noise",
     "few_samples": "few samples",
     "few_features": "few features",
     "no_bulk": "no clear edge of the noise",
@@ -124,6 +126,15 @@ def doubt_independence(correlations: Array, concentrations: Array, n_features: i
         "smoothed": f"Neighbouring cells share their noise (correlation {mean:.2f}), which then passes for "
         "signal, so too many components are kept. Smoothed and imputed data, and metacells that overlap, "
         "look like this. Use the matrix from before such a step."
+    }
+
+
+def without_smoothing(doubts: Mapping[str, str]) -> dict[str, str]:
+    """Smoothing leaves no whole counts behind. Clones and replicates share their noise too, and are sound."""
+    return {name: text for name, text in doubts.items() if name != "smoothed"} | {
+        "shared_noise": "Neighbouring cells share more than their type explains, as the cells of small "
+        "clones and the replicates of a sample do. What they share counts as signal, and adds components. "
+        "If the rows are metacells that overlap, that is noise: use cells, or metacells that do not overlap."
     }
 
 

@@ -11,7 +11,8 @@ from .._linalg.spectrum import Decomposition
 from .._matrix import MIN_SIZE, Matrix
 from .._matrix.scores import stacked_scores
 from .._types import Array
-from .doubts import input_notices
+from .counts import shows_counts
+from .doubts import input_notices, without_smoothing
 from .gene_weights import measure_batches, noise_deviations
 from .missed_steps import doubt_values
 from .model import Covariates, Model, Options
@@ -45,6 +46,8 @@ def fit(
     found, pieces = estimate_overlaps(decomposition, options, np.dtype(dtype))
     if matrix.weights is not None:
         found = found.with_noisier_scores(matrix.weights.noise_inflation)
+    if "smoothed" in found.doubts and shows_counts(matrix):
+        found = replace(found, doubts=without_smoothing(found.doubts))
     found = found.with_doubts(doubt_values(matrix, may_be_smoothed="smoothed" in found.doubts))
     selection = select(found.with_doubts(doubts or {}), options.alpha, options.side, options.min_comps)
 

@@ -35,20 +35,23 @@ _MIN_GENES_PER_COMP = 10
 _PASSING_DOUBTS = {"unstable", "rank_capped"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GeneOptions:
     """The checked settings of a choice of genes."""
 
     n_top_genes: int | None = None
     max_cells: int | None = None
     rng: int = 0
+    #: Which of the stored features may be chosen, if not all.
+    allowed: Array | None = None
 
     @classmethod
-    def of(cls, n_top_genes: Any, max_cells: Any, rng: Seed) -> "GeneOptions":
+    def of(cls, n_top_genes: Any, max_cells: Any, rng: Seed, allowed: Array | None) -> "GeneOptions":
         return cls(
             None if n_top_genes is None else check_count("n_top_genes", n_top_genes, MIN_SIZE),
             None if max_cells is None else check_count("max_cells", max_cells, MIN_SIZE),
             check_seed(rng),
+            allowed,
         )
 
 
@@ -93,12 +96,18 @@ def over_all_features(values: Array, columns: Array, n_all: int, fill: float) ->
 
 @dataclass(frozen=True, eq=False)
 class GeneChoice:
-    #: Over the matrix's columns.
+    #: The features that could be chosen, and for each of those whether it was.
+    columns: Array
     is_chosen: Array
+    #: The others, with the commonest first.
+    excluded: Array
     #: Only genes are weighed.
     scores: GeneScores | None = None
     #: The cells on which they were.
     sample: Matrix | None = None
+
+    def mask(self, n_all: int) -> Array:
+        return over_all_features(self.is_chosen, self.columns, n_all, False)
 
     def doubts(self) -> dict[str, str]:
         """The first fit does not examine its noise. This full fit of the sample does."""
@@ -109,15 +118,21 @@ class GeneChoice:
 
 
 def choose_features(matrix: Matrix, n_seen: Array, modality: Modality, options: GeneOptions) -> GeneChoice:
-    """``n_seen`` is how many cells have each feature."""
-    require_size((matrix.n_cells, len(matrix.columns)), matrix.axes)
+    """``n_seen`` is how many cells have each of the matrix's columns."""
+    is_allowed = np.ones(len(n_seen), bool) if options.allowed is None else options.allowed[matrix.columns]
+    excluded = matrix.columns[~is_allowed][np.argsort(-n_seen[~is_allowed], kind="stable")]
+    columns = matrix.columns[is_allowed]
+    n_seen = n_seen[is_allowed]
+    require_size((matrix.n_cells, len(columns)), matrix.axes, qualifier="allowed " * bool(len(excluded)))
     if modality == "protein":
-        return GeneChoice(np.ones(len(n_seen), bool))
+        return GeneChoice(columns, np.ones(len(n_seen), bool), excluded)
     if modality == "atac":
-        return GeneChoice(n_seen >= MIN_CELLS)
-    sample = draw_sample(replace(matrix, centre=True), n_seen, options.max_cells, options.rng)
+        return GeneChoice(columns, n_seen >= MIN_CELLS, excluded)
+    sample = draw_sample(
+        replace(matrix, columns=columns, centre=True), n_seen, options.max_cells, options.rng
+    )
     scores = weigh_genes(sample)
-    return GeneChoice(choose(scores, options.n_top_genes, options.rng), scores, sample)
+    return GeneChoice(columns, choose(scores, options.n_top_genes, options.rng), excluded, scores, sample)
 
 
 def weigh_genes(sample: Matrix) -> GeneScores:

@@ -141,7 +141,9 @@ def missed_step(sample: Array) -> str | None:
         return "scaled_counts"
     if not is_tied and _lacks_logarithm(sample, heights):
         return "not_logged"
-    is_counted = is_tied or share_repeated(heights) > _REPEATED_SHARE or _are_logged_counts(sample)
+    has_ties = is_tied or share_repeated(heights) > _REPEATED_SHARE
+    # A panel of stains needs no normalising, and its arcsinh ties too. Only plain logarithms count there.
+    is_counted = (has_ties and len(varying) > _PANEL_SIZE) or _are_logged_counts(sample)
     # A few genes are enough to clear normalised data, and values of only two levels.
     if depth_correlation(heights) <= 0 or not _follows_depth(from_0_to_1(varying), is_counted):
         return None

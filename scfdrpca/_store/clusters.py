@@ -170,7 +170,7 @@ def present_labels(adata: AnnData, clusters: Clusters, column: str) -> Labels | 
 
 
 def known_stability(adata: AnnData, labels: Labels, column: str) -> Array:
-    """That of each label whose cells are a cluster of ``tl.clusters``. The column's own result counts most."""
+    """That of each label whose cells are a cluster of ``tl.clusters``. The column's own result wins."""
     known: dict[int, float] = {}
     for each in sorted(result_columns(adata), key=column.__eq__):
         clusters = stored(adata, each)

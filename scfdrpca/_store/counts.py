@@ -8,10 +8,21 @@ from anndata import AnnData
 
 from .._matrix import Matrix
 from .._messages import listed, refuse
-from .._method.counts import HIGHEST_LOG, Totals, is_logged, knee
+from .._method.counts import (
+    HIGHEST_LOG,
+    Totals,
+    has_counted_cells,
+    is_logged,
+    knee,
+    may_be_logged,
+    plain_base,
+    recovered_counts,
+)
+from .._method.gene_choice import MAX_PANEL
 from .._progress import Progress
-from .._types import Array
-from .inputs import open_matrix, require_cells_as_rows
+from .._types import Array, Modality
+from .features import doubt_mixture, require_cells_as_rows
+from .inputs import open_matrix
 from .recipes import COUNTS, NORMALISED, depth_keys
 from .result import MAIN_MATRIX, Changes, Location
 
@@ -21,16 +32,37 @@ _FULL = 0.98
 
 def open_counts(
     adata: AnnData, location: Location, columns: Array, progress: Progress
-) -> tuple[Location, Matrix]:
-    """After an earlier run, and in many published files, the counts lie beside their logarithms."""
+) -> tuple[Location, Matrix, Totals, Changes]:
+    """Where the counts are, the counts and their sums, and the new layer if they had to be recovered."""
+    in_layer = replace(location, layer=COUNTS)
     matrix = replace(open_matrix(adata, location, progress), columns=columns)
-    if location.layer is not None or COUNTS not in adata.layers:
-        return location, matrix
-    first_cells = matrix.head()
-    totals = Totals.of(first_cells)
-    if totals.lowest < 0 or holds_logarithms(adata, None, first_cells, totals):
-        return open_counts(adata, replace(location, layer=COUNTS), columns, progress)
-    return location, matrix
+    # After an earlier run, and in many published files, the counts lie beside their logarithms.
+    if location.layer is None and COUNTS in adata.layers:
+        first_cells = matrix.head()
+        totals = Totals.of(first_cells)
+        if totals.lowest < 0 or holds_logarithms(adata, None, first_cells, totals):
+            return open_counts(adata, in_layer, columns, progress)
+    totals = Totals.of(matrix)
+    recovered = _counts_behind(adata, location.layer, matrix, totals)
+    if recovered is None:
+        return location, matrix, totals, {}
+    return in_layer, recovered, Totals.of(recovered), {("layers", COUNTS): recovered.source.x}
+
+
+def _counts_behind(adata: AnnData, layer: str | None, values: Matrix, totals: Totals) -> Matrix | None:
+    """The counts that plain logarithms give back, for a layer that is still free."""
+    if COUNTS in adata.layers or len(values.columns) < adata.n_vars:
+        return None
+    base = plain_base(values, totals)
+    if base is None or has_counted_cells(values, totals):
+        return None
+    if values.source.is_in_file:
+        raise ValueError(
+            f"{name_of(layer)} holds logarithms. The recipe can take the counts back from them, but not in a "
+            "backed file. Load the data, or open them with anndata.experimental.read_lazy."
+        )
+    counts = recovered_counts(values, base)
+    return None if counts is None else replace(values, source=Matrix.of(counts).source)
 
 
 def require_free_layer(adata: AnnData, counts: Matrix) -> None:
@@ -65,17 +97,25 @@ def holds_logarithms(adata: AnnData, layer: str | None, matrix: Matrix, totals: 
     return (layer is None and "log1p" in adata.uns) or is_logged(matrix, totals)
 
 
-def checked_totals(
-    adata: AnnData, layer: str | None, counts: Matrix, check_values: bool
-) -> tuple[Totals, dict[str, str]]:
+def check_counts(
+    adata: AnnData, layer: str | None, counts: Matrix, totals: Totals, modality: Modality, check_values: bool
+) -> dict[str, str]:
     """Refuse what cannot be counts. What merely seems not to be is refused, or returned as a doubt."""
-    totals = Totals.of(counts)
     name = name_of(layer)
     _require_range(adata, layer, counts, totals)
     if check_values:
         require_cells_as_rows(adata)
     doubts = {}
-    if holds_logarithms(adata, layer, counts, totals):
+    # Cells that were outlined in an image come in all sizes, and there are no droplets among them.
+    is_imaged = len(counts.columns) <= MAX_PANEL or "spatial" in adata.obsm
+    if plain_base(counts, totals) is not None and has_counted_cells(counts, totals):
+        logged = adata.obs_names[may_be_logged(totals)]
+        doubts["logged_counts"] = (
+            f"{name} holds counts for some cells and logarithms for about {len(logged):,} others, such as "
+            f"{listed(logged[:3])}. One sample seems to have been log-transformed before the samples were "
+            "joined. Join the counts of all samples."
+        )
+    elif holds_logarithms(adata, layer, counts, totals):
         doubts["logged_counts"] = (
             f"{name} does not hold counts: its values look log-transformed. {_other_places(adata, layer)} "
             "For log-normalised data, run scfdrpca.pp.informative_genes and then scfdrpca.tl.fdr_pca with "
@@ -83,14 +123,16 @@ def checked_totals(
         )
     elif counts.dtype.kind in "iu" and totals.highest >= _FULL * np.iinfo(counts.dtype).max:
         doubts["overflow"] = _overflow(name, counts)
-    elif (cut := knee(totals.cells)) is not None:
+    elif not is_imaged and (cut := knee(totals.cells)) is not None:
         doubts["empty_droplets"] = (
             f"{name} seems to be an unfiltered matrix: {(totals.cells < cut).sum():,} of its {adata.n_obs:,} "
             f"barcodes have under {cut:.0f} counts, far below the others. Empty droplets hide the cells' "
             f"signal. Use the filtered matrix, or run sc.pp.filter_cells(adata, min_counts={cut:.0f})."
         )
+    if modality != "protein":
+        doubts |= doubt_mixture(adata, totals.n_seen / adata.n_obs)
     refuse(doubts.values(), check_values=check_values)
-    return totals, doubts
+    return doubts
 
 
 def _require_range(adata: AnnData, layer: str | None, counts: Matrix, totals: Totals) -> None:

@@ -1,6 +1,5 @@
 """Pick out of an AnnData the matrix, its features and the columns of ``obs`` that a run needs."""
 
-import re
 from dataclasses import dataclass, replace
 from types import EllipsisType
 from typing import Any
@@ -13,7 +12,7 @@ from .._matrix import Design, Matrix
 from .._messages import listed
 from .._method.model import Model
 from .._progress import Progress
-from .._types import Array, Modality
+from .._types import Array
 from .result import Location
 
 
@@ -156,78 +155,6 @@ def pick_matrix(adata: AnnData, location: Location) -> Any:
         )
     is_single = (x.dtypes == np.float32).all()
     return x.to_numpy(np.float32 if is_single else float, na_value=np.nan)
-
-
-# --- Which features belong to a modality, and whether they are the columns at all ---
-
-
-#: Cell Ranger's names in lower case, and the short ones of public multimodal data.
-_TYPES: dict[Modality, set[str]] = {
-    "rna": {"gene expression", "gex", "rna"},
-    "atac": {"peaks", "atac"},
-    "protein": {"antibody capture", "adt", "protein"},
-}
-_COLUMNS = ("feature_types", "feature_type")
-_BARCODE = re.compile(r"[ACGT]{12}")
-_GENE_ID = re.compile(r"ENS[A-Z]*G\d{6}")
-#: Nearly every list of human or mouse genes holds some of these.
-_COMMON_GENES = {"ACTB", "GAPDH", "MALAT1", "B2M", "TMSB4X", "FTH1", "EEF1A1", "RPL13", "RPS18", "VIM"}
-_N_NAMES = 100
-
-
-def _feature_types(adata: AnnData) -> pd.Series:
-    """Under the name of their column. Without one, they are empty."""
-    for column in _COLUMNS:
-        if column in adata.var.columns:
-            return pd.Series(np.asarray(adata.var[column], object), name=column).astype(str)
-    return pd.Series([], dtype=str)
-
-
-def modalities(adata: AnnData) -> list[Modality]:
-    """Those that ``var`` names."""
-    types = _feature_types(adata).str.lower()
-    return [modality for modality, names in _TYPES.items() if types.isin(names).any()]
-
-
-def modality_columns(adata: AnnData, modality: Modality) -> Array:
-    """All features, unless ``var`` says that some are of another modality."""
-    present = modalities(adata)
-    if not present:
-        return np.arange(adata.n_vars)
-    types = _feature_types(adata)
-    if modality not in present:
-        raise ValueError(
-            f"adata.var[{types.name!r}] has no feature of the modality {modality!r}, only "
-            f"{listed(types.unique())}. Run scfdrpca.pp.recipe_fdr with the modality "
-            f"{' or '.join(map(repr, present))}."
-        )
-    return np.flatnonzero(types.str.lower().isin(_TYPES[modality]))
-
-
-def gene_columns(adata: AnnData) -> Array:
-    """The genes, if there are any among other features. Else all features."""
-    try:
-        return modality_columns(adata, "rna")
-    except ValueError:
-        return np.arange(adata.n_vars)
-
-
-def require_cells_as_rows(adata: AnnData) -> None:
-    has_barcode_columns = _mostly(_BARCODE, adata.var_names) and not _mostly(_BARCODE, adata.obs_names)
-    if has_barcode_columns or (_are_genes(adata.obs_names) and not _are_genes(adata.var_names)):
-        raise ValueError(
-            f"The genes seem to be the rows: the cells are named {listed(adata.obs_names[:3])}, and the "
-            f"genes {listed(adata.var_names[:3])}. An AnnData has a row per cell, so transpose it: adata.T."
-        )
-
-
-def _mostly(pattern: re.Pattern[str], names: pd.Index) -> bool:
-    return bool(np.mean([pattern.search(str(name)) is not None for name in names[:_N_NAMES]]) > 0.5)
-
-
-def _are_genes(names: pd.Index) -> bool:
-    spellings = [*_COMMON_GENES, *map(str.capitalize, _COMMON_GENES)]
-    return _mostly(_GENE_ID, names) or names.isin(spellings).sum() >= 2
 
 
 # --- Labels and batches ---

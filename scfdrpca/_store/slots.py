@@ -163,18 +163,19 @@ RANK = "highly_variable_rank"
 SHARE = "signal_share"
 Q_VALUE = "signal_qvalue"
 N_SEEN = "signal_n_cells"
+ALLOWED = "signal_allowed"
 _OF_A_CHOICE = (SHARE, Q_VALUE, N_SEEN, MASK)
 #: Marks ``uns["hvg"]`` as ours.
 FLAVOR = "informative_genes"
 #: These columns describe an earlier mask, and would contradict a new one.
 _OF_SCANPYS_MASK = ("highly_variable_nbatches", "highly_variable_intersection", "dispersions_norm")
-_OF_A_MASK = (*_OF_SCANPYS_MASK, RANK, SHARE, Q_VALUE, N_SEEN)
+_OF_A_MASK = (*_OF_SCANPYS_MASK, RANK, SHARE, Q_VALUE, N_SEEN, ALLOWED)
 
 
 def choice_changes(
-    choice: GeneChoice, columns: Array, mask: Array, gene_options: GeneOptions, location: Location
+    adata: AnnData, choice: GeneChoice, gene_options: GeneOptions, location: Location
 ) -> Changes:
-    """``choice`` is among these columns, and ``mask`` is the same over all features."""
+    mask = choice.mask(adata.n_vars)
     changes: Changes = {
         ("var", MASK): mask,
         **{("var", name): None for name in _OF_A_MASK},
@@ -182,13 +183,19 @@ def choice_changes(
     }
     if choice.scores is None:
         return changes
-    gene_scores = choice.scores.spread(columns, len(mask))
+    gene_scores = choice.scores.spread(choice.columns, len(mask))
     # As with scanpy's seurat_v3, the best gene has rank 0, and those that were left have none.
     ranks = np.full(len(mask), np.nan)
     best_first = gene_scores.order[mask[gene_scores.order]]
     ranks[best_first] = np.arange(len(best_first))
     entry = {"flavor": FLAVOR, "n_comps": gene_scores.n_comps, "n_cells": gene_scores.n_cells}
-    params = vars(gene_options) | {
+    if len(choice.excluded):
+        examples = [str(name) for name in adata.var_names[choice.excluded[:3]]]
+        entry |= {"n_excluded": len(choice.excluded), "commonest_excluded": examples}
+    params = {
+        "n_top_genes": gene_options.n_top_genes,
+        "max_cells": gene_options.max_cells,
+        "rng": gene_options.rng,
         "covariates": location.covariates and list(location.covariates),
         "layer": location.layer,
         "batch_key": location.batch_key,
@@ -201,6 +208,7 @@ def choice_changes(
         ("var", SHARE): gene_scores.shares,
         ("var", Q_VALUE): gene_scores.q,
         ("var", N_SEEN): gene_scores.n_seen,
+        ("var", ALLOWED): gene_options.allowed,
         # sc.pl.highly_variable_genes draws these three. Other tools cut the last at 0.
         ("var", "means"): means,
         ("var", "dispersions"): np.divide(variances, means, out=np.full(len(mask), np.nan), where=means > 0),
@@ -220,7 +228,8 @@ def choice_behind(adata: AnnData, result: Result) -> GeneOptions | None:
     if not has_choice(adata) or list(map(str, adata.var_names[read_choice(adata)[1]])) != result.names:
         return None
     params = in_memory(adata.uns["hvg"]["params"])
-    return GeneOptions(params.get("n_top_genes"), params.get("max_cells"), params["rng"])
+    allowed = np.asarray(adata.var[ALLOWED], bool) if ALLOWED in adata.var.columns else None
+    return GeneOptions(params.get("n_top_genes"), params.get("max_cells"), params["rng"], allowed)
 
 
 def read_choice(adata: AnnData) -> tuple[GeneScores, Array]:

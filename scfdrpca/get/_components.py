@@ -21,8 +21,10 @@ def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) ->
     Returns
     -------
     The columns ``singular_value``, ``variance_ratio``, ``overlap_genes`` and ``overlap_cells`` (the estimated
-    share of the component that is signal), ``fdr`` (of all components up to this one, on the chosen side) and
-    ``selected``. A result on a plain matrix has its own sides, and no variance ratio.
+    share of the component that is signal), ``fdr`` (of all components up to this one, on the chosen side),
+    ``selected`` and ``n_genes``. That is the fewest genes that carry half of the component, by their squared
+    loadings; a handful means one family of genes, such as the haemoglobins. It is NaN past the loadings that
+    are stored. A result on a plain matrix has its own sides, and neither a variance ratio nor genes.
 
     Examples
     --------
@@ -30,7 +32,7 @@ def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) ->
     >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
     >>> scfdrpca.tl.fdr_pca(adata, alpha=0.2)
     >>> list(scfdrpca.get.components(adata))
-    ['singular_value', 'variance_ratio', 'overlap_genes', 'overlap_cells', 'fdr', 'selected']
+    ['singular_value', 'variance_ratio', 'overlap_genes', 'overlap_cells', 'fdr', 'selected', 'n_genes']
     """
     if isinstance(adata, SubspaceSelection):
         selection = adata._selection
@@ -50,4 +52,9 @@ def components(adata: AnnData | SubspaceSelection, *, key: str | None = None) ->
         "fdr": selection.fdr[:length],
         "selected": numbers <= selection.n_comps,
     }
-    return pd.DataFrame(columns, index=pd.Index(numbers, name="component"))
+    table = pd.DataFrame(columns, index=pd.Index(numbers, name="component"))
+    if not isinstance(adata, SubspaceSelection):
+        shares = np.sort(model.loadings**2, axis=0)[::-1].cumsum(axis=0)
+        n_genes = (shares < shares[-1] / 2).sum(axis=0) + 1
+        table["n_genes"] = pd.Series(n_genes, np.arange(1, len(n_genes) + 1), dtype=float)
+    return table

@@ -11,7 +11,6 @@ from .._checks import check_count
 from .._clusters.markers import MAX_CELLS, N_GENES, Markers, group_markers
 from .._clusters.partition import cells_of
 from .._clusters.sample import CellSample
-from .._matrix.sums import evenly_spaced
 from .._resources import running
 from .._store.cluster_format import Clusters
 from .._store.cluster_inputs import batch_codes, open_expression, read_labels, stored_fit, usual_batch_key
@@ -114,10 +113,10 @@ def _fresh(adata: AnnData, column: str, params: dict[str, Any], gene_symbols: st
         _, expression = open_expression(adata, fitted, None if fitted else params.get("layer"), progress)
         if expression is None:
             return Marked(column, params, names, names, None, pd.Index([]))
-        # In the order of their names' hashes, evenly spaced cells are a fair sample however they are sorted.
+        # In the order of their names' hashes, the cells give a fair sample however they are sorted.
         cells = cells_of(labels.codes, np.argsort(name_hashes(adata.obs_names), kind="stable"))
         quota = int(np.clip(_MAX_SAMPLED // len(cells), _MIN_PER_LABEL, MAX_CELLS))
-        rows = np.concatenate([own[evenly_spaced(len(own), quota)] for own in cells])
+        rows = np.concatenate([own[:quota] for own in cells])
         sample = CellSample.of(replace(expression, batches=batches), rows).grouped(cells)
         gene_names = adata.var_names[expression.columns]
         markers = group_markers(sample, [(place,) for place in order], gene_names)

@@ -62,6 +62,7 @@ def report(
     sentences = [
         _normalisation(result, details),
         _gene_choice(adata, result, details),
+        _excluded_genes(adata, result),
         _matrix(result, details),
         _preparation(result, details),
         _batches(adata, result, details),
@@ -153,6 +154,14 @@ def _gene_choice(adata: AnnData, result: Result, details: bool) -> str:
         f"{ranking} The share was significant for {counted(n_significant, 'gene')} (chi-squared test, "
         f"Benjamini-Hochberg q of at most {MAX_Q:g}), and {taken}{added}."
     )
+
+
+def _excluded_genes(adata: AnnData, result: Result) -> str:
+    entry = in_memory(adata.uns["hvg"]) if choice_behind(adata, result) else {}
+    if "n_excluded" not in entry:
+        return ""
+    examples = joined([str(name) for name in entry["commonest_excluded"]])
+    return f"The choice excluded {counted(entry['n_excluded'], 'gene')} beforehand, such as {examples}."
 
 
 def _matrix(result: Result, details: bool) -> str:

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Never
+from typing import Any, Never
 
 from anndata import AnnData
 
-from .._messages import warn
+from .._messages import refuse, warn
 from .._method.counts import Totals
-from .._method.gene_choice import MAX_CELLS, GeneChoice, GeneOptions, choose_features, over_all_features
+from .._method.gene_choice import MAX_CELLS, GeneChoice, GeneOptions, choose_features
 from .._method.missed_steps import doubt_values
 from .._resources import running
 from .._scanpy import log_info
-from .._store.inputs import covariate_names, gene_columns, open_matrix, require_writable
+from .._store.features import doubt_mixture, gene_columns
+from .._store.inputs import covariate_names, open_matrix, require_writable, resolve_mask
 from .._store.recipes import with_depth
 from .._store.result import Location
 from .._store.slots import apply_changes, choice_changes
@@ -32,6 +33,7 @@ def informative_genes(
     adata: AnnData,
     *,
     n_top_genes: int | None = None,
+    mask_var: Any = None,
     batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
     layer: str | None = None,
@@ -54,6 +56,9 @@ def informative_genes(
         Log-normalised data, cells by genes: dense or sparse, in memory, backed or in a Dask array.
     n_top_genes
         Take this many genes, those with the highest shares of signal. By default the data decide.
+    mask_var
+        The genes that may be chosen, as the name of a boolean column of ``var`` or as an array. To keep
+        ribosomal genes out, pass ``~adata.var["ribo"]``.
     batch_key
         A column of ``obs`` that names each cell's sample, even by a number. Genes are judged within them.
         Omit it for sorted cells: a sample that is all one cell type cannot be told from a batch effect.
@@ -88,6 +93,8 @@ def informative_genes(
         The q-value for its having a part in any of them.
     ``var["signal_n_cells"]``
         How many cells of the first fit have it. With fewer than 5, the share is 0 and the q-value 1.
+    ``var["signal_allowed"]``
+        With ``mask_var``, the genes that could be chosen.
     ``var["means"]``, ``var["dispersions"]``, ``var["dispersions_norm"]``
         For ``sc.pl.highly_variable_genes``: the mean, the variance over the mean, and the standardised share.
     ``uns["hvg"]``
@@ -109,7 +116,7 @@ def informative_genes(
     for name in others:
         raise TypeError(f"informative_genes takes no {name}. {_NOT_TAKEN.get(name, '')}".strip())
     require_writable(adata, copy=copy)
-    gene_options = GeneOptions.of(n_top_genes, max_cells, rng)
+    gene_options = GeneOptions.of(n_top_genes, max_cells, rng, resolve_mask(adata, mask_var, None)[1])
     location = Location("float32", layer, covariates=covariate_names(covariates), batch_key=batch_key)
     with running("informative_genes") as progress:
         columns = gene_columns(adata)
@@ -117,15 +124,17 @@ def informative_genes(
             adata, location, replace(open_matrix(adata, location, progress), columns=columns)
         )
         refuse_doubts(adata, location, doubt_values(values, may_be_smoothed=True), check_values=check_values)
-        choice = choose_features(values, Totals.of(values).n_seen, "rna", gene_options)
+        n_seen = Totals.of(values).n_seen
+        mixture = doubt_mixture(adata, n_seen / adata.n_obs) if mask_var is None else {}
+        refuse(mixture.values(), check_values=check_values)
+        choice = choose_features(values, n_seen, "rna", gene_options)
         doubts = choice.doubts()
     refuse_doubts(adata, location, doubts, check_values=check_values)
-    mask = over_all_features(choice.is_chosen, columns, adata.n_vars, False)
-    log_info(f"informative_genes chose {mask.sum()} of {len(mask)} genes")
+    log_info(f"informative_genes chose {choice.is_chosen.sum()} of {adata.n_vars} genes")
     # Warnings come first: one that the user has made an error must leave the AnnData as it was.
-    warn(*doubts.values(), *about_no_signal(choice))
+    warn(*mixture.values(), *doubts.values(), *about_no_signal(choice))
     target = adata.copy() if copy else adata
-    apply_changes(target, choice_changes(choice, columns, mask, gene_options, location))
+    apply_changes(target, choice_changes(adata, choice, gene_options, location))
     return target if copy else None
 
 

@@ -6,11 +6,13 @@ from anndata import AnnData
 
 from .._matrix import require_size
 from .._messages import warn
+from .._method.counts import Totals
 from .._method.transforms import check_settings, normalise, written_out
 from .._resources import running
 from .._scanpy import log_info
-from .._store.counts import checked_totals, name_of
-from .._store.inputs import gene_columns, open_matrix, require_writable
+from .._store.counts import check_counts, name_of
+from .._store.features import gene_columns
+from .._store.inputs import open_matrix, require_writable
 from .._store.recipes import depth_changes, totals_key
 from .._store.result import MAIN_MATRIX, Location, Recipe
 from .._store.slots import apply_changes
@@ -89,8 +91,8 @@ def normalize_depth(
                 "anndata.experimental.read_lazy."
             )
         require_size(adata.shape, counts.axes, min_size=1)
-        found, doubts = checked_totals(adata, layer, counts, check_values)
-        warn(*doubts.values())
+        found = Totals.of(counts)
+        warn(*check_counts(adata, layer, counts, found, "rna", check_values).values())
         normalised, normalisation, totals = normalise(counts, found, "rna", depth, target_sum)
         values = written_out(normalised)
     recipe = Recipe(normalisation, adata.var_names[counts.columns], totals_key(layer, "rna"))

@@ -10,13 +10,13 @@ from anndata import AnnData
 from .._checks import check_choice, check_dtype
 from .._matrix import require_size
 from .._messages import listed, refuse, warn
-from .._method.counts import Totals
-from .._method.gene_choice import MAX_CELLS, GeneOptions, choose_features, over_all_features
+from .._method.gene_choice import MAX_CELLS, GeneOptions, choose_features
 from .._method.model import RECIPE_FIT, Options
 from .._method.transforms import check_settings, customary_values, normalise
 from .._resources import running
-from .._store.counts import checked_totals, open_counts, require_free_layer, x_changes
-from .._store.inputs import covariate_names, modalities, modality_columns, require_writable
+from .._store.counts import check_counts, open_counts, require_free_layer, x_changes
+from .._store.features import modalities, modality_columns
+from .._store.inputs import covariate_names, require_writable, resolve_mask
 from .._store.recipes import COUNTS, recipe_changes
 from .._store.result import Location
 from .._store.slots import MASK, choice_changes
@@ -30,8 +30,6 @@ _PASSED_ON = (
     "dtype",
     "key_added",
 )
-#: With this many times the sample's cells, a fit of the sample adds under a tenth to the time.
-_FAR_MORE_CELLS = 20
 
 
 def recipe_fdr(
@@ -43,6 +41,7 @@ def recipe_fdr(
     batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
     n_top_genes: int | None = None,
+    mask_var: Any = None,
     depth: float | None = None,
     target_sum: float | None = None,
     max_cells: int | None = MAX_CELLS,
@@ -72,7 +71,8 @@ def recipe_fdr(
     ----------
     adata
         Counts, cells by features: dense or sparse, in memory, backed or in a Dask array, which stays lazy.
-        They may be fractional, or TPM. For a MuData, pass one modality, such as ``mdata["rna"]``.
+        They may be fractional, TPM, or plain logarithms of counts. For a MuData, pass one modality, such
+        as ``mdata["rna"]``.
     alpha
         The highest share of the kept subspace that may be noise.
     modality
@@ -88,6 +88,9 @@ def recipe_fdr(
         Columns of ``obs`` to regress out, both in the choice of genes and in the PCA.
     n_top_genes
         For RNA, take this many genes. By default the data decide.
+    mask_var
+        The genes that may be chosen, as the name of a boolean column of ``var`` or as an array. To keep
+        ribosomal genes out, pass ``~adata.var["ribo"]``. The cells' totals still count all genes.
     depth, target_sum
         As in :func:`normalize_depth`, for the fit alone. ``depth=np.inf`` fits the customary values, in which
         depth passes for signal: the plain logarithm for RNA, TF-IDF for ATAC, and the CLR for proteins.
@@ -96,7 +99,7 @@ def recipe_fdr(
     rng
         Seeds that sample and the solvers.
     check_values
-        Refuse logarithms, smoothed counts, empty droplets, overflowed integers and a transposed table.
+        Refuse :doc:`what would give a wrong result </input>`, such as smoothed counts or empty droplets.
         With ``False`` the run goes on, and the doubt is stored and warned of.
     copy
         Return a copy, and leave ``adata`` as it is.
@@ -110,7 +113,8 @@ def recipe_fdr(
     ``layers["counts"]``, ``X``, ``uns["log1p"]``
         From counts in ``X``: the counts, and what ``sc.pp.normalize_total(target_sum=1e4)`` and
         ``sc.pp.log1p`` make of them. Peaks get TF-IDF, and proteins the CLR within each cell. If that layer
-        exists and differs from ``X``, it is an error.
+        exists and differs from ``X``, it is an error. From logarithms, the layer gets the counts behind
+        them, and ``X`` stays as it is.
     ``obs["fdr_total_counts"]``
         Each cell's total. For a layer, its name stands in place of ``counts``. Other modalities than RNA
         add their name. If another result needs other totals under that name, a number is added.
@@ -130,7 +134,7 @@ def recipe_fdr(
     (400, 4)
     """
     require_writable(adata, copy=copy)
-    gene_options = GeneOptions.of(n_top_genes, max_cells, rng)
+    gene_options = GeneOptions.of(n_top_genes, max_cells, rng, resolve_mask(adata, mask_var, None)[1])
     settings, location = _settings(modality, alpha, gene_options, options)
     location = replace(location, layer=layer, covariates=covariate_names(covariates), batch_key=batch_key)
     depth, target_sum = check_settings(modality, depth, target_sum)
@@ -138,8 +142,8 @@ def recipe_fdr(
     require_size((adata.n_obs, len(columns)), ("cells", "genes"))
 
     with running("recipe_fdr") as progress:
-        location, counts = open_counts(adata, location, columns, progress)
-        found, doubts = checked_totals(adata, location.layer, counts, check_values)
+        location, counts, found, changes = open_counts(adata, location, columns, progress)
+        doubts = check_counts(adata, location.layer, counts, found, modality, check_values)
         # Only counts in X give way to their logarithms. A layer or a file is left as it is.
         replaces_x = location.layer is None and not counts.source.is_in_file
         if replaces_x:
@@ -148,13 +152,14 @@ def recipe_fdr(
 
         counts = replace(counts, centre=settings.zero_center)
         values, normalisation, totals = normalise(counts, found, modality, depth, target_sum)
-        recipe, changes = recipe_changes(adata, location, normalisation, columns, totals)
+        recipe, of_recipe = recipe_changes(adata, location, normalisation, columns, totals)
 
         choice = choose_features(values, found.n_seen, modality, gene_options)
-        if check_values and _is_worth_an_early_check(adata.n_obs, gene_options, found):
+        # A fit of the sample shows smoothing long before the whole fit does.
+        if check_values and not found.is_whole and adata.n_obs > (max_cells or adata.n_obs):
             refuse([text for name, text in choice.doubts().items() if name == "smoothed"], check_values=True)
-        mask = over_all_features(choice.is_chosen, columns, adata.n_vars, False)
-        changes |= choice_changes(choice, columns, mask, gene_options, location)
+        mask = choice.mask(adata.n_vars)
+        changes |= of_recipe | choice_changes(adata, choice, gene_options, location)
         notices = about_no_signal(choice)
         del choice  # Its sample is large.
 
@@ -181,12 +186,6 @@ def recipe_fdr(
     warn(*notices)
     store_result(target, result, scores, copy=False, others=changes)
     return target if copy else None
-
-
-def _is_worth_an_early_check(n_cells: int, gene_options: GeneOptions, found: Totals) -> bool:
-    """A fit of the sample shows smoothing before the whole fit does. Smoothed counts are seldom whole."""
-    n_sampled = gene_options.max_cells or n_cells
-    return n_cells > n_sampled * (_FAR_MORE_CELLS if found.is_whole else 1)
 
 
 def _settings(

@@ -233,7 +233,9 @@ def draw_from_counts(
     values = transformed_array(Transform(normalisation, totals, features), truth.draw(rng))
     if isinstance(genes, GeneOptions):
         matrix = like.of_cells(np.arange(like.n_cells), values)
-        genes = np.flatnonzero(choose_features(matrix, Totals.of(matrix).n_seen, "rna", genes).is_chosen)
+        genes = np.flatnonzero(
+            choose_features(matrix, Totals.of(matrix).n_seen, "rna", genes).mask(len(features))
+        )
     # A type's pooled counts are one very deep cell, whose values are the means of the type's cells.
     means = transformed_array(
         Transform(normalisation, truth.pooled.sum(axis=1), features), truth.pooled, float

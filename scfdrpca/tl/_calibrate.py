@@ -166,7 +166,10 @@ def _count_draws(adata: AnnData, result: Result, fitted: Matrix, clusters: Array
         # Dropping genes has lowered the totals, which may no longer reach the stored depth.
         depth = common_depth(truth.totals.cells)
         normalisation = replace(normalisation, depth=depth, least_total=depth)
-    genes = choice_behind(adata, result) or np.searchsorted(columns, fitted.columns)
+    choice = choice_behind(adata, result)
+    if choice is not None and choice.allowed is not None:
+        choice = replace(choice, allowed=choice.allowed[columns])
+    genes = choice or np.searchsorted(columns, fitted.columns)
     like = normalisation.weighted(replace(fitted, weights=None), truth.totals.cells)
     return partial(draw_from_counts, truth, normalisation, genes, like), like
 

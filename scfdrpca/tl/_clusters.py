@@ -106,7 +106,9 @@ def clusters(
         params = {"groupby": key_added, "q": q, "use_rep": use_rep, "rng": seed}
         params |= {"batch_key": batch_key, "layer": layer, "key": key}
         cells, params = open_cells(adata, embedding, parents.codes >= 0, params)
-        found = find_clusters(cells, parents.codes, chosen, q, np.random.default_rng(seed))
+        # With no component there is nothing to split the cells by.
+        to_split = chosen if len(embedding.columns) else []
+        found = find_clusters(cells, parents.codes, to_split, q, np.random.default_rng(seed))
         if restrict_to is not None:
             found = _with_earlier_doubt(adata, found, restrict_to[0], parents, chosen)
             params |= {"restrict_to": restrict_to[0], "restricted": [parents.names[each] for each in chosen]}

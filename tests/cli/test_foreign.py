@@ -77,9 +77,32 @@ def test_a_faulty_file_is_named(fault, name, tmp_path, capsys):
     refused(capsys, tmp_path, message, tmp_path, "-o", tmp_path / "out.h5ad")
 
 
-def test_a_transposed_matrix_is_named(tmp_path, capsys):
-    geo(tmp_path, x=COUNTS)
-    refused(capsys, tmp_path, "matrix.mtx is transposed", tmp_path, "-o", tmp_path / "out.h5ad")
+def test_the_lists_of_names_tell_that_the_cells_are_rows(tmp_path):
+    np.testing.assert_array_equal(converted(geo(tmp_path, x=COUNTS), tmp_path).X.toarray(), COUNTS)
+
+
+def test_a_folder_from_kb_python(tmp_path):
+    geo(tmp_path, "cells_x_genes.mtx cells_x_genes.barcodes.txt cells_x_genes.genes.txt", columns=1, x=COUNTS)
+    (tmp_path / "cells_x_genes.genes.names.txt").write_text("\n".join(SYMBOLS))
+    adata = converted(tmp_path, tmp_path)
+    np.testing.assert_array_equal(adata.X.toarray(), COUNTS)
+    assert (list(adata.obs_names), list(adata.var_names), list(adata.var["gene_ids"])) == (
+        BARCODES,
+        SYMBOLS,
+        IDS,
+    )
+
+
+def test_cellbenders_own_groups_are_no_genomes(tmp_path):
+    x = sparse.csr_matrix(COUNTS)
+    entries = {name: getattr(x, name) for name in ("data", "indices", "indptr")} | {"shape": x.shape[::-1]}
+    entries |= {"genes": IDS, "gene_names": SYMBOLS, "barcodes": BARCODES}
+    with h5py.File(tmp_path / "a.h5", "w") as root:
+        for name, value in entries.items():
+            root[f"matrix_v2/{name}"] = np.array(value, "S") if isinstance(value, list) else value
+        root["droplet_latents/cell_probability"] = np.ones(60)
+        root["metadata/barcodes_analyzed"] = np.array(BARCODES, "S")
+    np.testing.assert_array_equal(converted(tmp_path / "a.h5", tmp_path).X.toarray(), COUNTS)
 
 
 def test_a_header_is_named(tmp_path, capsys):

@@ -1,5 +1,7 @@
 """What an output keeps of the input, and of what stood in its place."""
 
+import errno
+import fcntl
 import os
 import shutil
 import stat
@@ -263,3 +265,78 @@ def test_scanpys_own_sample_in_place(tmp_path):
     assert run(path, "-o", path, "--no-check-values") == 0
     again = loaded(path)
     assert again.obsm["X_pca"].shape[1] == again.uns["fdr_pca"]["n_comps"] < 50
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "figures/0", "uns/umap.png"])
+@pytest.mark.parametrize("source_suffix", [".h5ad", ".zarr"])
+def test_an_output_with_other_files_in_it_is_refused(name, source_suffix, tmp_path, capsys):
+    source, target = (saved(clustered(), tmp_path / each) for each in (f"in{source_suffix}", "out.zarr"))
+    (target / name).parent.mkdir(exist_ok=True)
+    (target / name).write_text("mine")
+    refused(capsys, tmp_path, f"also holds '{name}'", source, "-o", target)
+
+
+@FORMATS
+def test_what_an_earlier_run_copied_may_be_replaced(form, tmp_path, capsys):
+    source = lived_in(tmp_path, form)
+    target = source.with_stem("out")
+    assert run(source, "-o", target) == run(source, "-o", target) == 0
+    capsys.readouterr()
+    refused(capsys, tmp_path, "also holds", saved(clustered(), source.with_stem("plain")), "-o", target)
+
+
+def test_an_output_that_another_program_has_open(tmp_path, capsys):
+    source, target = (saved(clustered(), tmp_path / f"{name}.h5ad") for name in ("in", "out"))
+    with target.open("r+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        refused(capsys, tmp_path, "open in another program", source, "-o", target)
+
+
+@pytest.fixture
+def other_group():
+    return 4321 if os.geteuid() == 0 else os.getgroups()[-1]
+
+
+def test_a_group_that_cannot_be_kept_passes_its_rights_to_no_other(other_group, tmp_path, monkeypatch):
+    source, target = (saved(clustered(), tmp_path / f"{name}.h5ad") for name in ("in", "out"))
+    os.chown(target, -1, other_group)
+    target.chmod(0o660)
+
+    def deny(*arguments, **options):
+        raise PermissionError(1, "not a member")
+
+    # The superuser may give a file to any group.
+    monkeypatch.setattr(shutil, "chown", deny)
+    assert run(source, "-o", target) == 0
+    assert stat.S_IMODE(target.stat().st_mode) == (0o660 if target.stat().st_gid == other_group else 0o600)
+
+
+def test_a_zarr_copy_takes_a_shared_folders_group(other_group, tmp_path):
+    source = saved(clustered(), tmp_path / "in.zarr")
+    shared = tmp_path / "shared"
+    shared.mkdir()
+    os.chown(shared, -1, other_group)
+    shared.chmod(0o2770)
+    assert run(source, "-o", shared / "out.zarr") == 0
+    assert {path.stat().st_gid for path in shared.rglob("*")} == {other_group}
+
+
+def test_a_full_disk_gives_one_short_line_for_zarr(tmp_path, capsys, monkeypatch):
+    source = saved(clustered(), tmp_path / "in.zarr")
+
+    def fail(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(shutil, "copyfile", fail)
+    assert run(source, "-o", tmp_path / "out.zarr") == 1
+    assert capsys.readouterr().err.endswith(
+        f"Cannot write {tmp_path / 'out.zarr'}: No space left on device\n"
+    )
+
+
+@pytest.mark.usefixtures("_no_pca")
+def test_the_recipe_needs_room_for_the_counts_and_their_logarithms(tmp_path, capsys, monkeypatch):
+    source = saved(clustered(), tmp_path / "in.h5ad")
+    usage = shutil.disk_usage(tmp_path)._replace(free=1.5 * source.stat().st_size)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    refused(capsys, tmp_path, "MB free", source, "-o", tmp_path / "out.h5ad", "--recipe", "rna")

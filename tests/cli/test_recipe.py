@@ -85,7 +85,10 @@ def test_a_symbolic_link_to_the_counts_becomes_the_counts(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--recipe rna --obsm X_pca", "Leave out --obsm"),
+        ("--recipe rna --obsm X_pca", "cannot go with --obsm"),
+        ("--recipe rna --cluster-table t.csv", "Add --clusters"),
+        ("--recipe rna --clusters --cluster-table t.png", "ends in .csv"),
+        ("--recipe rna --clusters --plot t.png --marker-plot t.png", "would overwrite"),
         ("--recipe rna --raw", "has no raw"),
         ("--n-top-genes 100", "Add --recipe"),
     ],
@@ -107,7 +110,7 @@ def test_counts_in_a_layer_or_in_raw(flags, tmp_path, capsys):
     counts = unequal()
     adata = counts.copy()
     adata.layers["umis"], adata.raw = counts.X, counts
-    adata.X = adata.X.log1p()
+    adata.X = scfdrpca.pp.normalize_depth(counts, copy=True).X
     path, out = saved(adata, tmp_path / "a.h5ad"), tmp_path / "b.h5ad"
     refused(capsys, tmp_path, "look log-transformed", path, "-o", out, "--recipe", "rna")
     refused(capsys, tmp_path, "another OUT", path, "-o", path, "--recipe", "rna", "--raw")
@@ -125,3 +128,32 @@ def test_backed_counts_stay_as_they_are(suffix, tmp_path):
     assert_same_pca(loaded(path), scfdrpca.pp.recipe_fdr(counts, copy=True))
     np.testing.assert_array_equal(dense(loaded(path).X), dense(counts.X))
     assert "counts" not in loaded(path).layers
+
+
+@pytest.mark.parametrize(("source", "target"), [("a.h5ad", "a.h5ad"), ("a.h5ad", "b.zarr")])
+def test_the_command_goes_all_the_way(source, target, tmp_path, capsys):
+    counts = unequal()
+    counts.var["allowed"] = np.arange(700) % 7 > 0
+    files = {"--cluster-table": "t.tsv", "--cluster-plot": "tree.png", "--marker-plot": "dots.pdf"}
+    flags = [each for flag, name in files.items() for each in (flag, tmp_path / name)]
+    flags += ["--recipe", "rna", "--clusters", "--mask-var", "allowed", "--json"]
+    assert run(saved(counts, tmp_path / source), "-o", tmp_path / target, *flags) == 0
+    assert json.loads(capsys.readouterr().out)["n_clusters"] == 4
+    expected = scfdrpca.tl.clusters(scfdrpca.pp.recipe_fdr(counts, mask_var="allowed", copy=True), copy=True)
+    found = loaded(tmp_path / target)
+    assert list(found.obs["fdr_clusters"].cat.categories) == ["0", "1", "2", "3"]
+    assert list(found.obs["fdr_clusters"]) == list(expected.obs["fdr_clusters"])
+    table = pd.read_csv(tmp_path / "t.tsv", sep="\t")
+    assert table["markers"].tolist() == scfdrpca.get.clusters(expected)["markers"].tolist()
+    assert all((tmp_path / name).stat().st_size for name in files.values())
+    assert run(tmp_path / target, "-o", tmp_path / target, *flags) == 0
+
+
+@pytest.mark.parametrize("flags", [[], ["--raw"]])
+def test_the_new_matrices_keep_the_inputs_compression(flags, tmp_path):
+    counts = unequal()
+    counts.raw = counts
+    counts.write_h5ad(tmp_path / "a.h5ad", compression="gzip")
+    assert run(tmp_path / "a.h5ad", "-o", tmp_path / "b.h5ad", "--recipe", "rna", *flags) == 0
+    with h5py.File(tmp_path / "b.h5ad") as root:
+        assert [root[name].compression for name in ("X/data", "layers/counts/data")] == ["gzip"] * 2

@@ -45,8 +45,14 @@ def test_the_strength_is_that_of_the_weaker_sides_three_best_markers():
     assert run(adata, "unmarked")["marker_strength"].item() == pytest.approx(min(strengths), rel=1e-4)
 
 
-def test_markers_on_one_side_are_not_enough():
-    assert run(cells(*touching(both_ends=False)), "unmarked")["merged"].all()
+def test_markers_on_one_side_are_none_but_a_recurring_gradient_stays():
+    adata = cells(*touching(both_ends=False))
+    pair = run(adata, "unmarked").iloc[0]
+    assert (pair["marker_strength"], pair["verdict"], pair["merged"]) == (0, "gradient", False)
+    # Scores that do not show the gradient cannot repeat the cut.
+    adata.obsm["X_pca"] = np.random.default_rng(0).normal(size=(600, 5))
+    pair = run(adata, "unmarked").iloc[0]
+    assert (pair["verdict"], pair["merged"]) == ("gradient", True)
 
 
 def test_scaled_values_give_the_same_markers():
@@ -63,7 +69,7 @@ def test_a_cut_through_noise_has_no_markers_though_it_was_made_on_the_same_cells
     assert (pair["marker_strength"], pair["merged"]) == (0, True)
 
 
-@pytest.mark.parametrize(("share", "is_merged"), [(0, True), (0.1, True), (0.5, False)])
+@pytest.mark.parametrize(("share", "is_merged"), [(0.1, True), (0.5, False)])
 def test_markers_must_hold_within_batches(share, is_merged):
     """This share of each cluster is from the other's patient. The genes follow the patients if merged."""
     rates, labels = touching()
@@ -76,6 +82,18 @@ def test_markers_must_hold_within_batches(share, is_merged):
     adata.obsm["X_pca"], adata.obs["patient"] = scores, patients
     assert not run(adata, "unmarked")["merged"].item()
     assert run(adata, "unmarked", batch_key="patient")["merged"].item() == is_merged
+
+
+@pytest.mark.parametrize("scores_show_it", [True, False])
+def test_what_one_patient_alone_has_stays_apart_and_follows_the_sample(scores_show_it):
+    adata = cells(*touching(both_ends=scores_show_it))
+    adata.obs["patient"] = adata.obs["leiden"]
+    if not scores_show_it:
+        adata.obsm["X_pca"] = np.random.default_rng(0).normal(size=(600, 5))
+    with pytest.warns(scfdrpca.FDRWarning, match="only some samples have"):
+        pair = run(adata, "unmarked", batch_key="patient").iloc[0]
+    assert (pair["merged"], pair["follows_batch"]) == (False, True)
+    assert pair["verdict"] != "noise"
 
 
 @pytest.mark.parametrize("merge", ["unmarked", "all", "noise"])
@@ -92,7 +110,7 @@ def test_a_dozen_cells_that_trail_far_out_stay_apart_at_every_level(merge):
     assert found(adata) == ["common", "rare"]
 
 
-def test_the_least_different_pair_merges_first():
+def test_the_pair_that_recurs_least_merges_first():
     places = np.sort(np.random.default_rng(0).normal(size=900))
     adata = cells(np.full((900, 50), 0.5), np.repeat(list("abcd"), [500, 100, 100, 200]))
     adata.obsm["X_pca"] = places[:, None]

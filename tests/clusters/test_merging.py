@@ -146,15 +146,20 @@ def test_names_and_orders_do_not_matter():
 def test_splits_that_follow_batches_are_named():
     adata = tissue()
     adata.obs["batch"] = np.where(adata.obs["leiden"] == "c", "late", ["x", "y"] * 300)
-    with pytest.warns(scfdrpca.FDRWarning, match=r"\| c'.*different batches"):
+    with pytest.warns(scfdrpca.FDRWarning, match=r"\| c'.*other batches"):
         pairs = run(adata, batch_key="batch")
     assert (pairs["follows_batch"] == (pairs["second"] == "c")).all()
     assert pairs["batch_share"].max() == pytest.approx(1)
 
 
 def test_a_batch_is_no_gradient():
+    """A tenth of each side is from the other's batch, and has that batch's genes."""
     adata = tissue()
     adata.obs["batch"] = (adata.obs["leiden"] == "b1").astype(int)
+    swapped = adata.obs_names[240:480:10]
+    adata.obs.loc[swapped, "leiden"] = (
+        adata.obs.loc[swapped, "leiden"].map({"b1": "b2", "b2": "b1"}).to_numpy()
+    )
     with no_doubts():
         row = run(adata, batch_key="batch").query("verdict == 'noise' and follows_batch").iloc[0]
     assert {row["first"], row["second"]} == {"b1", "b2"}

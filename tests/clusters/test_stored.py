@@ -75,7 +75,10 @@ def test_the_merged_column_names_the_result_too(adata):
 
 
 def test_an_absent_or_newer_result_is_explained(adata):
-    with pytest.raises(ValueError, match="distinct_clusters first, or pass as groupby one of 'leiden'"):
+    adata.obs["louvain"] = "a"
+    with pytest.raises(
+        ValueError, match=r"distinct_clusters\(adata, 'louvain'\) first, or .*'leiden_distinct'"
+    ):
         cluster_pairs(adata, "louvain")
     adata.uns["leiden_distinct"]["format_version"] += 1
     with pytest.raises(ValueError, match="Upgrade"):
@@ -176,16 +179,19 @@ def test_long_lists_get_short_names_and_the_tables_say_what_they_hold():
     assert set(cluster_markers(adata, "leiden").query("cluster == '10+'")["holds"]) == {holds}
 
 
-def test_a_result_of_release_0_3_opens_plots_and_is_replaced():
-    adata = loaded(Path(__file__).parents[1] / "store" / "saved" / "recipe_0.3_rna.h5ad")
-    assert adata.uns["halves_distinct"]["format_version"] == 1
+@pytest.mark.parametrize(("name", "version"), [("recipe_0.3_rna", 1), ("recipe_0.4_x", 2)])
+def test_a_result_of_an_earlier_release_opens_plots_and_is_replaced(name, version):
+    adata = loaded(Path(__file__).parents[1] / "store" / "saved" / f"{name}.h5ad")
+    assert adata.uns["halves_distinct"]["format_version"] == version
+    left = adata.obs["halves_distinct"].value_counts().to_dict()
     pairs = cluster_pairs(adata, "halves")
-    assert pairs["merged"].sum() == 3
+    assert pairs["merged"].sum() == adata.obs["halves"].nunique() - len(left) > 0
     for pair in (None, *pairs.index):
         scfdrpca.pl.clusters(adata, "halves", pair).figure.canvas.draw()
-    assert "This left 3" in scfdrpca.get.report(adata)
-    with pytest.raises(ValueError, match="no markers"):
-        cluster_markers(adata, "halves")
+    scfdrpca.pl.cluster_markers(adata, "halves")["mainplot_ax"].figure.canvas.draw()
+    assert scfdrpca.get.clusters(adata, "halves")["cells"].to_dict() == left
+    assert f"This left {len(left)}" in scfdrpca.get.report(adata)
+    assert "recurring" not in scfdrpca.get.report(adata)
     with no_doubts():
         scfdrpca.tl.distinct_clusters(adata, "halves")
-    assert cluster_markers(adata, "halves")["cluster"].nunique() == 3
+    assert cluster_markers(adata, "halves")["cluster"].nunique() == len(left)

@@ -87,8 +87,10 @@ def with_nan(x):
 
 
 NO_COUNTS = {
-    "logged": (np.log1p, "look log-transformed"),
-    "log-normalised": (lambda x: np.log1p(to_total(x, 500)), "look log-transformed"),
+    "logged fractions": (
+        lambda x: np.log1p(FRACTIONAL["less the ambient counts"](x)),
+        "look log-transformed",
+    ),
     "log2 of TPM": (lambda x: np.log2(1 + FRACTIONAL["TPM"](x)), "look log-transformed"),
     "our own values": (lambda x: normalize_depth(ad.AnnData(x), copy=True).X, "look log-transformed"),
     "scaled": (lambda x: x - x.mean(axis=0), "negative, as after scaling"),
@@ -108,7 +110,7 @@ def test_each_kind_of_bad_values_gets_its_own_cause(kind, function):
 
 
 def test_an_overridden_doubt_is_stored_and_warned_of():
-    adata = holding(np.log1p)
+    adata = holding(NO_COUNTS["log2 of TPM"][0])
     with pytest.warns(FDRWarning, match="look log-transformed"):
         recipe_fdr(adata, check_values=False)
     assert "logged_counts" in adata.uns["fdr_pca"]["verdict"]["doubts"]
