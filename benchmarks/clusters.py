@@ -11,7 +11,6 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
@@ -226,7 +225,7 @@ def lines() -> None:
     print_table("One cell line", pd.DataFrame(rows, columns=["line", "Leiden at 1", "tl.clusters"]))
 
 
-def clouds(n_runs: int = 20) -> None:
+def clouds(n_runs: int = 10) -> None:
     """With one cloud every split is false, so the FDR is the share of runs that leave any."""
     rng, rows = np.random.default_rng(0), []
     shapes = {
@@ -235,14 +234,13 @@ def clouds(n_runs: int = 20) -> None:
         "flat": lambda size: rng.uniform(size=size),
     }
     for shape, draw in shapes.items():
-        for size, n_clusters in (((300, 30), 8), ((500, 1), 15), ((2000, 10), 15), ((20_000, 2), 15)):
+        for size in ((300, 30), (500, 1), (2000, 10), (5000, 2)):
             n_split = 0
             for _ in range(n_runs):
-                adata = add_graph(ad.AnnData(shape=(size[0], 0), obsm={"X_pca": draw(size)}))
-                adata.obs["leiden"] = KMeans(n_clusters, random_state=0).fit_predict(adata.obsm["X_pca"])
-                n_split += merged(adata).nunique() > 1
-            rows.append((shape, *size, n_clusters, f"{n_split} of {n_runs}"))
-    columns = ["cloud", "cells", "dimensions", "k-means clusters", "runs with a split"]
+                adata = ad.AnnData(shape=(size[0], 0), obsm={"X_pca": draw(size)})
+                n_split += clustered(adata).nunique() > 1
+            rows.append((shape, *size, f"{n_split} of {n_runs}"))
+    columns = ["cloud", "cells", "dimensions", "runs with a split"]
     print_table("One cloud", pd.DataFrame(rows, columns=columns))
 
 

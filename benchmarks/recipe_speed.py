@@ -1,6 +1,8 @@
-"""Time and memory from counts to scores, beside scanpy's five steps and scranpy. Needs Linux."""
+"""Time and memory from counts to scores and on to clusters, beside scanpy and scranpy. Needs Linux."""
 
 import argparse
+import subprocess
+import sys
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,7 +17,7 @@ import scfdrpca
 from . import data
 from .report import print_machine, print_table
 from .study import write_study
-from .timing import RECIPE, SCANPY_RECIPES, SCRANPY, measure
+from .timing import CLUSTERS, RECIPE, SCANPY_CLUSTERS, SCANPY_RECIPES, SCRANPY, measure
 
 #: Cells, and how many calls are timed. None stands for PBMC3k itself.
 SIZES = {None: 6, 12_800: 4, 100_000: 2}
@@ -73,12 +75,40 @@ def agreement(folder: Path) -> list[dict]:
     return [row]
 
 
-PARTS = {"memory": in_memory, "disk": from_disk, "agreement": agreement}
+def scores_file(folder: Path, n_cells: int | None, *, backed: bool) -> Path:
+    """The counts after the recipe. A backed run adds its result to a copy of the file."""
+    path = folder / f"scores_{n_cells or 'pbmc3k'}.h5ad"
+    if not path.exists():
+        flags = ["--recipe", "rna", *["--backed"] * backed]
+        subprocess.run(
+            [sys.executable, "-m", "scfdrpca", "run", counts_file(folder, n_cells), "-o", path, *flags],
+            check=True,
+        )
+    return path
+
+
+def clusters(folder: Path) -> list[dict]:
+    """The first call in a new process, once an earlier process has filled numba's cache."""
+    rows = []
+    for n_cells in (None, 100_000, 1_000_000):
+        backed = n_cells == 1_000_000
+        path = scores_file(folder, n_cells, backed=backed)
+        for method in [CLUSTERS] if backed else [CLUSTERS, SCANPY_CLUSTERS]:
+            job = method, path, "backed" if backed else "memory"
+            own = min(
+                (measure([job], 1)[0] for _ in range(1 if backed else 2)), key=lambda each: each["first"]
+            )
+            row = {"cells": n_cells or "PBMC3k", "method": method, "clusters": own["clusters"]}
+            rows.append(row | {"seconds": own["first"], "peak GB": own["peak"] / 1000})
+    return rows
+
+
+PARTS = {"memory": in_memory, "disk": from_disk, "agreement": agreement, "clusters": clusters}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="keeps the inputs, 10 GB, between runs")
+    parser.add_argument("folder", type=Path, help="keeps the inputs, 25 GB, between runs")
     parser.add_argument("--only", choices=PARTS)
     arguments = parser.parse_args()
     arguments.folder.mkdir(exist_ok=True)

@@ -34,7 +34,7 @@ def _urns(rng: np.random.Generator) -> np.ndarray:
     return np.array([rng.choice(N_GENES, _URN_SIZE, p=each / each.sum()) for each in profiles], np.int32)
 
 
-def _pieces(n_cells: int) -> Iterator[sparse.csr_matrix]:
+def _pieces(n_cells: int) -> Iterator[tuple[sparse.csr_matrix, np.ndarray]]:
     rng = np.random.default_rng(0)
     urns = _urns(rng)
     shares = rng.dirichlet(np.full(N_TYPES, 4))
@@ -52,7 +52,8 @@ def _pieces(n_cells: int) -> Iterator[sparse.csr_matrix]:
         places = np.arange(size, dtype=np.int32).repeat(n_drawn.sum(axis=1)) * N_GENES + genes
         places, counts = np.unique(places, return_counts=True)
         indptr = np.searchsorted(places, np.arange(size + 1) * N_GENES)
-        yield sparse.csr_matrix((counts.astype(np.float32), places % N_GENES, indptr), (size, N_GENES))
+        x = sparse.csr_matrix((counts.astype(np.float32), places % N_GENES, indptr), (size, N_GENES))
+        yield x, own_urns[:, 0]
 
 
 def write_study(path: Path, n_cells: int) -> None:
@@ -61,8 +62,11 @@ def write_study(path: Path, n_cells: int) -> None:
     var = pd.DataFrame(index=np.arange(N_GENES).astype(str))
     ad.AnnData(obs=obs, var=var).write_h5ad(path)
     with h5py.File(path, "r+") as root:
-        for piece in _pieces(n_cells):
+        types = []
+        for piece, own_types in _pieces(n_cells):
+            types.append(own_types)
             if "X" in root:
                 ad.io.sparse_dataset(root["X"]).append(piece)
             else:
                 ad.io.write_elem(root, "X", piece, dataset_kwargs={"indptr_dtype": "int64"})
+        ad.io.write_elem(root, "obs", obs.assign(type=np.concatenate(types)))

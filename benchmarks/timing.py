@@ -23,6 +23,7 @@ OURS, ARPACK, EIGH = "fdr_pca", "scanpy arpack", "scanpy covariance_eigh"
 OPTIONS, STEPS = "fdr_pca with both options", "scanpy regress_out, scale and pca"
 RECIPE, SCANPY_RECIPES = "recipe_fdr", ("from counts arpack", "from counts covariance_eigh")
 SCRANPY = "scranpy"
+CLUSTERS, SCANPY_CLUSTERS = "tl.clusters", "neighbors, leiden and rank_genes_groups"
 _ARGUMENTS = {OURS: {}, OPTIONS: {"scale": "noise", "covariates": ["batch", "total"]}}
 #: Long enough for the last method's idle threads to stop spinning.
 _PAUSE_SECONDS = 0.2
@@ -58,7 +59,17 @@ def _scranpys_recipe(counts: object) -> None:
     scranpy.run_pca(values, subset=genes, number=50, **threads)
 
 
+def _scanpys_clusters(adata: ad.AnnData) -> None:
+    sc.pp.neighbors(adata)
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2, directed=False)
+    sc.tl.rank_genes_groups(adata, "leiden", method="t-test")
+
+
 def _call(method: str, adata: ad.AnnData) -> Callable[[], object]:
+    if method == CLUSTERS:
+        return lambda: scfdrpca.tl.clusters(adata)
+    if method == SCANPY_CLUSTERS:
+        return lambda: _scanpys_clusters(adata)
     if method == RECIPE:
         return lambda: scfdrpca.pp.recipe_fdr(adata)
     if method == SCRANPY:
@@ -96,6 +107,8 @@ def _serve(method: str, path: str, mode: str) -> None:
             call()
             seconds, peak = time.perf_counter() - start, _megabytes("VmHWM")
             figures = {"seconds": seconds, "peak": peak, "added": peak - before}
+            for column in {"fdr_clusters", "leiden"} & set(adata.obs):
+                figures["clusters"] = adata.obs[column].nunique()
             figures["processor"] = time.process_time() - processor
             if mode == "memory" and method in (RECIPE, *SCANPY_RECIPES):  # These replace the counts.
                 call = _call(method, adata := ad.read_h5ad(path))

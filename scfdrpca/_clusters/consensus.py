@@ -11,14 +11,15 @@ from .._matrix.sums import evenly_spaced
 from .._progress import Progress
 from .._types import Array
 from .cuts import CELLS_PER_SIDE
-from .runs import FINE, MODERATE, N_RUNS, Runs, indicators, renumbered, run_leiden
+from .runs import MODERATE, N_RUNS, Runs, fine_resolution, indicators, renumbered, run_leiden
 from .sketch import Sketch
 
 #: The linkage compares every two cells, so it takes at most so many.
 _MAX_LINKED = 3000
-#: A piece with under this share of the cells is the border of others, unless it has so many cells, and the
-#: runs put it with any other piece less often than this.
+#: A piece below both this share and this number of cells is the border of others. It stays all the same if
+#: it has a few cells, and the runs seldom put it with any other piece.
 _SMALL_SHARE = 0.01
+_SMALL_CELLS = 60
 _MIN_CELLS = 6
 _ISOLATED = 0.25
 _N_ROUNDS = 3
@@ -36,7 +37,8 @@ class Consensus:
 
     @classmethod
     def of(cls, sketch: Sketch, rng: np.random.Generator, progress: Progress) -> "Consensus":
-        return cls(sketch, *run_leiden(sketch, [FINE, MODERATE], rng, progress))
+        fine = np.full(N_RUNS, fine_resolution(len(sketch.rows)))
+        return cls(sketch, *run_leiden(sketch, [fine, MODERATE], rng, progress))
 
     @classmethod
     def undivided(cls, scores: Array, cells: Array) -> "Consensus":
@@ -65,7 +67,7 @@ class Consensus:
         together = self.fine.together(codes)
         np.fill_diagonal(together, 0)
         is_isolated = together[:, has_enough].max(axis=1, initial=0) < _ISOLATED
-        stays = has_enough & (is_isolated | (sizes >= _SMALL_SHARE * n))
+        stays = has_enough & (is_isolated | (sizes >= min(_SMALL_SHARE * n, _SMALL_CELLS)))
         if not stays.any():
             return np.zeros(n, int)
         return renumbered((members @ self.fine.mean_members(codes)[stays].T).argmax(axis=1))

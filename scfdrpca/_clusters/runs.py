@@ -15,8 +15,9 @@ from .sketch import Sketch
 
 # docs/cluster_evidence.md says on which data these were chosen.
 N_RUNS = 32
-#: Each resample's resolutions: one that cuts too finely, and one of those that analysts commonly use.
-FINE = np.full(N_RUNS, 2.5)
+#: One resolution cuts too finely, for up to so many cells. The others are those that analysts commonly use.
+_FINE = 2.5
+_FINE_CELLS = 3000
 MODERATE = np.geomspace(0.7, 1.4, N_RUNS)
 DRAWN_SHARE = 0.8
 N_LINKS = 12
@@ -41,6 +42,11 @@ class Runs:
         """For each two groups, how often a cell of one lies in the same cluster as a cell of the other."""
         means = self.mean_members(codes)
         return means @ means.T / len(self.codes)
+
+
+def fine_resolution(n_cells: int) -> float:
+    """At one resolution, the smallest group that Leiden can tell apart grows with the root of the cells."""
+    return float(_FINE * np.sqrt(max(n_cells / _FINE_CELLS, 1)))
 
 
 def indicators(codes: Array) -> Any:

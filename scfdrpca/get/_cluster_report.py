@@ -8,7 +8,7 @@ from anndata import AnnData
 from .._clusters.consensus import STABLE
 from .._clusters.cuts import GRADIENT, NO_GAP, NOISE, TOO_FEW
 from .._clusters.merging import CLEAR_MARKERS, DISTINCT, MIN_SHARE
-from .._clusters.runs import DRAWN_SHARE, FINE, MODERATE, N_LINKS
+from .._clusters.runs import DRAWN_SHARE, MODERATE, N_LINKS, fine_resolution
 from .._clusters.sketch import MAX_CELLS
 from .._messages import counted, joined
 from .._store.cluster_format import Clusters
@@ -88,13 +88,14 @@ def _start(adata: AnnData, clusters: Clusters, result: Result, details: bool) ->
     text = f"{integration}{cells} were clustered on {scores} by the consensus of {runs}"
     if not details:
         return f"{text} on resampled cells."
+    # With restrict_to, each label had a resolution of its own.
+    n_cells = min(int(clusters.sizes.sum()), MAX_CELLS)
+    resolution = "" if "restrict_to" in params else f" at resolution {fine_resolution(n_cells):.2g}"
     sketch = ""
     if clusters.sizes.sum() > MAX_CELLS:
-        sketch = (
-            f" The runs used {MAX_CELLS:,} cells, and their nearest neighbours among those placed the others."
-        )
+        sketch = f" The runs used at most {MAX_CELLS:,} cells, and their nearest neighbours among those placed the others."
     return (
-        f"{text} at resolution {FINE[0]:g}, each on {DRAWN_SHARE:.0%} of the cells with a graph of {N_LINKS} "
+        f"{text}{resolution}, each on {DRAWN_SHARE:.0%} of the cells with a graph of {N_LINKS} "
         f"shared nearest neighbours (seed {params['rng']}). A linear discriminant refined the borders."
         f"{sketch}"
     )
