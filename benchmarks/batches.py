@@ -1,6 +1,6 @@
 """Studies of many samples: the recipe with ``batch_key`` beside scanpy's, and with a known truth.
 
-Usage: python -m benchmarks.batches [real] [planted] [many]. It needs scanpy 1.13, for Harmony.
+Usage: python -m benchmarks.batches [real] [planted] [cases] [many]. It needs scanpy 1.13, for Harmony.
 """
 
 import sys
@@ -23,6 +23,7 @@ from scfdrpca.simulate._planted import PlantedCounts
 from . import data
 from .calibration import ALPHAS
 from .depth import false_share
+from .embedding import recovery
 from .report import print_machine, print_table
 from .runs import in_parallel
 
@@ -133,6 +134,45 @@ def planted() -> None:
     print_table("Types in unequal mixes, with batch effects", pd.DataFrame(in_parallel(_planted, jobs)))
 
 
+def _cases(name: str, holders: str) -> list[dict]:
+    """Four of eight samples are cases, in which some cells triple 40 genes."""
+    rng = np.random.default_rng(0)
+    counts = data.sampled(data.counts(name), 3000, rng)
+    types = pd.factorize(counts.obs["cell_type"])[0]
+    batches = rng.integers(8, size=counts.n_obs)
+    adata = planted_study(counts, types, batches, 0.1, rng)
+    is_type = types == np.bincount(types).argmax()
+    is_holder = {
+        "every cell": True,
+        "one type": is_type,
+        "half of one type": is_type & (rng.random(len(types)) < 0.5),
+    }
+    has_state = (batches < 4) & is_holder[holders]
+    x = adata.X.toarray()
+    means = x[is_type].mean(axis=0)
+    genes = rng.choice(np.argsort(-means)[100:600], 40, replace=False)
+    x[np.ix_(has_state, genes)] += rng.poisson(2 * means[genes], (has_state.sum(), 40))
+    adata.X = sparse.csr_matrix(x)
+
+    row = {"data": name, "the state is in": holders}
+    for title, batch_key in {"without": None, "with batch_key": "batch"}.items():
+        fitted = scfdrpca.pp.recipe_fdr(adata, batch_key=batch_key, copy=True)
+        row[title] = recovery(fitted.obsm["X_pca"][is_type], has_state[is_type])
+    sc.pp.harmony_integrate(fitted, "obs.batch", use="obsm.X_pca", out="obsm.X_pca_harmony")
+    return [row | {"and Harmony": recovery(fitted.obsm["X_pca_harmony"][is_type], has_state[is_type])}]
+
+
+def cases() -> None:
+    jobs = product(("kang_donors", "pbmc3k", "baron"), ("half of one type", "one type", "every cell"))
+    table = (
+        pd.DataFrame(in_parallel(_cases, jobs)).drop(columns="data").groupby("the state is in", sort=False)
+    )
+    print_table(
+        "Recovery of a state that only the cases have",
+        table.agg(lambda each: f"{each.min():.0f} to {each.max():.0f}").reset_index(),
+    )
+
+
 def many() -> None:
     counts, rows = data.counts("kang_donors"), []
     counts = ad.AnnData(
@@ -153,6 +193,6 @@ def many() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print_machine()
-    parts = {"real": real, "planted": planted, "many": many}
+    parts = {"real": real, "planted": planted, "cases": cases, "many": many}
     for part in sys.argv[1:] or parts:
         parts[part]()

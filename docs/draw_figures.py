@@ -6,6 +6,7 @@ Usage, from the project's root: python -m docs.draw_figures
 import io
 import re
 from pathlib import Path
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -59,16 +60,11 @@ def performance(table: pd.DataFrame, ax: Axes) -> None:
 
 
 def draw_clusters() -> None:
-    adata = data.counts("pbmc3k")
-    scfdrpca.pp.recipe_fdr(adata)
-    sc.pp.neighbors(adata, method="gauss", transformer="sklearn")
-    sc.tl.leiden(adata, resolution=3, flavor="igraph", n_iterations=2)
-    scfdrpca.tl.distinct_clusters(adata, "leiden")
-    closest = scfdrpca.get.cluster_pairs(adata, "leiden").query("verdict == 'markers'").index[0]
-    figure, axes = plt.subplots(1, 2, figsize=(11, 6), width_ratios=[5, 4], layout="constrained")
-    scfdrpca.pl.clusters(adata, "leiden", ax=axes[0], show=False)
-    scfdrpca.pl.clusters(adata, "leiden", closest, ax=axes[1], show=False)
-    figure.savefig(DOCS / "_static" / "clusters.png", dpi=75)
+    """The README's picture is the output of the README's example."""
+    readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    with patch("scanpy.datasets.pbmc3k", return_value=data.counts("pbmc3k", labelled=False)):
+        exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
+    plt.savefig(DOCS / "_static" / "clusters.png", dpi=90)
 
 
 def draw_depth() -> None:
@@ -106,10 +102,6 @@ def main() -> None:
         draw(table_below_picture(draw.__name__), ax)
         ax.spines[["top", "right"]].set_visible(False)
         figure.savefig(DOCS / "_static" / f"{draw.__name__}.png", dpi=90)
-    adata = data.pbmc3k_paper()
-    scfdrpca.tl.fdr_pca(adata, alpha=0.05)
-    scfdrpca.pl.summary(adata, show=False)
-    plt.savefig(DOCS / "_static" / "pbmc3k.png", dpi=90)
     draw_clusters()
     draw_depth()
 

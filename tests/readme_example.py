@@ -19,4 +19,6 @@ if __name__ == "__main__":
     counts = sc.AnnData(sparse.csr_matrix(rng.poisson(rates[types]), dtype=np.float32))
     with patch("scanpy.datasets.pbmc3k", return_value=counts):
         exec(example, {})
+    sc.pp.neighbors(counts)
+    assert counts.obsp["connectivities"].nnz
     assert adjusted_rand_score(types, counts.obs["fdr_clusters"]) > 0.95

@@ -93,7 +93,7 @@ def _start(adata: AnnData, clusters: Clusters, result: Result, details: bool) ->
     resolution = "" if "restrict_to" in params else f" at resolution {fine_resolution(n_cells):.2g}"
     sketch = ""
     if clusters.sizes.sum() > MAX_CELLS:
-        sketch = f" The runs used at most {MAX_CELLS:,} cells, and their nearest neighbours among those placed the others."
+        sketch = f" The runs used at most {MAX_CELLS:,} cells, whose votes placed the others."
     return (
         f"{text}{resolution}, each on {DRAWN_SHARE:.0%} of the cells with a graph of {N_LINKS} "
         f"shared nearest neighbours (seed {params['rng']}). A linear discriminant refined the borders."
