@@ -52,11 +52,11 @@ def embedding(table: pd.DataFrame, ax: Axes) -> None:
 
 
 def performance(table: pd.DataFrame, ax: Axes) -> None:
-    seconds = table.iloc[:, :3].set_axis(["recipe_fdr", "scanpy", "scranpy"], axis=1)
-    seconds.plot.barh(ax=ax, color=[OURS, OTHERS, "#BBBBBB"], width=0.8)
+    seconds = table.iloc[:, :2].set_axis(["recipe_fdr", "scanpy"], axis=1)
+    seconds.plot.barh(ax=ax, color=[OURS, OTHERS], width=0.8)
     ax.set(xlabel="seconds from counts to scores", ylabel="")
     ax.invert_yaxis()
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def draw_clusters() -> None:

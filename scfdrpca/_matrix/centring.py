@@ -104,8 +104,12 @@ class Centring:
         factors = self._design_of(block)
         means = self.effects.T
         x = block.values
-        squares = with_data(x, np.square(x.data, dtype=self.dtype)).T @ weights.astype(self.dtype)
-        squares = squares - 2 * means * block.transposed_times((weights * factors).astype(self.dtype))
+        # In this unit the squares stay within single precision, whatever the data's own unit is.
+        unit = float(np.median(self.multipliers))
+        data = np.multiply(x.data, unit, dtype=self.dtype)
+        squares = with_data(x, np.square(data, out=data)).T @ weights.astype(self.dtype)
+        squares = squares.astype(float) / unit**2
+        squares -= 2 * means * block.transposed_times((weights * factors).astype(self.dtype))
         squares += means**2 * (weights * factors**2).sum(axis=0)
         return np.maximum(squares, 0) * self.multipliers[:, None] ** 2
 

@@ -247,6 +247,9 @@ _TROUGH = 0.5
 #: A run of so many features is longer than that of the mitochondrial genes, which most cells have too.
 _RUN = 30
 _MAX_ANTIBODIES = 400
+#: The shares of the cells that have a typical antibody, and a typical gene.
+_COMMON = 0.4
+_RARE = 0.1
 
 
 def knee(totals: Array) -> float | None:
@@ -269,13 +272,15 @@ def knee(totals: Array) -> float | None:
 
 
 def dense_end(seen_shares: Array) -> Array:
-    """The features at one end of the list, if most cells have them and the next ones are suddenly rare."""
+    """The features at one end of the list, if most cells have them and the others are suddenly rare."""
     places = np.arange(len(seen_shares))
     for order in (places[::-1], places):
         shares = seen_shares[order]
         for length in range(min(_MAX_ANTIBODIES, len(shares) // 2), _RUN - 1, -1):
-            is_step = shares[length - 1] > 0.4 and np.median(shares[length : length + _RUN]) < 0.1
-            if is_step and min(np.quantile(shares[start:length], 0.25) for start in (0, length - _RUN)) > 0.4:
+            is_step = shares[length - 1] > _COMMON and np.median(shares[length : length + _RUN]) < _RARE
+            if not is_step or np.median(shares[length:]) > 2 * _RARE:
+                continue
+            if min(np.quantile(shares[start:length], 0.25) for start in (0, length - _RUN)) > _COMMON:
                 return np.sort(order[:length])
     return places[:0]
 
@@ -328,5 +333,9 @@ def is_other_preparation(values: Matrix) -> bool:
 
 
 def shows_counts(values: Matrix) -> bool:
-    """The same of what is stored, before any transform of ours."""
-    return is_other_preparation(replace(values, transform=None).head())
+    """The same of what is stored, before any transform of ours. Means of counts over cells are not."""
+    stored = replace(values, transform=None).head()
+    sample = stored.sums.sample
+    # Those are multiples of one fraction, while scaled counts have a unit for each cell.
+    is_averaged = 2 * len(np.unique(smallest_values(sample))) < len(sample) and is_proportional(sample)
+    return stored.sums.is_counts or (is_other_preparation(stored) and not is_averaged)

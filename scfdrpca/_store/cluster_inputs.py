@@ -105,6 +105,7 @@ def open_embedding(
     adata: AnnData, use_rep: str | None, key: str | None, progress: Progress
 ) -> tuple[str, Matrix]:
     """Its name and values. By default the scores of the PCA."""
+    stored_fit(adata, key)  # A key that names no PCA is the cause to name first.
     if use_rep is None:
         use_rep = _usual_scores(adata) if key is None else Keys.of(key).obsm
     return use_rep, open_matrix(adata, _named(adata, use_rep), progress)

@@ -4,20 +4,14 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.neighbors import kneighbors_graph
 
 import scfdrpca
-
-
-def with_graph(adata, rep="X_pca"):
-    adata.obsp["connectivities"] = sparse.csr_matrix(kneighbors_graph(adata.obsm[rep], 10))
-    return adata
 
 
 def points(scores, labels):
     """With no matrix."""
     obs = pd.DataFrame({"leiden": labels}, index=np.arange(len(scores)).astype(str))
-    return with_graph(ad.AnnData(obs=obs, obsm={"X_pca": scores}))
+    return ad.AnnData(obs=obs, obsm={"X_pca": scores})
 
 
 def log_normalised(counts):
@@ -51,7 +45,7 @@ def tissue(*, vary_depth=False):
     adata.obs["leiden"], adata.obsm["X_pca"] = pd.Categorical(labels), top_scores(x, 8)
     adata.uns["stage"] = stage * (types == 1)
     adata.var_names = [f"g{i}" for i in range(200)]
-    return with_graph(adata)
+    return adata
 
 
 def run(adata, merge="all", **options):

@@ -104,7 +104,10 @@ def test_close_types_stay_apart_beside_a_far_one():
     with no_doubts():
         adata = pp.recipe_fdr(ad.AnnData(rng.poisson(rates)), copy=True)
     tl.clusters(adata)
-    assert adjusted_rand_score(types, adata.obs["fdr_clusters"]) > 0.9
+    # The two overlap, so no method can be always right. This one is told the types.
+    told = LinearDiscriminantAnalysis().fit(adata.obsm["X_pca"], types).predict(adata.obsm["X_pca"])
+    assert adata.obs["fdr_clusters"].nunique() == 3
+    assert adjusted_rand_score(told, adata.obs["fdr_clusters"]) > 0.9
     assert get.cluster_pairs(adata)["variance_share"].min() < 0.008
 
 

@@ -161,7 +161,6 @@ def put(slot, key, value):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda adata: adata.obsp.clear(), {}, "Run sc.pp.neighbors first"),
         (lambda adata: adata.obsm.clear(), {}, "no embedding"),
         (lambda adata: adata.X.data.fill(np.nan), {}, "NaN or infinity in 200 of its genes"),
         (lambda adata: setattr(adata, "X", None), {"merge": "noise"}, "needs the genes"),

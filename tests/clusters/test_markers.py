@@ -8,7 +8,7 @@ from scipy import sparse
 import scfdrpca
 from benchmarks.clusters import embedded, leiden, main_types, merged
 from scfdrpca.get import cluster_markers
-from tests.clusters.support import found, halves, log_normalised, run, top_scores, verdicts, with_graph
+from tests.clusters.support import found, halves, log_normalised, run, top_scores, verdicts
 from tests.support import no_doubts
 
 
@@ -16,7 +16,7 @@ def cells(rates, labels):
     x = log_normalised(np.random.default_rng(1).poisson(rates))
     adata = ad.AnnData(sparse.csr_matrix(x), obs={"leiden": labels}, obsm={"X_pca": top_scores(x, 5)})
     adata.var_names = [f"g{i}" for i in range(x.shape[1])]
-    return with_graph(adata)
+    return adata
 
 
 def touching(*, both_ends=True):
@@ -105,7 +105,7 @@ def test_a_dozen_cells_that_trail_far_out_stay_apart_at_every_level(merge):
     adata = cells(rates, ["common"] * 600 + ["rare"] * 12)
     # They lie so unevenly that the test finds no gap.
     adata.obsm["X_pca"][:, 0] = np.r_[np.random.default_rng(0).normal(size=600), np.geomspace(3, 60, 12)]
-    pair = run(with_graph(adata), merge).iloc[0]
+    pair = run(adata, merge).iloc[0]
     assert pair["q"] > 0.05
     assert found(adata) == ["common", "rare"]
 
@@ -114,7 +114,7 @@ def test_the_pair_that_recurs_least_merges_first():
     places = np.sort(np.random.default_rng(0).normal(size=900))
     adata = cells(np.full((900, 50), 0.5), np.repeat(list("abcd"), [500, 100, 100, 200]))
     adata.obsm["X_pca"] = places[:, None]
-    assert next(iter(verdicts(run(with_graph(adata), "unmarked")))) == "b|c"
+    assert next(iter(verdicts(run(adata, "unmarked")))) == "b|c"
 
 
 def test_the_table_and_the_dot_plot_show_each_clusters_own_genes(tmp_path):

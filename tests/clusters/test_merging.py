@@ -15,7 +15,6 @@ from tests.clusters.support import (
     tissue,
     top_scores,
     verdicts,
-    with_graph,
 )
 from tests.support import no_doubts
 
@@ -50,7 +49,7 @@ def test_depth_is_no_gradient():
     scores = top_scores(x, 3)
     assert abs(np.corrcoef(scores[:, 0], depth)[0, 1]) > 0.8
     adata = ad.AnnData(x, obs={"leiden": halves(depth, "ab")}, obsm={"X_pca": scores})
-    assert verdicts(run(with_graph(adata))) == {"a|b": "noise"}
+    assert verdicts(run(adata)) == {"a|b": "noise"}
 
 
 def test_a_gradient_is_found_where_depth_varies():
@@ -65,7 +64,7 @@ def test_a_gradient_across_the_cut_is_not_along_it():
 
 
 def test_few_cells_are_not_called_noise():
-    adata = with_graph(tissue()[np.r_[:60, 480:600]].copy())
+    adata = tissue()[np.r_[:60, 480:600]].copy()
     assert verdicts(run(adata))["a1|a2"] == "too few cells"
 
 
@@ -74,7 +73,7 @@ def test_fewer_cells_suffice_if_they_are_deep(n_cells, verdict):
     x = log_normalised(np.random.default_rng(0).poisson(5, (n_cells, 5000)))
     scores = top_scores(x, 3)
     adata = ad.AnnData(x, obs={"leiden": halves(scores[:, 0], "ab")}, obsm={"X_pca": scores})
-    assert verdicts(run(with_graph(adata))) == {"a|b": verdict}
+    assert verdicts(run(adata)) == {"a|b": verdict}
 
 
 def test_the_q_value_counts_every_test_against_the_splits():

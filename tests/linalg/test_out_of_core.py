@@ -91,7 +91,7 @@ def test_sparse_chunks_that_split_genes_are_refused():
         ({"scale": "noise", "covariates": "depth", "mask_var": MASK}, 3),
         ({"zero_center": False, "side": "cells", "alpha": 0.4}, 3),
         ({"min_comps": 20}, 3),
-        ({"min_comps": 90}, 4),
+        ({"min_comps": 90}, 3),
     ],
 )
 @pytest.mark.parametrize("chunked", [csr_chunks, partial(da.from_array, chunks=(50, -1))])

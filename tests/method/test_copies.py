@@ -22,7 +22,9 @@ def test_copies_change_nothing_and_get_their_originals_scores(rows, kind):
         adata = fitted(kind(with_rows(x, rows)))
     assert_close(adata.obsm["X_pca"], with_rows(svd_scores(x, 4), rows))
     assert_close(adata.uns["fdr_pca"]["fdr"], result(x)["fdr"])
-    assert f"Of those cells, {len(rows)} repeated or nearly empty ones" in scfdrpca.get.report(adata)
+    assert f"Of those cells, {len(rows)} repeated or nearly empty ones" in scfdrpca.get.report(
+        adata, details=True
+    )
 
 
 def test_later_tools_leave_them_out_too():

@@ -82,7 +82,7 @@ def test_the_title_the_command_and_the_report_count_alike(donors):
     assert found["rank"] < count < k
     assert f"{k} components kept ({count} mostly signal)" in pl.summary(donors, show=False)[1].get_title()
     assert _sentence(read_result(donors, None).model).endswith(f"; mostly signal: {count}).")
-    assert f"{count} of {k} had" in get.report(donors)
+    assert f"{count} of {k} had" in get.report(donors, details=True)
 
 
 def test_the_command_names_its_doubts():

@@ -175,7 +175,7 @@ def test_the_table_and_the_report_give_the_batches_share(done):
     scores = pd.DataFrame(done.obsm["X_pca"].astype(float))
     share = scores.groupby(done.obs["batch"].to_numpy()).transform("mean").var().sum() / scores.var().sum()
     assert scfdrpca.get.associations(done).attrs["overall"]["batch"] == pytest.approx(share)
-    text = scfdrpca.get.report(done)
+    text = scfdrpca.get.report(done, details=True)
     assert (
         "Genes were chosen and the axes were estimated from the variation within the batches in 'batch'"
         in text

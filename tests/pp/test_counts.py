@@ -117,14 +117,21 @@ def test_an_overridden_doubt_is_stored_and_warned_of():
 
 
 def test_smoothed_counts_are_refused():
-    adata = holding(lambda x: 10 * smoothed(x))
+    adata = holding(lambda x: smoothed(x))
     with unchanged(adata), pytest.raises(ValueError, match="share their noise"):
         recipe_fdr(adata)
 
 
+def test_sums_of_overlapping_cells_are_whole_counts_and_get_a_stored_doubt():
+    adata = holding(lambda x: np.round(10 * smoothed(x)))
+    with pytest.warns(FDRWarning, match="metacells that overlap"):
+        recipe_fdr(adata)
+    assert "may not hold" in scfdrpca.get.report(adata)
+
+
 def test_on_many_cells_the_sample_shows_that_before_the_whole_fit(monkeypatch):
     adata = unequal(sizes=(250,) * 4)
-    adata.X = 10 * smoothed(dense(adata.X))
+    adata.X = smoothed(dense(adata.X))
     monkeypatch.setattr("scfdrpca.pp._recipe.fit_result", lambda *_, **__: pytest.fail("The fit began."))
     with pytest.raises(ValueError, match="share their noise"):
         recipe_fdr(adata, max_cells=400)

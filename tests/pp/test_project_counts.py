@@ -127,7 +127,7 @@ def test_a_refit_after_dropping_cells_and_genes_keeps_the_recipe(has_counts):
     reference = reference[100:, np.arange(700) % 7 > 0].copy()
     scfdrpca.tl.fdr_pca(reference, 0.2, scale="noise")
     assert_close(scores(counts, reference)[100:], reference.obsm["X_pca"])
-    assert "binomial downsampling" in scfdrpca.get.report(reference)
+    assert "binomial downsampling" in scfdrpca.get.report(reference, details=True)
 
 
 @pytest.mark.parametrize(("of_reference", "of_query"), [(0.25, 1), (np.linspace(0.2, 1, 600), 0.25)])

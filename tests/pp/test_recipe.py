@@ -194,7 +194,7 @@ def test_one_value_that_is_no_count_is_refused(value):
         ({"alpha": 30}, "alpha"),
         ({"modality": "adt"}, "'protein'"),
         ({"layer": "counts"}, "not in adata.layers"),
-        ({"mask_var": None}, "takes no 'mask_var'"),
+        ({"obsm": "X_pca"}, "takes no 'obsm'"),
         ({"depth": -1}, "depth must be"),
         ({"modality": "atac", "n_top_genes": 100}, "only for RNA"),
         ({"target_sum": -1}, "positive"),
