@@ -93,6 +93,9 @@ class Consensus:
 
     def stability(self, codes: Array) -> Array:
         """Each cluster's Jaccard index with the best match in a resample's two runs, on average."""
+        if not codes.any():
+            # The runs cut even one cloud, which says nothing against it.
+            return np.ones(1)
         pairs = zip(self.fine.codes, self.moderate.codes, strict=True)
         return np.mean([np.maximum(*(_best_jaccard(codes, run) for run in pair)) for pair in pairs], axis=0)
 

@@ -13,7 +13,7 @@ from .._types import Array
 from .partition import Group
 from .sample import CellSample, GroupedSample
 
-# The constants were chosen on the tuning data of docs/cluster_method.md.
+# The constants were chosen on the tuning data of docs/evidence.md.
 #: A marker's mean is this many times the other side's. Where a gene is seldom 0, its logarithm can never
 #: double, so a mean that is higher by this much serves too.
 _FOLD = 2

@@ -60,7 +60,7 @@ class Pair:
 
 #: A test thins all cells alike, until the smaller side has between this many and twice as many.
 _ENOUGH_CELLS = 2000
-# docs/cluster_method.md says on which data these were chosen.
+# docs/evidence.md says on which data these were chosen.
 #: From the first strength on, a side has markers of its own. From the second on they decide alone.
 _HAS_MARKERS = 0.3
 CLEAR_MARKERS = 2
@@ -177,12 +177,12 @@ class Merger:
         return self._describe_all([], apart, "unmarked")
 
     def _describe_all(self, merged: _Decided, apart: _Decided, merge: Merge) -> list[Pair]:
-        """Coarser levels undo the splits in this order: those with no gap first, and the closest first."""
+        """Coarser levels undo the splits in this order: the most closely linked first."""
         self.progress.stage("describing pairs", len(merged) + len(apart))
 
-        def place(decided: tuple[NeighbourPair, float]) -> tuple[bool, float, float]:
-            pair, q = decided
-            return q <= self.q, -pair.link, self.partition.distance(pair.first, pair.second)
+        def place(decided: tuple[NeighbourPair, float]) -> tuple[float, float]:
+            pair, _ = decided
+            return -pair.link, self.partition.distance(pair.first, pair.second)
 
         apart = sorted(apart, key=place)
         pairs = [self._describe(*each, merge, merged=True) for each in merged]
@@ -223,7 +223,7 @@ class Merger:
             # Every test that has been made counts, and so does each that is due.
             n_due = sum((pair.first, pair.second) not in self._gaps for pair in pairs)
             n_tests = max(len(self._gaps) + n_due, self.n_earlier_tests)
-            n_standing = len(groups) - 1 if n_splits is None else n_splits
+            n_standing = len(groups) - len(set(parents)) if n_splits is None else n_splits
             apart = []
             for pair in pairs:
                 q = split_q_value(self._gap(pair).p, n_tests, n_standing)

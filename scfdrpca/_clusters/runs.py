@@ -13,7 +13,7 @@ from .._resources import ordered_map, thread_count
 from .._types import Array
 from .sketch import Sketch
 
-# docs/cluster_evidence.md says on which data these were chosen.
+# docs/evidence.md says on which data these were chosen.
 N_RUNS = 32
 #: One resolution cuts too finely, for up to so many cells. The others are those that analysts commonly use.
 _FINE = 2.5

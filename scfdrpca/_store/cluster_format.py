@@ -31,10 +31,11 @@ class Clusters:
     sort_keys: Array
     sizes: Array
     digests: Array
-    #: The hash of one cell's name, which shows where the user has pooled the cluster with others.
-    witnesses: Array
     #: NaN where it is not known.
     stability: Array
+    #: The hash of each cell's name, and its cluster or -1. They show what the user has pooled or moved since.
+    cell_hashes: Array
+    cell_codes: Array
     pairs: list[Pair]
     #: The final groups in the order of the merged column's categories, and the names that they got there.
     groups: list[Group]
@@ -99,9 +100,9 @@ def as_entry(clusters: Clusters) -> dict[str, Any]:
             "ranks": clusters.sort_keys,
             "sizes": clusters.sizes,
             "digests": clusters.digests,
-            "witnesses": clusters.witnesses,
             "stability": clusters.stability,
         },
+        "cells": {"hashes": clusters.cell_hashes, "codes": clusters.cell_codes},
         "homes": parents,
         "written_names": clusters.written_names,
         "markers": markers and vars(markers) | {"genes": np.searchsorted(used, markers.genes)},
@@ -141,7 +142,8 @@ def from_entry(entry: dict[str, Any], column: str) -> Clusters:
         sort_keys=entry["clusters"]["ranks"],
         sizes=entry["clusters"]["sizes"],
         digests=entry["clusters"]["digests"],
-        witnesses=entry["clusters"]["witnesses"],
+        cell_hashes=entry["cells"]["hashes"],
+        cell_codes=entry["cells"]["codes"],
         stability=entry["clusters"]["stability"],
         pairs=pairs,
         groups=[_places(entry["homes"] == parent) for parent in range(len(entry["written_names"]))],

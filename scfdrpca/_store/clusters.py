@@ -13,7 +13,7 @@ from .cluster_format import FORMAT_VERSION, Clusters, as_entry, from_entry, is_r
 from .formats import parse_entry
 from .genes import shown_names
 from .inputs import Labels, name_hashes, require_anndata
-from .result import Changes
+from .result import Changes, locate
 from .slots import apply_changes
 
 #: The column that ``tl.clusters`` writes by default.
@@ -60,7 +60,11 @@ def _is_as_written(adata: AnnData, clusters: Clusters) -> bool:
     }
     if not set(labels.names) <= written.keys():
         return False
-    # The digests add up, so equal sums mean the same cells. A subset can be checked only by its names.
+    homes = {cluster: name for name, group in zip(written, clusters.groups, strict=True) for cluster in group}
+    present = dict(enumerate(labels.names))
+    if any(homes.get(then) != present.get(now) for then, now in _moves(adata, clusters, labels)):
+        return False
+    # Cells whose names repeat, or of an earlier format, are checked by the digests. Those add up.
     found = labels.digests(adata.obs_names)
     has_same_cells = found.sum() == clusters.digests.sum()
     has_lost_labels = (labels.codes >= 0).sum() < clusters.sizes.sum() == adata.n_obs
@@ -110,6 +114,13 @@ def find_result(adata: AnnData, groupby: str) -> Clusters | None:
     return results[of_groupby[0]] if of_groupby else None
 
 
+def named_result(adata: AnnData, column: str) -> Clusters | None:
+    """The finest result whose clusters this column of the user's names or pools."""
+    results = (stored(adata, each) for each in result_columns(adata))
+    named = [each for each in results if present_labels(adata, each, column) is not None]
+    return max(named, key=lambda each: len(each.groups), default=None)
+
+
 def no_result_error(adata: AnnData, groupby: str) -> ValueError:
     tool = f"distinct_clusters(adata, {groupby!r})" if groupby in adata.obs.columns else "clusters"
     columns = result_columns(adata)
@@ -120,10 +131,11 @@ def no_result_error(adata: AnnData, groupby: str) -> ValueError:
 def read_clusters(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clusters:
     """With the present names of the clusters and the genes. It warns if the clusters' cells have changed."""
     clusters = find_result(adata, groupby)
+    tested = groupby if clusters is None else clusters.params["groupby"]
+    clusters = clusters or named_result(adata, groupby)
     if clusters is None:
         raise no_result_error(adata, groupby)
     clusters = replace(clusters, gene_names=as_shown(adata, clusters.gene_names, gene_symbols))
-    tested = clusters.params["groupby"]
     if (present := present_labels(adata, clusters, tested)) is not None:
         return replace(clusters, names=present.names, sort_keys=present.sort_keys)
     warn(
@@ -142,11 +154,11 @@ def as_shown(adata: AnnData, genes: pd.Index, gene_symbols: str | None) -> pd.In
 # --- Matching it with the labels in obs ---
 
 
-def witnesses_of(labels: Labels, cell_names: pd.Index) -> Array:
-    """The highest hash in each cluster, which does not depend on the order of the cells."""
-    highest = np.zeros(len(labels.names) + 1, np.uint64)
-    np.maximum.at(highest, labels.codes, name_hashes(cell_names))
-    return highest[:-1]
+def _moves(adata: AnnData, clusters: Clusters, labels: Labels) -> Array:
+    """The distinct pairs of a cell's stored cluster and its present label, for cells known by their name."""
+    places = locate(pd.Index(clusters.cell_hashes), pd.Index(name_hashes(adata.obs_names)))
+    pairs = pd.DataFrame({"then": clusters.cell_codes[places[places >= 0]], "now": labels.codes[places >= 0]})
+    return pairs.drop_duplicates().to_numpy()
 
 
 def present_labels(adata: AnnData, clusters: Clusters, column: str) -> Labels | None:
@@ -155,12 +167,9 @@ def present_labels(adata: AnnData, clusters: Clusters, column: str) -> Labels | 
         return None
     labels = Labels.of(adata, column, "groupby")
     digests = labels.digests(adata.obs_names)
-    hashes = name_hashes(adata.obs_names)
-    is_witness = np.isin(hashes, clusters.witnesses)
-    by_witness = dict(zip(hashes[is_witness], labels.codes[is_witness], strict=True))
+    moved_to = dict(_moves(adata, clusters, labels).tolist())
     by_digest = {digest: place for place, digest in enumerate(digests)}
-    keys = zip(clusters.digests, clusters.witnesses, strict=True)
-    places = np.array([by_digest.get(digest, by_witness.get(witness, -1)) for digest, witness in keys])
+    places = np.array([by_digest.get(each, moved_to.get(i, -1)) for i, each in enumerate(clusters.digests)])
     # The digests add up, so equal sums mean the same cells.
     sums = np.zeros(len(digests) + 1, np.uint64)
     np.add.at(sums, places, clusters.digests)

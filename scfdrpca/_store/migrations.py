@@ -116,10 +116,8 @@ def _clusters_from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
 def _clusters_from_format_2(entry: dict[str, Any]) -> dict[str, Any]:
     """No cells were resampled. ``params`` has no number of runs, which tells the report so."""
     n_clusters = len(entry["clusters"]["sizes"])
-    entry["clusters"] |= {
-        "witnesses": np.zeros(n_clusters, np.uint64),
-        "stability": np.full(n_clusters, np.nan),
-    }
+    entry["clusters"]["stability"] = np.full(n_clusters, np.nan)
+    entry["cells"] = {"hashes": np.empty(0, np.uint64), "codes": np.empty(0, np.int16)}
     entry["pairs"]["recurrence"] = np.full(len(entry["pairs"]["merged"]), np.nan)
     if "markers" in entry:
         entry["markers"]["mito"] = np.full(len(entry["written_names"]), np.nan)

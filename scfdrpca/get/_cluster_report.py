@@ -44,8 +44,12 @@ def cluster_sentences(adata: AnnData, result: Result, groupby: str | None, *, de
 
     sentences = []
     for each in described:
+        parent = each.params.get("restrict_to")
+        # Without groupby, the first run is described in its own turn.
+        if groupby is not None and parent not in {None, each.column, groupby} and parent in adata.obs.columns:
+            sentences += cluster_sentences(adata, result, parent, details=details)
         sentences += [_start(adata, each, result, details), _rule(each, details), _outcome(each, details)]
-        sentences.append(_batches(each))
+        sentences.append(_batches(each, details))
     if groupby is not None:
         is_named = bool(described) and described[0] is named
         column = described[0].column if is_named else groupby
@@ -135,10 +139,17 @@ def _rule(clusters: Clusters, details: bool) -> str:
 
 
 def _outcome(clusters: Clusters, details: bool) -> str:
+    stability = clusters.stability
     text = f"This left {counted(len(clusters.groups), 'cluster')}"
+    if "restrict_to" in clusters.params:
+        chosen = set(map(str, clusters.params["restricted"]))
+        stability = stability[
+            [not chosen.isdisjoint({name, name.rpartition(",")[0]}) for name in clusters.names]
+        ]
+        text = f"This split them into {counted(len(stability), 'cluster')}"
     if clusters.is_consensus and len(clusters.groups) > 1:
         level = f" (a mean Jaccard index of at least {STABLE:g})" if details else ""
-        text += f", {(clusters.stability >= STABLE).sum()} of them stable under resampling{level}"
+        text += f", {(stability >= STABLE).sum()} of them stable under resampling{level}"
     text += "."
     if not details:
         return text
@@ -155,11 +166,13 @@ def _outcome(clusters: Clusters, details: bool) -> str:
     return text
 
 
-def _batches(clusters: Clusters) -> str:
+def _batches(clusters: Clusters, details: bool) -> str:
     if (batch_key := clusters.params.get("batch_key")) is None:
         return ""
     follows = [pair.follows_batch for pair in clusters.pairs if not pair.merged]
-    splits = counted(len(follows), "split")
+    if not details and not any(follows):
+        return ""
+    splits = counted(len(follows), "neighbouring pair")
     n_following = sum(follows) or "none"
     return f"Of the {splits} that remained, {n_following} mostly followed the batches in '{batch_key}'."
 
@@ -172,4 +185,4 @@ def _labels(adata: AnnData, column: str, clusters: Clusters | None, is_own_colum
         return f"The cells were given {counted(count, 'label')} ('{column}')."
     if is_own_column and count == len(clusters.groups):
         return ""
-    return f"The clusters were then named, which gave {counted(count, 'label')} ('{column}')."
+    return f"The clusters were then named or pooled, which gave {counted(count, 'label')} ('{column}')."

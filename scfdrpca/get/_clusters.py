@@ -97,7 +97,7 @@ def cluster_level(adata: AnnData, n_clusters: int, groupby: str = CLUSTERS) -> p
     adata
         Holds a result of :func:`scfdrpca.tl.clusters` or :func:`scfdrpca.tl.distinct_clusters`.
     n_clusters
-        How many clusters are to be left. Splits with no gap are undone first, and then the closest.
+        How many clusters are to be left. The clusters that touch most are joined first.
     groupby
         The column of ``obs`` that the result belongs to.
 
@@ -126,7 +126,7 @@ def cluster_level(adata: AnnData, n_clusters: int, groupby: str = CLUSTERS) -> p
     joined = {}
     for cluster in np.argsort(result.sort_keys):
         members = in_order(leaves[cluster], result.names, result.sort_keys)
-        joined[result.names[cluster]] = "+".join(dict.fromkeys(members))
+        joined[result.names[cluster]] = "+".join(members)
     tested = result.params["groupby"]
     if present_labels(adata, result, tested) is None or len(joined) < len(result.names):
         raise ValueError(

@@ -14,7 +14,15 @@ from .._clusters.sample import CellSample
 from .._resources import running
 from .._store.cluster_format import Clusters
 from .._store.cluster_inputs import batch_codes, open_expression, read_labels, stored_fit, usual_batch_key
-from .._store.clusters import CLUSTERS, as_shown, find_result, no_result_error, present_labels, read_clusters
+from .._store.clusters import (
+    CLUSTERS,
+    as_shown,
+    find_result,
+    named_result,
+    no_result_error,
+    present_labels,
+    read_clusters,
+)
 from .._store.inputs import Labels, name_hashes
 from .._types import Array
 
@@ -76,17 +84,19 @@ def read_markers(adata: AnnData, groupby: str, gene_symbols: str | None) -> Mark
     if result is None:
         if groupby == CLUSTERS and groupby not in adata.obs.columns:
             raise no_result_error(adata, groupby)
-        return _fresh(adata, groupby, {}, gene_symbols)
+        # Names that were given to our clusters take the genes and the batches of that run.
+        named = named_result(adata, groupby)
+        return _fresh(adata, groupby, {} if named is None else named.params, gene_symbols)
 
+    # A tested column stands for the merged one only while it holds the clusters that were tested.
+    is_tested = present_labels(adata, result, result.params["groupby"]) is not None
+    column = result.column if is_tested else groupby
     names = _present_names(adata, result)
-    if names is None or result.markers is None:
-        # A tested column stands for the merged one only while it holds the clusters that were tested.
-        is_tested = present_labels(adata, result, result.params["groupby"]) is not None
-        column = result.column if is_tested else groupby
-        if column in adata.obs.columns:
-            fresh = _fresh(adata, column, result.params, gene_symbols)
-            if fresh.markers is not None:
-                return fresh
+    is_stored = column == result.column and names is not None and result.markers is not None
+    if not is_stored and column in adata.obs.columns:
+        fresh = _fresh(adata, column, result.params, gene_symbols)
+        if fresh.markers is not None:
+            return fresh
     result = read_clusters(adata, groupby, gene_symbols)
     holds = [result.members(group) for group in result.groups]
     names = names or result.written_names
@@ -109,8 +119,9 @@ def _fresh(adata: AnnData, column: str, params: dict[str, Any], gene_symbols: st
     names = [labels.names[place] for place in order]
     fitted = stored_fit(adata, params.get("key"))
     batches = batch_codes(adata, params.get("batch_key") or usual_batch_key(adata, fitted))
+    layer = params.get("layer") if params.get("layer") in list(adata.layers) else None
     with running("cluster_markers") as progress:
-        _, expression = open_expression(adata, fitted, None if fitted else params.get("layer"), progress)
+        _, expression = open_expression(adata, fitted, layer, progress)
         if expression is None:
             return Marked(column, params, names, names, None, pd.Index([]))
         # In the order of their names' hashes, the cells give a fair sample however they are sorted.

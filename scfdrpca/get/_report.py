@@ -129,7 +129,7 @@ def _gene_choice(adata: AnnData, result: Result, details: bool) -> str:
     if choice.n_top_genes is None and (not gene_scores.n_comps or mask[is_tested].all()):
         return ""  # No gene was preferred to another.
     if not details:
-        return "Genes were chosen by the share of their variance that they had in common with other genes."
+        return "Genes were chosen by the variance that they shared with other genes."
     cells = "all cells"
     if gene_scores.n_cells < result.adata_shape[0]:
         cells = f"{gene_scores.n_cells:,} cells (a fifth chosen for their rare genes, the rest at random)"
@@ -180,8 +180,10 @@ def _matrix(result: Result, details: bool) -> str:
         else ""
     )
     uncentred = "" if result.model.options.zero_center else ", without centring"
+    weighted = ", weighted by their noise" if result.model.options.scale == "noise" and not details else ""
     return (
-        f"Principal component analysis (PCA) was run on {n_cells:,} cells and {columns}{uncentred}.{left_out}"
+        f"Principal component analysis (PCA) was run on {n_cells:,} cells and {columns}{weighted}{uncentred}."
+        f"{left_out}"
     )
 
 
@@ -194,10 +196,8 @@ def _preparation(result: Result, details: bool) -> str:
         steps.append(f"cells with less than the median total were weighted down in proportion to it{floor}")
     if covariates := result.location.covariates:
         steps.append(f"the effects of {joined(covariates)} were removed by linear regression")
-    if result.model.options.scale == "noise":
-        feature = _feature(result)
-        divisor = "the estimated standard deviation of its noise" if details else "its noise"
-        steps.append(f"each {feature} was divided by {divisor}")
+    if details and result.model.options.scale == "noise":
+        steps.append(f"each {_feature(result)} was divided by the estimated standard deviation of its noise")
     return f"Before the PCA, {', and '.join(steps)}." if steps else ""
 
 

@@ -45,7 +45,7 @@ def clusters(
     """The tree of splits with the evidence for each, or the cells along the axis between one pair.
 
     The axis gives the number of clusters that are left at each level, which
-    :func:`scfdrpca.get.cluster_level` turns into labels. The forks are no lineage. For a result of
+    :func:`scfdrpca.get.cluster_level` turns into labels. The tree is not a lineage. For a result of
     :func:`scfdrpca.tl.distinct_clusters`, a band holds the clusters that were merged into one.
 
     Parameters
@@ -53,8 +53,8 @@ def clusters(
     adata
         Holds a result of :func:`scfdrpca.tl.clusters` or :func:`scfdrpca.tl.distinct_clusters`.
     groupby
-        The column of ``obs`` that was written, or the one that was tested. Rename its categories to see
-        your types.
+        The column of ``obs`` that was written, or the one that was tested. A column in which you have named
+        those clusters shows your names.
     pair
         Draw this pair in place of the tree: the names of two clusters, one from each side, or the number of
         its row in :func:`scfdrpca.get.cluster_pairs`.
@@ -132,7 +132,11 @@ def _draw_tree(result: Clusters, notes: list[str], ax: Axes) -> None:
         else:
             n_undone += 1
             x = edge + n_undone
-        ax.plot([x0, x, x, x1], [y0, y0, y1, y1], **_line_style(pair.kind, merged=pair.merged))
+        ax.plot(
+            [x0, x, x, x1],
+            [y0, y0, y1, y1],
+            **_line_style(pair.kind, is_solid=pair.merged or result.is_consensus),
+        )
         if pair.follows_batch:
             ax.scatter(x, (y0 + y1) / 2, marker=(5, 2, 0), color="black", linewidths=0.7, zorder=3)
         tips[upper + lower] = x, (y0 + y1) / 2
@@ -143,20 +147,23 @@ def _draw_tree(result: Clusters, notes: list[str], ax: Axes) -> None:
             )
 
     names = _figure.shortened(result.names[cluster] for cluster in order)
-    labels = [f"{name} ({size:,})" for name, size in zip(names, result.sizes[order], strict=True)]
+    stabilities = ["" if np.isnan(each) else f"; {each:.2f}" for each in result.stability[order]]
+    parts = zip(names, result.sizes[order], stabilities, strict=True)
+    labels = [f"{name} ({size:,}{stability})" for name, size, stability in parts]
     ax.set_yticks(range(len(order)), labels, fontsize="small", **_figure.LITERAL)
     # A level lies between two forks.
     levels = np.arange(len(bands), 0, -int(np.ceil(len(bands) / _MAX_TICKS)))
     ax.set_xticks(edge + len(bands) - levels + 0.5, levels, fontsize="small")
     ax.set(xlim=(-0.3, edge + len(bands)), ylim=(len(order) - 0.4, -0.6))
-    ax.set_ylabel(f"{_figure.shortened([result.params['groupby']])[0]} (cells)", **_figure.LITERAL)
-    ax.set_xlabel("Clusters left at each level. The forks are no lineage.", fontsize="small")
+    figures = "cells; stability" if any(stabilities) else "cells"
+    ax.set_ylabel(f"{_figure.shortened([result.params['groupby']])[0]} ({figures})", **_figure.LITERAL)
+    ax.set_xlabel("Clusters left at each level. The tree is not a lineage.", fontsize="small")
     _name_bands([notes[cluster] for cluster in order], ax)
     ax.tick_params(axis="y", length=0)
     ax.spines[:].set_visible(False)
     title = f"{len(bands)} of {len(order)} clusters remain"
     ax.set_title(counted(len(order), "cluster") if result.is_consensus else title, fontsize="medium")
-    _tree_legend([result.pairs[row] for row, *_ in forks], ax)
+    _tree_legend([result.pairs[row] for row, *_ in forks], result.is_consensus, ax)
 
 
 def _name_bands(names: list[str], ax: Axes) -> None:
@@ -171,22 +178,22 @@ def _name_bands(names: list[str], ax: Axes) -> None:
     right.spines[:].set_visible(False)
 
 
-def _line_style(kind: str, *, merged: bool) -> dict[str, Any]:
+def _line_style(kind: str, *, is_solid: bool) -> dict[str, Any]:
     return {
         "color": _COLOURS[kind],
-        "linestyle": "-" if merged else "--",
-        "linewidth": 2 if merged else 1.2,
+        "linestyle": "-" if is_solid else "--",
+        "linewidth": 2 if is_solid else 1.2,
     }
 
 
-def _tree_legend(pairs: list[Pair], ax: Axes) -> None:
+def _tree_legend(pairs: list[Pair], is_consensus: bool, ax: Axes) -> None:
     shown = {(pair.kind, pair.merged) for pair in pairs}
     handles = []
     labels = []
     for merged, outcome in ((True, "merged"), (False, "kept apart")):
         for kind in (kind for kind in _COLOURS if (kind, merged) in shown):
-            handles.append(Line2D([], [], **_line_style(kind, merged=merged)))
-            labels.append(f"{kind}: {outcome}")
+            handles.append(Line2D([], [], **_line_style(kind, is_solid=merged or is_consensus)))
+            labels.append(kind if is_consensus else f"{kind}: {outcome}")
     if any(pair.follows_batch for pair in pairs):
         handles.append(Line2D([], [], linestyle="", marker=(5, 2, 0), color="black", markeredgewidth=0.7))
         labels.append("mostly follows batches")
@@ -244,7 +251,8 @@ def cluster_markers(
     adata
         Holds a result on clusters, which stores its markers. For other labels the matrix is read once.
     groupby
-        Any column of labels in ``obs``. Clusters that you have given one name are pooled.
+        Any column of labels in ``obs``. Clusters that you have given one name are pooled. The rows follow the
+        order of its categories.
     n_genes
         The most genes for each cluster, up to 20.
     gene_symbols
@@ -279,7 +287,7 @@ def cluster_markers(
         table.var_names.tolist(),
         "cluster",
         dot_size_df=sizes,
-        colorbar_title="Mean, over the\nhighest cluster's",
+        colorbar_title="Mean, relative to\nthe highest cluster",
         ax=ax,
         show=False,
     )

@@ -21,8 +21,7 @@ from .._method.model import RECIPE_FIT
 from .._store.cluster_format import Clusters
 from .._store.cluster_inputs import batch_codes, open_expression, stored_fit, usual_batch_key
 from .._store.cluster_names import merged_names
-from .._store.clusters import witnesses_of
-from .._store.inputs import Labels
+from .._store.inputs import Labels, name_hashes
 from .._types import Array
 
 #: Each test inverts a covariance matrix of the embedding.
@@ -93,7 +92,8 @@ def result_of(
         sort_keys=labels.sort_keys,
         sizes=np.array([len(each) for each in merger.partition.cells]),
         digests=labels.digests(adata.obs_names),
-        witnesses=witnesses_of(labels, adata.obs_names),
+        cell_hashes=name_hashes(adata.obs_names),
+        cell_codes=labels.codes.astype(np.int16),
         stability=np.full(len(labels.names), np.nan),
         pairs=pairs,
         groups=groups,

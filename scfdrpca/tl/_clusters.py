@@ -52,14 +52,15 @@ def clusters(
         hold both sides. A population that only some samples have stays apart, and is reported.
     restrict_to
         A column of ``obs`` and some of its labels, such as ``("fdr_clusters", ["3"])``. Each of those is
-        split by itself, into ``"3,0"``, ``"3,1"`` and so on. All other cells keep their labels.
+        split by itself, into ``"3,0"``, ``"3,1"`` and so on. All other cells keep their labels. To keep
+        the first column too, pass another ``key_added``.
     key_added
         The name of the column and of its entry in ``uns``. An earlier result is replaced, unless you have
         edited its column.
     rng
         Seeds the resamples.
     q
-        The highest share of the splits at gaps that may be false, and so cut through one cloud of cells.
+        The highest share of the splits that may rest on a false gap, and so cut through one cloud of cells.
     layer
         The values for the markers. By default those of the PCA, with its genes and covariates, or else
         ``X`` with ``var["highly_variable"]``. Counts are log-normalised first.
@@ -110,7 +111,7 @@ def clusters(
         to_split = chosen if len(embedding.columns) else []
         found = find_clusters(cells, parents.codes, to_split, q, np.random.default_rng(seed))
         if restrict_to is not None:
-            found = _with_earlier_doubt(adata, found, restrict_to[0], parents, chosen)
+            found = _with_earlier_doubt(adata, found, restrict_to[0], parents)
             params |= {"restrict_to": restrict_to[0], "restricted": [parents.names[each] for each in chosen]}
         labels = _named(found, parents, is_nested=restrict_to is not None)
         merger = found.merger
@@ -148,27 +149,26 @@ def _parents(adata: AnnData, restrict_to: Any) -> tuple[Labels, list[int]]:
         present = [parents.names[place] for place in np.argsort(parents.sort_keys)]
         raise ValueError(
             f"restrict_to names {listed(missing) if missing else 'no label'}, but the labels in "
-            f"adata.obs[{column!r}] are {listed(present)}."
+            f"adata.obs[{column!r}] are {listed(present)}. A label such as '3,0' is a part of an earlier '3'."
         )
     return parents, [place for place, name in enumerate(parents.names) if name in names]
 
 
-def _with_earlier_doubt(
-    adata: AnnData, found: Found, column: str, parents: Labels, chosen: list[int]
-) -> Found:
+def _with_earlier_doubt(adata: AnnData, found: Found, column: str, parents: Labels) -> Found:
     """A part comes back only if its parent does. Of a label that was not split here, nothing new is known."""
 
     def times(own: Array, earlier: Array, is_split: Array) -> Array:
         return own * np.where(np.isnan(earlier) & is_split, 1, earlier)
 
+    split = np.flatnonzero(np.bincount(found.parents) > 1)
     stability = known_stability(adata, parents, column)[found.parents]
     confidence = np.full(adata.n_obs, np.nan)
     if confidence_column(column) in adata.obs.columns:
         confidence = pd.to_numeric(np.asarray(adata.obs[confidence_column(column)]), errors="coerce")
     return replace(
         found,
-        stability=times(found.stability, stability, np.isin(found.parents, chosen)),
-        confidence=times(found.confidence, confidence, np.isin(parents.codes, chosen)),
+        stability=times(found.stability, stability, np.isin(found.parents, split)),
+        confidence=times(found.confidence, confidence, np.isin(parents.codes, split)),
     )
 
 

@@ -47,7 +47,7 @@ def distinct_clusters(
     groupby
         The column of ``obs`` with the clusters, from any method. Cells with no label are left out.
     q
-        The highest share of the splits at gaps that may be false, and so cut through one cloud of cells.
+        The highest share of the splits that may rest on a false gap, and so cut through one cloud of cells.
     merge
         ``"unmarked"`` merges the pairs that have no gap, no markers and no recurring gradient. ``"all"``
         gives the coarse level of gaps alone. ``"noise"`` gives the finest, which keeps every gradient, and

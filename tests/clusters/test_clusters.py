@@ -154,16 +154,17 @@ def test_restrict_to_splits_the_chosen_labels_and_keeps_the_others(adata):
     assert list(second.cat.categories) == ["big", "joined,0", "joined,1", "small"]
     assert second.str.split(",").str[0].fillna("").tolist() == adata.obs["first"].fillna("").tolist()
     assert main_types(second, adata.obs["type"]).tolist() == [0, 1, 2, 3]
-    # Nothing was measured of the label that was not chosen.
-    assert get.clusters(adata, "second")["stability"].isna().tolist() == [True, False, False, False]
-    assert "The cells of" in get.report(adata, groupby="second")
+    # Nothing was measured of the labels that were not split.
+    assert get.clusters(adata, "second")["stability"].isna().tolist() == [True, False, False, True]
+    text = get.report(adata, groupby="second")
+    assert "given 3 labels ('first'). The cells of" in text
+    assert "This split them into 3 clusters" in text
 
 
 def test_restrict_to_carries_the_first_runs_figures_over(adata, done):
     tl.clusters(adata, restrict_to=("fdr_clusters", "1"))
-    is_other = done.obs["fdr_clusters"] != "1"
-    pd.testing.assert_frame_equal(adata.obs[is_other], done.obs[is_other])
-    assert (get.clusters(adata)["stability"].drop("1") == get.clusters(done)["stability"].drop("1")).all()
+    pd.testing.assert_frame_equal(adata.obs, done.obs)
+    pd.testing.assert_series_equal(get.clusters(adata)["stability"], get.clusters(done)["stability"])
 
 
 @pytest.mark.parametrize(
@@ -194,6 +195,21 @@ def test_edited_labels_are_never_replaced(adata):
     assert get.clusters(adata)["stability"].notna().all()
 
 
+def test_cells_that_were_moved_in_a_subset_count_as_an_edit(done):
+    subset = done[100:].copy()
+    tl.clusters(subset, copy=True)
+    subset.obs.loc[subset.obs.index[subset.obs["fdr_clusters"] == "3"][:2], "fdr_clusters"] = "2"
+    with pytest.raises(ValueError, match="has been edited"):
+        tl.clusters(subset)
+
+
+def test_a_new_clustering_under_a_tested_name_gets_its_own_table(adata):
+    adata.obs["leiden"] = adata.obs["type"]
+    tl.distinct_clusters(adata, "leiden")
+    adata.obs["leiden"] = adata.obs["type"] // 2
+    assert get.clusters(adata, "leiden")["cells"].tolist() == [440, 160]
+
+
 @pytest.mark.parametrize("column", ["fdr_clusters", "cell type"])
 def test_labels_with_one_name_are_pooled(adata, column):
     adata.obs[column] = adata.obs["fdr_clusters"].map({"0": "T", "1": "$B^$", "2": "T", "3": "NK"})
@@ -205,9 +221,11 @@ def test_labels_with_one_name_are_pooled(adata, column):
     assert table["cells"].to_dict() == adata.obs[column].value_counts().to_dict()
     assert table["stability"].isna().to_dict() == {"T": True, "$B^$": False, "NK": False}
     pl.cluster_markers(adata, column)["mainplot_ax"].figure.canvas.draw()
+    leaves = [each.get_text().split(" (")[0] for each in pl.clusters(adata, column).get_yticklabels()]
+    assert sorted(leaves) == ["$B^$", "NK", "T", "T"]
     text = get.report(adata, groupby=column)
     assert "This left 4 clusters" in text
-    assert f"then named, which gave 3 labels ('{column}')" in text
+    assert f"then named or pooled, which gave 3 labels ('{column}')" in text
 
 
 def test_labels_from_elsewhere_are_not_credited_to_the_clusters(adata):

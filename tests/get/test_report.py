@@ -182,7 +182,7 @@ def test_the_distinct_clusters_are_counted(tmp_path):
     adata.obs["plate"] = (np.arange(600) % 5).astype(str)
     with pytest.warns(scfdrpca.FDRWarning, match="mostly follow"):
         tl.distinct_clusters(adata, "fine", batch_key="plate")
-    assert re.search(r"Of the ([1-9]\d*) splits that remained, \1 mostly", report(adata))
+    assert re.search(r"Of the ([1-9]\d*) neighbouring pairs that remained, \1 mostly", report(adata))
 
 
 def test_the_short_paragraph_keeps_the_outcome_and_the_doubts_and_leaves_the_constants():
