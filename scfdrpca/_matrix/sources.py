@@ -186,7 +186,8 @@ class SparseSource(Source):
         """Blocks of about equal size. A short row counts as longer, so that no block has too many rows."""
         indptr = self._arrays[0]
         # A block of a file takes memory for all its columns while it is read.
-        gain = self.mask_gain(n_columns) if self.in_memory else min(self.mask_gain(n_columns), 2)
+        # A block of a file is read with all of its genes, and several are in memory at once.
+        gain = self.mask_gain(n_columns) if self.in_memory else 1
         most = int(_SPARSE_ENTRIES * gain)
         most_rows = int(np.clip(SLAB_ENTRIES // n_columns, *_SPARSE_ROWS))
         sizes = np.maximum(np.diff(indptr), most // most_rows + 1).cumsum(dtype=np.int64)
