@@ -195,3 +195,12 @@ def test_a_result_of_an_earlier_release_opens_plots_and_is_replaced(name, versio
     with no_doubts():
         scfdrpca.tl.distinct_clusters(adata, "halves")
     assert cluster_markers(adata, "halves")["cluster"].nunique() == len(left)
+
+
+def test_clusters_that_release_0_5_saved_open_and_plot():
+    adata = loaded(Path(__file__).parents[1] / "store" / "saved" / "format_5.h5ad")
+    assert adata.uns["fdr_clusters"]["format_version"] == 3
+    table = scfdrpca.get.clusters(adata)
+    assert table["cells"].to_dict() == adata.obs["fdr_clusters"].value_counts().to_dict()
+    assert table["stability"].between(0, 1).all()
+    scfdrpca.pl.clusters(adata).figure.canvas.draw()

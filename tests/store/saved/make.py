@@ -14,4 +14,5 @@ if __name__ == "__main__":
     fitted(adata, 0.2, scale="noise", covariates=["batch", "depth"])
     tl.calibrate(adata, "type", n_draws=2)
     tl.significant_genes(adata)
+    tl.clusters(adata)
     adata.write_h5ad(Path(__file__).with_name(f"format_{FORMAT_VERSION}.h5ad"))
