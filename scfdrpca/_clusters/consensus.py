@@ -22,7 +22,8 @@ _SMALL_SHARE = 0.01
 _SMALL_CELLS = 60
 _MIN_CELLS = 6
 _ISOLATED = 0.25
-_N_ROUNDS = 3
+#: A border between overlapping types moves a little in each round, and most have come to rest by then.
+_MAX_ROUNDS = 10
 #: From this stability on, a cluster is called stable.
 STABLE = 0.8
 
@@ -77,9 +78,12 @@ class Consensus:
 
         Leiden's borders wander with the cells that happen to lie there, and the discriminant's do not.
         """
-        for _ in range(_N_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             chances = self.votes(codes) + _discriminant_chances(self.sketch.points, codes)
-            codes = renumbered(chances.argmax(axis=1))
+            likeliest = chances.argmax(axis=1)
+            if np.array_equal(likeliest, codes):
+                break
+            codes = renumbered(likeliest)
         return codes
 
     def votes(self, codes: Array) -> Array:

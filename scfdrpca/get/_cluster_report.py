@@ -25,8 +25,11 @@ _PAIR_PHRASES = {
 }
 
 
-def cluster_sentences(adata: AnnData, result: Result, groupby: str | None, *, details: bool) -> list[str]:
-    results = [stored(adata, column) for column in result_columns(adata)]
+def cluster_sentences(
+    adata: AnnData, result: Result, groupby: str | None, *, details: bool, later: tuple[str, ...] = ()
+) -> list[str]:
+    """``later`` has the columns of the runs that went on to split these labels."""
+    results = [stored(adata, column) for column in result_columns(adata) if column not in later]
     current = [each for each in results if _is_current(adata, each, result)]
     named = None if groupby is None else find_result(adata, groupby)
     if groupby is None:
@@ -35,11 +38,11 @@ def cluster_sentences(adata: AnnData, result: Result, groupby: str | None, *, de
         raise ValueError(
             f"The components have changed since {groupby!r} was made. Cluster again on the present ones."
         )
-    elif named is not None and _is_current(adata, named, result):
+    elif named is not None and named.column not in later and _is_current(adata, named, result):
         described = [named]
     else:
         # The user's own labels are credited to the finest clusters that they pool, if there are any.
-        pooled = [each for each in current if present_labels(adata, each, groupby) is not None]
+        pooled = [each for each in current if _is_source(adata, each, groupby)]
         described = sorted(pooled, key=lambda each: len(each.groups))[-1:]
 
     sentences = []
@@ -47,7 +50,9 @@ def cluster_sentences(adata: AnnData, result: Result, groupby: str | None, *, de
         parent = each.params.get("restrict_to")
         # Without groupby, the first run is described in its own turn.
         if groupby is not None and parent not in {None, each.column, groupby} and parent in adata.obs.columns:
-            sentences += cluster_sentences(adata, result, parent, details=details)
+            sentences += cluster_sentences(
+                adata, result, parent, details=details, later=(*later, each.column)
+            )
         sentences += [_start(adata, each, result, details), _rule(each, details), _outcome(each, details)]
         sentences.append(_batches(each, details))
     if groupby is not None:
@@ -61,6 +66,16 @@ def _is_current(adata: AnnData, clusters: Clusters, result: Result) -> bool:
     """Whether the clusters and the PCA are still those of the run. Format 1 did not store the PCA."""
     has_same_pca = clusters.params.get("pca", result.digest) == result.digest
     return has_same_pca and present_labels(adata, clusters, clusters.params["groupby"]) is not None
+
+
+def _is_source(adata: AnnData, clusters: Clusters, column: str) -> bool:
+    """Whether the column pools the clusters. Labels that undo all of a run's splits owe nothing to it."""
+    labels = present_labels(adata, clusters, column)
+    parent = clusters.params.get("restrict_to")
+    parents = None if parent in {None, clusters.column} else present_labels(adata, clusters, parent)
+    if labels is None or parents is None:
+        return labels is not None
+    return len(set(zip(parents.codes, labels.codes, strict=True))) > len(set(parents.codes))
 
 
 def _rests_on(clusters: Clusters, result: Result) -> bool:

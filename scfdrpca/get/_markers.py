@@ -88,8 +88,9 @@ def read_markers(adata: AnnData, groupby: str, gene_symbols: str | None) -> Mark
         named = named_result(adata, groupby)
         return _fresh(adata, groupby, {} if named is None else named.params, gene_symbols)
 
-    # A tested column stands for the merged one only while it holds the clusters that were tested.
-    is_tested = present_labels(adata, result, result.params["groupby"]) is not None
+    # A tested column stands for the merged one only while it tells the tested clusters apart.
+    tested = present_labels(adata, result, result.params["groupby"])
+    is_tested = tested is not None and len(set(tested.names)) == len(tested.names)
     column = result.column if is_tested else groupby
     names = _present_names(adata, result)
     is_stored = column == result.column and names is not None and result.markers is not None

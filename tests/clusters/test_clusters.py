@@ -97,8 +97,10 @@ def test_no_biology_gives_one_cluster(min_comps):
 def test_close_types_stay_apart_beside_a_far_one():
     rng = np.random.default_rng(0)
     types = np.repeat([0, 1, 2], [400, 400, 400])
-    rates = np.full((1200, 500), 0.5)
-    rates[types == 2, :200] = 12
+    rates = np.full((1200, 1000), 0.5)
+    rates[:, 500:] = 0.05
+    rates[types == 2, 500:750] = 8
+    rates[types < 2, 750:] = 8
     rates[types == 0, 200:230] = 0.95
     rates[types == 1, 230:260] = 0.95
     with no_doubts():
@@ -154,11 +156,16 @@ def test_restrict_to_splits_the_chosen_labels_and_keeps_the_others(adata):
     assert list(second.cat.categories) == ["big", "joined,0", "joined,1", "small"]
     assert second.str.split(",").str[0].fillna("").tolist() == adata.obs["first"].fillna("").tolist()
     assert main_types(second, adata.obs["type"]).tolist() == [0, 1, 2, 3]
-    # Nothing was measured of the labels that were not split.
-    assert get.clusters(adata, "second")["stability"].isna().tolist() == [True, False, False, True]
+    # Of a label that was not split, only an earlier run with the same cells knows the stability.
+    stability = get.clusters(adata, "second")["stability"]
+    assert stability.isna().tolist() == [True, False, False, False]
+    assert stability["small"] == get.clusters(adata)["stability"]["3"]
     text = get.report(adata, groupby="second")
     assert "given 3 labels ('first'). The cells of" in text
-    assert "This split them into 3 clusters" in text
+    assert text.count("This split them into 3 clusters") == 1
+    assert "split them" not in get.report(adata, groupby="first")
+    adata.obs["named"] = second.map({"big": "A", "joined,0": "B", "joined,1": "C", "small": "C"})
+    assert get.report(adata, groupby="named").count("This split them") == 1
 
 
 def test_restrict_to_carries_the_first_runs_figures_over(adata, done):

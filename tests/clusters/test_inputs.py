@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from sklearn.neighbors import kneighbors_graph
 
 import scfdrpca
 from tests.clusters.support import found, points, run, tissue, verdicts
@@ -53,7 +54,7 @@ def test_without_genes_the_clusters_are_still_merged(adata, x, tmp_path):
 def test_the_embedding_is_the_graphs_unless_named(adata):
     adata.obsm["X_harmony"] = pd.DataFrame(adata.obsm["X_pca"], adata.obs_names)
     adata.obsm["X_pca"] = np.random.default_rng(0).normal(size=(600, 5))
-    adata.obsp["h_graph"] = adata.obsp.pop("connectivities")
+    adata.obsp["h_graph"] = kneighbors_graph(adata.obsm["X_harmony"], 15)
     adata.uns["h"] = {"connectivities_key": "h_graph", "params": {"use_rep": "X_harmony"}}
     run(adata, neighbors_key="h")
     assert found(adata) == MERGED

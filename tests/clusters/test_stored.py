@@ -75,7 +75,7 @@ def test_the_merged_column_names_the_result_too(adata):
 
 
 def test_an_absent_or_newer_result_is_explained(adata):
-    adata.obs["louvain"] = "a"
+    adata.obs["louvain"] = ["a", "b"] * 300
     with pytest.raises(
         ValueError, match=r"distinct_clusters\(adata, 'louvain'\) first, or .*'leiden_distinct'"
     ):
