@@ -96,9 +96,9 @@ def half_thinned(counts: ad.AnnData, rng: np.random.Generator) -> ad.AnnData:
     return adata
 
 
-def explained_by_leiden(adata: ad.AnnData) -> float:
+def explained_by_leiden(adata: ad.AnnData, method: str = "umap") -> float:
     """The percentage of the variance of ``obs["thinned"]`` that lies between Leiden's clusters."""
-    sc.pp.neighbors(adata, use_rep="X_pca", transformer="sklearn")
+    sc.pp.neighbors(adata, use_rep="X_pca", transformer="sklearn", method=method)
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
     is_thinned = adata.obs["thinned"].astype(float)
     return (

@@ -23,9 +23,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # Workers inherit this. Their BLAS threads would only fight over the cores.
+    # Workers inherit this. Their threads would only fight over the cores.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_collection_modifyitems(config, items):

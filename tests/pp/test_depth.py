@@ -116,8 +116,9 @@ def test_the_stated_share_of_noise_is_that_of_the_unweighted_scores():
 def test_a_second_run_at_a_third_of_the_depth_makes_no_clusters(real_data):
     rng = np.random.default_rng(0)
     counts = half_thinned(real_data.sampled(real_data.counts("kang_stimulated"), 1000, rng), rng)
-    assert explained_by_leiden(recipe_fdr(counts, depth=np.inf, copy=True)) > 15
-    assert explained_by_leiden(recipe_fdr(counts, copy=True)) < 5
+    # UMAP's weights would compile for a minute.
+    assert explained_by_leiden(recipe_fdr(counts, depth=np.inf, copy=True), "gauss") > 15
+    assert explained_by_leiden(recipe_fdr(counts, copy=True), "gauss") < 5
 
 
 def test_genes_outside_the_mask_are_denoised_around_the_weighted_mean():
