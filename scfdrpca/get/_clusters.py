@@ -258,9 +258,9 @@ def cluster_markers(
     --------
     >>> import scanpy as sc, scfdrpca
     >>> adata = sc.datasets.pbmc68k_reduced()
-    >>> scfdrpca.tl.distinct_clusters(adata, "louvain")
-    >>> "CD79A" in scfdrpca.get.cluster_markers(adata, "louvain")["gene"].tolist()
-    True
+    >>> markers = scfdrpca.get.cluster_markers(adata, "bulk_labels", n_genes=1)
+    >>> markers.set_index("cluster").loc["CD19+ B", "gene"]
+    'CD79A'
     """
     check_n_genes(n_genes)
     return read_markers(adata, groupby, gene_symbols).table(n_genes)
