@@ -185,7 +185,6 @@ class SparseSource(Source):
     def bounds(self, n_columns: int) -> Array:
         """Blocks of about equal size. A short row counts as longer, so that no block has too many rows."""
         indptr = self._arrays[0]
-        # A block of a file takes memory for all its columns while it is read.
         # A block of a file is read with all of its genes, and several are in memory at once.
         gain = self.mask_gain(n_columns) if self.in_memory else 1
         most = int(_SPARSE_ENTRIES * gain)
