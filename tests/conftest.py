@@ -99,5 +99,6 @@ def small_blocks(monkeypatch):
     """Cuts even a small matrix into many blocks, and those into many parts."""
     monkeypatch.setattr("scfdrpca._matrix.sources._SPARSE_ENTRIES", 3000)
     monkeypatch.setattr("scfdrpca._matrix.sources.SLAB_ENTRIES", 10_000)
+    monkeypatch.setattr("scfdrpca._matrix.scores._PIECE_BYTES", 2000)
     monkeypatch.setattr("scfdrpca._matrix.centring._TILE_ENTRIES", 1)
     monkeypatch.setattr("scfdrpca._method.unequal_noise._ROWS", 20)

@@ -15,6 +15,8 @@ from .matrix import Matrix
 _MAX_SQUARE = 1e30
 #: A block is multiplied in parts of this size, since it may be converted to doubles for that.
 _PART_ENTRIES = 2**21
+#: The memory of an array of this size goes back to the system when it is freed. A smaller one's may not.
+_PIECE_BYTES = 2**25
 
 
 def scorer(
@@ -49,11 +51,22 @@ def project(
     if not directions.size or not matrix.n_cells:
         return np.empty((matrix.n_cells, directions.shape[1]), dtype)
     score = scorer(matrix, mean, effects, directions, variance, dtype)
-    return stacked_scores(matrix.run(partial(_of_values, matrix, score), "scores"), directions.shape[1])
+    pieces = matrix.run(partial(_of_values, matrix, score), "scores", joined_pieces)
+    return stacked_scores(pieces, directions.shape[1])
 
 
-def _of_values(matrix: Matrix, task: Callable[[Block], Array], stored: Block) -> Array:
-    return task(matrix.values(stored))
+def _of_values(matrix: Matrix, task: Callable[[Block], Array], stored: Block) -> list[Array]:
+    return [task(matrix.values(stored))]
+
+
+def joined_pieces(above: list[Array], below: list[Array]) -> list[Array]:
+    """Both lists of scores. The last pieces become one as soon as they are large enough together."""
+    pieces = above + below
+    n_large = sum(piece.nbytes >= _PIECE_BYTES for piece in pieces)
+    last = pieces[n_large:]
+    if sum(piece.nbytes for piece in last) < _PIECE_BYTES:
+        return pieces
+    return [*pieces[:n_large], np.concatenate(last)]
 
 
 def stacked_scores(pieces: list[Array], count: int) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from .._linalg.spectrum import Decomposition, Spectrum, inverse_distances
 from .._matrix.blocks import Block
 from .._matrix.design import whitening
+from .._matrix.scores import joined_pieces
 from .._types import Array
 from .doubts import ProbeNeighbours, Probes
 from .factors import MAX_LEVERAGE, MIN_NOISE_SHARE, FactorModel, Factors
@@ -298,8 +299,7 @@ def entry_pass(
     ``score`` runs on all cells of each block, which spares the scores a pass of their own.
     """
     task = _Task(decomposition, model, chosen, n_axes, score)
-    results = decomposition.products.matrix.run(task, "noise")
-    measured = [each for each, _ in results if each is not None]
+    measured, scores = decomposition.products.matrix.run(task, "noise", _joined)
     total = reduce(EntrySums.merge, (sums for sums, _ in measured))
     neighbours = reduce(ProbeNeighbours.merge, (nearest for _, nearest in measured))
     sigma = decomposition.spectrum.values[chosen]
@@ -313,7 +313,15 @@ def entry_pass(
     }
     components = ComponentNoise(chosen, sums, local_noise, factors.chance_shares())
     noise = EntryNoise(total.genes, components, (neighbours.per_probe, task.probes.concentration))
-    return noise, [scores for _, scores in results]
+    return noise, scores
+
+
+#: What some blocks give: the sums and neighbours of each that has fitted cells, and the scores of all.
+_Found = tuple[list[tuple[EntrySums, ProbeNeighbours]], list[Array]]
+
+
+def _joined(above: _Found, below: _Found) -> _Found:
+    return above[0] + below[0], joined_pieces(above[1], below[1])
 
 
 class _Task:
@@ -357,14 +365,15 @@ class _Task:
 
         self._gene_correction = 1 / (1 - factors.gene_leverage)
 
-    def __call__(self, stored: Block) -> tuple[tuple[EntrySums, ProbeNeighbours] | None, Array]:
+    def __call__(self, stored: Block) -> _Found:
         values = self._matrix.values(stored)
         block = self._matrix.fitted(values)
         if not block.shape[0]:
-            return None, self._score(values)
+            return [], [self._score(values)]
         along = self._centring.times(block, self._directions)
         sums = reduce(EntrySums.merge, (self._sums(part, along[rows]) for rows, part in block.split(_ROWS)))
-        return (sums, self.probes.nearest(block, along[:, : self._n_axes])), self._score(values)
+        neighbours = self.probes.nearest(block, along[:, : self._n_axes])
+        return [(sums, neighbours)], [self._score(values)]
 
     def _sums(self, block: Block, scores: Array) -> EntrySums:
         factors = self._model.factors
