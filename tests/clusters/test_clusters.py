@@ -7,13 +7,15 @@ import pytest
 import scanpy as sc
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.spatial.distance import pdist, squareform
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.clusters import main_types
 from scfdrpca import FDRWarning, get, pl, pp, tl
 from scfdrpca._clusters.consensus import Consensus, _discriminant_chances
-from scfdrpca._clusters.runs import Runs
+from scfdrpca._clusters.runs import Runs, _jaccard_graph
 from tests.pp.support import unchanged, unequal
 from tests.support import loaded, no_doubts, saved
 
@@ -306,6 +308,14 @@ def test_stability_is_the_mean_jaccard_index_of_the_best_match():
     moderate = Runs(np.array([[0, 0, 0, 0, 0, 0], [0, 1, 1, 1, 1, 1]]))
     expected = [(4 / 6 + 3 / 4) / 2, (1 + 2 / 3) / 2]
     assert Consensus(None, fine, moderate).stability(codes) == pytest.approx(expected)
+
+
+def test_the_graphs_weights_are_scipys_jaccard_indices():
+    is_link = np.random.default_rng(0).random((40, 40)) < 0.2
+    np.fill_diagonal(is_link, False)
+    expected = squareform(1 - pdist(is_link | np.eye(40, dtype=bool), "jaccard"))
+    expected[expected < 1 / 15 - 1e-12] = 0
+    np.testing.assert_allclose(_jaccard_graph(sparse.csr_array(is_link, dtype=float)).toarray(), expected)
 
 
 def test_the_discriminant_is_scikit_learns():
