@@ -103,7 +103,10 @@ def _add_recipe_options(run: ArgumentParser) -> None:
 
 def _add_cluster_options(run: ArgumentParser) -> None:
     group = run.add_argument_group("going on to clusters, with scfdrpca.tl.clusters")
-    group.add_argument("--clusters", action="store_true", help="write the clusters to obs['fdr_clusters']")
+    group.add_argument("--clusters", action="store_true", help="write the clusters to a column of obs")
+    group.add_argument(
+        "--cluster-key", default="fdr_clusters", metavar="NAME", help="that column (default: %(default)s)"
+    )
     group.add_argument("--cluster-table", type=Path, metavar="FILE", help="save their table (csv, tsv)")
     group.add_argument("--cluster-plot", type=Path, metavar="FILE", help="save the tree of their splits")
     group.add_argument("--marker-plot", type=Path, metavar="FILE", help="save the dot plot of their markers")

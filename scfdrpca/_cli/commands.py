@@ -4,7 +4,7 @@ import inspect
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from .. import get, pl, pp, tl
 from .._messages import Refusal, counted, explaining
 from .._method.model import Model
 from .._method.selection import doubt_phrases, n_mostly_signal
-from .._store.clusters import CLUSTERS, confidence_column, require_free
+from .._store.clusters import confidence_column, require_free
 from .._store.formats import read_result
 from .._store.inputs import require_key
 from . import reading, writing
@@ -73,7 +73,8 @@ def run(arguments: Namespace) -> None:
     require_writable(target, n_copies * sum(size for size, _ in states.values()))
     require_nothing_lost(target, source if is_copy else None)
     if key is not None:
-        writing.require_storable_key(key, target_kind)
+        writing.require_storable_key("--key-added", key, target_kind)
+    writing.require_storable_key("--cluster-key", arguments.cluster_key, target_kind)
 
     if is_copy:
         layer = getattr(arguments, "layer", None)
@@ -93,7 +94,8 @@ def run(arguments: Namespace) -> None:
     # All files are written before any takes its place.
     with ExitStack() as drafts:
         for name, path in _side_files(arguments).items():
-            _SAVERS[name](adata, key, drafts.enter_context(replacing(path)))
+            shown = key if name == "plot" else arguments.cluster_key
+            _SAVERS[name](adata, shown, drafts.enter_context(replacing(path)))
         draft = drafts.enter_context(replacing(target))
         if is_copy:
             writing.write_copy(source, draft, adata, changes, compression)
@@ -148,12 +150,13 @@ def _analyse(adata: AnnData, arguments: Namespace) -> None:
     if categorical:
         options["covariates"] = [*options.get("covariates", ()), *categorical]
     tool = pp.recipe_fdr if "modality" in options else tl.fdr_pca
+    column = arguments.cluster_key
     if arguments.clusters:
-        require_free(adata, CLUSTERS, confidence_column(CLUSTERS))
+        require_free(adata, column, confidence_column(column), argument="--cluster-key")
     with _as_categories(adata, categorical):
         tool(adata, **options)
         if arguments.clusters:
-            tl.clusters(adata, key=options.get("key_added"), rng=options.get("rng", 0))
+            tl.clusters(adata, key_added=column, key=options.get("key_added"), rng=options.get("rng", 0))
 
 
 def _print_result(adata: AnnData, key: str | None, arguments: Namespace) -> None:
@@ -164,7 +167,7 @@ def _print_result(adata: AnnData, key: str | None, arguments: Namespace) -> None
         report["n_genes"] = len(model.loadings)
         sentence = f"{_genes_sentence(adata)} {sentence}"
     if arguments.clusters:
-        report["n_clusters"] = adata.obs[CLUSTERS].nunique()
+        report["n_clusters"] = adata.obs[arguments.cluster_key].nunique()
         sentence += f" Found {counted(report['n_clusters'], 'cluster')}."
     print(json.dumps(report) if arguments.json else sentence)
 
@@ -213,30 +216,30 @@ def _save_summary(adata: AnnData, key: str | None, draft: Path) -> None:
     pl.summary(adata, key=key, ax=tuple(figure.subplots(1, 2)), show=False, save=draft)
 
 
-def _save_tree(adata: AnnData, key: str | None, draft: Path) -> None:
-    figure = Figure(figsize=(7.5, 2 + 0.21 * adata.obs[CLUSTERS].nunique()), layout="constrained")
-    pl.clusters(adata, ax=figure.subplots(), show=False, save=draft)
+def _save_tree(adata: AnnData, column: str, draft: Path) -> None:
+    figure = Figure(figsize=(7.5, 2 + 0.21 * adata.obs[column].nunique()), layout="constrained")
+    pl.clusters(adata, column, ax=figure.subplots(), show=False, save=draft)
 
 
-def _save_markers(adata: AnnData, key: str | None, draft: Path) -> None:
-    if get.cluster_markers(adata).empty:
+def _save_markers(adata: AnnData, column: str, draft: Path) -> None:
+    if get.cluster_markers(adata, column).empty:
         # A pipeline expects the file, and one cluster is no reason to lose the result.
         figure = Figure(figsize=(4, 1))
         figure.text(0.5, 0.5, "There are no markers to draw.", horizontalalignment="center")
         figure.savefig(draft)
         return
     with scanpy_loaded():
-        pl.cluster_markers(adata, show=False, save=draft)
+        pl.cluster_markers(adata, column, show=False, save=draft)
 
 
-def _save_table(adata: AnnData, key: str | None, draft: Path) -> None:
-    get.clusters(adata).to_csv(
+def _save_table(adata: AnnData, column: str, draft: Path) -> None:
+    get.clusters(adata, column).to_csv(
         draft, sep="\t" if draft.suffix.lower() == ".tsv" else ",", float_format="%.6g"
     )
 
 
 #: By the flag that names the file.
-_SAVERS = {
+_SAVERS: dict[str, Callable[[AnnData, Any, Path], None]] = {
     "plot": _save_summary,
     "cluster_plot": _save_tree,
     "marker_plot": _save_markers,

@@ -20,14 +20,14 @@ _NOT_IN_ZARR = ("..", ".zarray", ".zgroup", ".zattrs", ".zmetadata", "zarr.json"
 _MAX_KEY_BYTES = 200
 
 
-def require_storable_key(key: str, kind: str) -> None:
+def require_storable_key(flag: str, key: str, kind: str) -> None:
     if key == "." or (kind == "zarr" and (key in _NOT_IN_ZARR or "\\" in key)):
         raise Refusal(
-            f"--key-added '{key}' cannot name an entry in {kind} format, which would read it as a path. "
+            f"{flag} '{key}' cannot name an entry in {kind} format, which would read it as a path. "
             "Use letters, digits and underscores."
         )
     if kind == "zarr" and len(key.encode()) > _MAX_KEY_BYTES:
-        raise Refusal(f"--key-added names a folder in zarr, so keep it within {_MAX_KEY_BYTES} bytes.")
+        raise Refusal(f"{flag} names a folder in zarr, so keep it within {_MAX_KEY_BYTES} bytes.")
 
 
 def write_new(adata: ad.AnnData, draft: Path, kind: str, compression: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ from .formats import read_result
 from .genes import has_same_genes
 from .inputs import Labels, open_matrix, require_key, resolve_mask
 from .result import Keys, Location, Result, in_memory
-from .slots import NEWER_KEY
+from .slots import NEWER_KEY, RUN
 from .staleness import is_replaced, open_values
 
 _NEIGHBORS = "neighbors"
@@ -98,7 +98,20 @@ def _named(adata: AnnData, use_rep: Any) -> Location:
             f"The embedding {use_rep!r} is a layout for plots, such as UMAP's or t-SNE's. Those open gaps "
             "that the data do not have. Cluster on the components, or pass use_rep='X_pca'."
         )
+    if use_rep == "X_pca":
+        _require_one_run(adata)
     return Location("float32", obsm=use_rep)
+
+
+def _require_one_run(adata: AnnData) -> None:
+    n_runs = len(Labels.of(adata, RUN, "obs").names) if RUN in adata.obs.columns else 1
+    # scanpy's own PCA of the joined cells leaves that column as it was.
+    if n_runs > 1 and (Keys.of(None).uns not in adata.uns or stored_fit(adata, None) is not None):
+        raise ValueError(
+            f"adata.obsm['X_pca'] was joined from {n_runs} runs of the recipe, whose components have nothing "
+            "to do with each other. Run scfdrpca.pp.recipe_fdr on the joined cells, with batch_key. If you "
+            f"have put other scores there since, delete adata.obs[{RUN!r}]."
+        )
 
 
 def open_embedding(

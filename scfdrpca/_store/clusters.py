@@ -32,10 +32,10 @@ def _entry_key(column: str) -> str:
     return column.replace("/", "%2F")  # h5ad and zarr would take a slash for a folder.
 
 
-def require_free(adata: AnnData, column: str, *beside: str) -> None:
+def require_free(adata: AnnData, column: str, *beside: str, argument: str = "key_added") -> None:
     """What an earlier run wrote is replaced, but nothing else that has its name or one of those beside it."""
     name = _entry_key(column)
-    cure = "Pass another name as key_added, or rename or delete it."
+    cure = f"Pass another name as {argument}, or rename or delete it."
     earlier = stored(adata, column) if is_result(adata.uns.get(name)) else None
     taken = [f"obs[{each!r}]" for each in beside if each in adata.obs.columns]
     if earlier is None and (column in adata.obs.columns or name in adata.uns):
@@ -66,11 +66,14 @@ def _is_as_written(adata: AnnData, clusters: Clusters) -> bool:
         return False
     # Cells whose names repeat, or of an earlier format, are checked by the digests. Those add up.
     found = labels.digests(adata.obs_names)
-    has_same_cells = found.sum() == clusters.digests.sum()
-    has_lost_labels = (labels.codes >= 0).sum() < clusters.sizes.sum() == adata.n_obs
-    if not has_same_cells:
-        return not has_lost_labels
-    return dict(zip(labels.names, found, strict=True)) == written
+    if found.sum() == clusters.digests.sum():
+        return dict(zip(labels.names, found, strict=True)) == written
+    if clusters.sizes.sum() != adata.n_obs:
+        return True
+    # As many cells under other names are taken to be the same ones.
+    sizes = [clusters.sizes[list(group)].sum() for group in clusters.groups]
+    now = np.bincount(labels.codes[labels.codes >= 0])
+    return dict(zip(labels.names, now, strict=True)) == dict(zip(written, sizes, strict=True))
 
 
 def write_clusters(adata: AnnData, clusters: Clusters, column: pd.Categorical, others: Changes) -> None:
@@ -147,8 +150,10 @@ def read_clusters(adata: AnnData, groupby: str, gene_symbols: str | None) -> Clu
 
 
 def as_shown(adata: AnnData, genes: pd.Index, gene_symbols: str | None) -> pd.Index:
-    symbols = dict(zip(adata.var_names, shown_names(adata, gene_symbols), strict=True))
-    return pd.Index([symbols.get(gene, gene) for gene in genes], dtype=object)
+    """A gene keeps its name if that is gone, or if several genes have it."""
+    shown = shown_names(adata, gene_symbols)
+    places = locate(adata.var_names, genes)
+    return pd.Index([gene if at < 0 else shown[at] for gene, at in zip(genes, places, strict=True)], object)
 
 
 # --- Matching it with the labels in obs ---

@@ -13,7 +13,7 @@ from .._messages import listed
 from .._method.model import Model
 from .._progress import Progress
 from .._types import Array
-from .result import Location
+from .result import Location, locate
 
 
 def require_anndata(adata: Any) -> None:
@@ -54,6 +54,10 @@ def resolve_mask(adata: AnnData, mask_var: Any, obsm: str | None) -> tuple[str |
     name = mask_var if isinstance(mask_var, str) else None
     if name is not None:
         require_key(adata.var, name, "mask_var", "var")
+    if isinstance(mask_var, pd.Series):
+        # A Series that names all the genes may be in another order.
+        places = locate(mask_var.index, adata.var_names)
+        mask_var = mask_var.iloc[places] if (places >= 0).all() else mask_var
     values = np.asarray(mask_var if name is None else adata.var[name])
     label = "mask_var" if name is None else f"The mask adata.var[{name!r}]"
     if values.shape != (adata.n_vars,):
@@ -179,7 +183,12 @@ class Labels:
         codes, levels = pd.factorize(values)
         # The conversion keeps numbers whole where missing values have made them floats.
         names = [str(name) for name in pd.Series(np.asarray(levels, object)).infer_objects().convert_dtypes()]
-        if isinstance(levels, pd.CategoricalIndex):
+        if len(set(names)) < len(names):
+            # A number and its text are one label.
+            places, texts = pd.factorize(pd.Series(names))
+            codes = np.append(places, -1)[codes]
+            names = list(texts)
+        elif isinstance(levels, pd.CategoricalIndex):
             return cls(codes, names, np.argsort(np.argsort(levels.codes)))
         keys = [(len(name) if name.isdigit() else np.inf, name) for name in names]
         return cls(codes, names, np.argsort(sorted(range(len(keys)), key=keys.__getitem__)))

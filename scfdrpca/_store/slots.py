@@ -16,6 +16,8 @@ from .result import MAIN_MATRIX, TABLES, Changes, Keys, Location, Result, in_mem
 
 #: scanpy 1.12 prefers this key of ``obsm`` to ``"X_pca"``.
 NEWER_KEY = "pca"
+#: The column of ``obs`` that tells which run of the recipe gave a cell its ``X_pca``. It outlasts a join.
+RUN = "fdr_pca_run"
 
 
 def write_result(adata: AnnData, result: Result, scores: Array, others: Changes) -> None:
@@ -31,6 +33,9 @@ def write_result(adata: AnnData, result: Result, scores: Array, others: Changes)
         ("uns", keys.uns): _scanpy_entry(adata, result, loadings, others),
         ("uns", keys.result): as_entry(result),
     }
+    if location.stays_counts and location.key_added is None:
+        run = result.fingerprint["rows"][:8]
+        changes["obs", RUN] = pd.Categorical.from_codes(np.zeros(adata.n_obs, np.int8), [run])
     apply_changes(adata, changes | others)
 
 
@@ -49,6 +54,8 @@ def write_gene_tests(adata: AnnData, result: Result, *tests: Array) -> None:
 def score_changes(adata: AnnData, location: Location, scores: Array, loadings: Array | None) -> Changes:
     """Put the scores where scanpy will find them, and no others in their stead."""
     changes: Changes = {("obsm", Keys.of(location.key_added).obsm): scores}
+    if location.key_added is None:
+        changes["obs", RUN] = None
     if aside := displaced_key(adata, location):
         for slot in ("obsm", "varm"):
             changes |= {(slot, aside): getattr(adata, slot).get(NEWER_KEY), (slot, NEWER_KEY): None}

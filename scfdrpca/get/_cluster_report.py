@@ -10,7 +10,7 @@ from .._clusters.cuts import GRADIENT, NO_GAP, NOISE, TOO_FEW
 from .._clusters.merging import CLEAR_MARKERS, DISTINCT, MIN_SHARE
 from .._clusters.runs import DRAWN_SHARE, MODERATE, N_LINKS, fine_resolution
 from .._clusters.sketch import MAX_CELLS
-from .._messages import counted, joined
+from .._messages import counted, joined, warn
 from .._store.cluster_format import Clusters
 from .._store.cluster_inputs import read_labels
 from .._store.clusters import find_result, present_labels, result_columns, stored
@@ -34,7 +34,7 @@ def cluster_sentences(
     named = None if groupby is None else find_result(adata, groupby)
     if groupby is None:
         described = [each for each in current if _rests_on(each, result)]
-    elif named is not None and named.params.get("pca", result.digest) != result.digest:
+    elif named is not None and not _has_same_pca(named, result):
         raise ValueError(
             f"The components have changed since {groupby!r} was made. Cluster again on the present ones."
         )
@@ -45,6 +45,13 @@ def cluster_sentences(
         pooled = [each for each in current if _is_source(adata, each, groupby)]
         described = sorted(pooled, key=lambda each: len(each.groups))[-1:]
 
+    for each in results if groupby is None else [named] if named else []:
+        if _has_same_pca(each, result) and not _is_current(adata, each, result):
+            warn(
+                f"The paragraph leaves out how {each.column!r} was made, since the cells' names or the "
+                "labels behind it have changed. Cluster again, or describe that step yourself."
+            )
+
     sentences = []
     for each in described:
         parent = each.params.get("restrict_to")
@@ -53,8 +60,8 @@ def cluster_sentences(
             sentences += cluster_sentences(
                 adata, result, parent, details=details, later=(*later, each.column)
             )
-        sentences += [_start(adata, each, result, details), _rule(each, details), _outcome(each, details)]
-        sentences.append(_batches(each, details))
+        sentences += [_start(adata, each, result, details), _rule(each, details), _again(each)]
+        sentences += [_outcome(each, details), _batches(each, details)]
     if groupby is not None:
         is_named = bool(described) and described[0] is named
         column = described[0].column if is_named else groupby
@@ -62,10 +69,18 @@ def cluster_sentences(
     return sentences
 
 
+def _has_same_pca(clusters: Clusters, result: Result) -> bool:
+    """Format 1 did not store the PCA."""
+    return bool(clusters.params.get("pca", result.digest) == result.digest)
+
+
 def _is_current(adata: AnnData, clusters: Clusters, result: Result) -> bool:
-    """Whether the clusters and the PCA are still those of the run. Format 1 did not store the PCA."""
-    has_same_pca = clusters.params.get("pca", result.digest) == result.digest
-    return has_same_pca and present_labels(adata, clusters, clusters.params["groupby"]) is not None
+    """Whether the PCA, the clusters and the labels that they split are still those of the run."""
+    columns = [clusters.params["groupby"]]
+    if clusters.params.get("restrict_to") in adata.obs.columns:
+        columns.append(clusters.params["restrict_to"])
+    has_labels = all(present_labels(adata, clusters, column) is not None for column in columns)
+    return _has_same_pca(clusters, result) and has_labels
 
 
 def _is_source(adata: AnnData, clusters: Clusters, column: str) -> bool:
@@ -153,14 +168,19 @@ def _rule(clusters: Clusters, details: bool) -> str:
     return f"Neighbouring clusters were merged unless {either} set them apart."
 
 
+def _again(clusters: Clusters) -> str:
+    if "split_again" not in clusters.params:
+        return ""
+    labels = joined([f"'{name}'" for name in clusters.params["split_again"]])
+    return f"The cells of {labels} were then clustered again in the same way."
+
+
 def _outcome(clusters: Clusters, details: bool) -> str:
     stability = clusters.stability
     text = f"This left {counted(len(clusters.groups), 'cluster')}"
     if "restrict_to" in clusters.params:
-        chosen = set(map(str, clusters.params["restricted"]))
-        stability = stability[
-            [not chosen.isdisjoint({name, name.rpartition(",")[0]}) for name in clusters.names]
-        ]
+        chosen = tuple(f"{name}," for name in clusters.params["restricted"])
+        stability = stability[[f"{name},".startswith(chosen) for name in clusters.names]]
         text = f"This split them into {counted(len(stability), 'cluster')}"
     if clusters.is_consensus and len(clusters.groups) > 1:
         level = f" (a mean Jaccard index of at least {STABLE:g})" if details else ""
@@ -195,9 +215,12 @@ def _batches(clusters: Clusters, details: bool) -> str:
 def _labels(adata: AnnData, column: str, clusters: Clusters | None, is_own_column: bool) -> str:
     if is_own_column and column not in adata.obs.columns:
         return ""
-    count = len(read_labels(adata, column, "groupby").names)
+    labels = read_labels(adata, column, "groupby")
+    count = len(labels.names)
     if clusters is None:
-        return f"The cells were given {counted(count, 'label')} ('{column}')."
+        n_missing = int((labels.codes < 0).sum())
+        missing = f", and {counted(n_missing, 'cell')} got none" if n_missing else ""
+        return f"The cells were given {counted(count, 'label')} ('{column}'){missing}."
     if is_own_column and count == len(clusters.groups):
         return ""
     return f"The clusters were then named or pooled, which gave {counted(count, 'label')} ('{column}')."

@@ -8,7 +8,7 @@ from .._checks import check_count
 from .._clusters.merging import PAIR_KINDS
 from .._store.cluster_inputs import stored_fit, usual_batch_key
 from .._store.cluster_names import in_order
-from .._store.clusters import CLUSTERS, known_stability, present_labels, read_clusters
+from .._store.clusters import CLUSTERS, find_result, known_stability, present_labels, read_clusters
 from .._store.inputs import Labels
 from .._store.recipes import cell_totals
 from ._markers import check_n_genes, read_markers
@@ -128,11 +128,12 @@ def cluster_level(adata: AnnData, n_clusters: int, groupby: str = CLUSTERS) -> p
         members = in_order(leaves[cluster], result.names, result.sort_keys)
         joined[result.names[cluster]] = "+".join(members)
     tested = result.params["groupby"]
+    cure = "Cluster again under another key_added, and pass that as groupby."
+    if find_result(adata, groupby) is None:
+        cure = f"Pass groupby={result.column!r}."
+        tested = groupby
     if present_labels(adata, result, tested) is None or len(joined) < len(result.names):
-        raise ValueError(
-            f"adata.obs[{tested!r}] no longer tells the tested clusters apart. Cluster again under another "
-            "key_added, and pass that as groupby."
-        )
+        raise ValueError(f"adata.obs[{tested!r}] no longer tells the tested clusters apart. {cure}")
     labels = Labels.of(adata, tested, "groupby")
     # The last place serves the code -1.
     values = np.array([*(joined[name] for name in labels.names), None], object)[labels.codes]

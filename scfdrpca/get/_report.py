@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import counted, joined
+from .._messages import counted, joined, warn
 from .._method.gene_choice import MAX_Q, MIN_CELLS, MOST_GENES, informative
 from .._method.selection import doubt_phrases, n_mostly_signal, of_side
 from .._store.formats import read_result
@@ -123,6 +123,11 @@ def _normalisation(result: Result, details: bool) -> str:
 
 def _gene_choice(adata: AnnData, result: Result, details: bool) -> str:
     if (choice := choice_behind(adata, result)) is None:
+        if result.location.stays_counts and _feature(result) == "gene":
+            warn(
+                "The paragraph leaves out how the genes were chosen, since a later choice or new names have "
+                "replaced that record. Run the recipe again, or describe that step yourself."
+            )
         return ""
     gene_scores, mask = read_choice(adata)
     is_tested = gene_scores.is_tested

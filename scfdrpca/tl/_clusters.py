@@ -15,7 +15,15 @@ from .._resources import running
 from .._scanpy import log_info
 from .._store.cluster_inputs import open_embedding, read_labels
 from .._store.cluster_names import merged_column
-from .._store.clusters import CLUSTERS, confidence_column, known_stability, require_free, write_clusters
+from .._store.clusters import (
+    CLUSTERS,
+    confidence_column,
+    find_result,
+    known_stability,
+    named_result,
+    require_free,
+    write_clusters,
+)
 from .._store.inputs import Labels, require_writable
 from .._types import Array, Seed
 from ._cluster_steps import check_q, doubts_about, open_cells, result_of
@@ -53,7 +61,8 @@ def clusters(
     restrict_to
         A column of ``obs`` and some of its labels, such as ``("fdr_clusters", ["3"])``. Each of those is
         split by itself, into ``"3,0"``, ``"3,1"`` and so on. All other cells keep their labels. To keep
-        the first column too, pass another ``key_added``.
+        the first column too, pass another ``key_added``. ``use_rep``, ``batch_key`` and ``key`` default to
+        those of the run that the labels come from, or else of ``"fdr_clusters"``.
     key_added
         The name of the column and of its entry in ``uns``. An earlier result is replaced, unless you have
         edited its column.
@@ -101,18 +110,22 @@ def clusters(
         raise ValueError(f"key_added must be a name, but is {key_added!r}.")
     require_free(adata, key_added, confidence_column(key_added))
     parents, chosen = _parents(adata, restrict_to)
+    params: dict[str, Any] = {"groupby": key_added, "q": q, "use_rep": use_rep, "rng": seed}
+    params |= {"batch_key": batch_key, "layer": layer, "key": key}
+    earlier = {} if restrict_to is None else _earlier_params(adata, restrict_to[0])
+    # Other scores would bring back what an integration has removed. A key names scores of its own.
+    for name in ("use_rep", "key", "batch_key") if key is None else ("batch_key",):
+        params[name] = earlier.get(name) if params[name] is None else params[name]
 
     with running("clusters") as progress:
-        use_rep, embedding = open_embedding(adata, use_rep, key, progress)
-        params = {"groupby": key_added, "q": q, "use_rep": use_rep, "rng": seed}
-        params |= {"batch_key": batch_key, "layer": layer, "key": key}
+        params["use_rep"], embedding = open_embedding(adata, params["use_rep"], params["key"], progress)
         cells, params = open_cells(adata, embedding, parents.codes >= 0, params)
         # With no component there is nothing to split the cells by.
         to_split = chosen if len(embedding.columns) else []
         found = find_clusters(cells, parents.codes, to_split, q, np.random.default_rng(seed))
         if restrict_to is not None:
             found = _with_earlier_doubt(adata, found, restrict_to[0], parents)
-            params |= {"restrict_to": restrict_to[0], "restricted": [parents.names[each] for each in chosen]}
+            params |= _history(params, earlier, restrict_to[0], [parents.names[each] for each in chosen])
         labels = _named(found, parents, is_nested=restrict_to is not None)
         merger = found.merger
         result = result_of(
@@ -152,6 +165,22 @@ def _parents(adata: AnnData, restrict_to: Any) -> tuple[Labels, list[int]]:
             f"adata.obs[{column!r}] are {listed(present)}. A label such as '3,0' is a part of an earlier '3'."
         )
     return parents, [place for place, name in enumerate(parents.names) if name in names]
+
+
+def _earlier_params(adata: AnnData, column: str) -> dict[str, Any]:
+    result = find_result(adata, column) or named_result(adata, column) or find_result(adata, CLUSTERS)
+    return {} if result is None else result.params
+
+
+def _history(
+    params: dict[str, Any], earlier: dict[str, Any], column: str, names: list[str]
+) -> dict[str, Any]:
+    """What the report needs. A split in place replaces the earlier result, and so continues its record."""
+    is_continued = all(earlier.get(name) == params[name] for name in ("groupby", "use_rep", "pca", "q"))
+    if column != params["groupby"] or not is_continued:
+        return {"restrict_to": column, "restricted": names}
+    first = {name: earlier[name] for name in ("restrict_to", "restricted") if name in earlier}
+    return first | {"split_again": [*earlier.get("split_again", []), *names]}
 
 
 def _with_earlier_doubt(adata: AnnData, found: Found, column: str, parents: Labels) -> Found:

@@ -149,6 +149,18 @@ def test_the_command_goes_all_the_way(source, target, tmp_path, capsys):
     assert run(tmp_path / target, "-o", tmp_path / target, *flags) == 0
 
 
+def test_the_clusters_can_take_another_name(tmp_path, capsys):
+    counts = unequal()
+    counts.obs["fdr_clusters"] = "mine"
+    source = saved(counts, tmp_path / "a.h5ad")
+    flags = ["--recipe", "rna", "--clusters", "--cluster-table", tmp_path / "t.csv"]
+    assert run(source, "-o", source, *flags) != 0
+    assert "Pass another name as --cluster-key" in capsys.readouterr().err
+    assert run(source, "-o", source, *flags, "--cluster-key", "again") == 0
+    assert loaded(source).obs[["fdr_clusters", "again"]].nunique().tolist() == [1, 4]
+    assert len(pd.read_csv(tmp_path / "t.csv")) == 4
+
+
 @pytest.mark.parametrize("flags", [[], ["--raw"]])
 def test_the_new_matrices_keep_the_inputs_compression(flags, tmp_path):
     counts = unequal()

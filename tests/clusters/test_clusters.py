@@ -163,7 +163,7 @@ def test_restrict_to_splits_the_chosen_labels_and_keeps_the_others(adata):
     assert stability.isna().tolist() == [True, False, False, False]
     assert stability["small"] == get.clusters(adata)["stability"]["3"]
     text = get.report(adata, groupby="second")
-    assert "given 3 labels ('first'). The cells of" in text
+    assert "given 3 labels ('first'), and 5 cells got none. The cells of" in text
     assert text.count("This split them into 3 clusters") == 1
     assert "split them" not in get.report(adata, groupby="first")
     adata.obs["named"] = second.map({"big": "A", "joined,0": "B", "joined,1": "C", "small": "C"})
