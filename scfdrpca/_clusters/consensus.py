@@ -26,6 +26,8 @@ _ISOLATED = 0.25
 _MAX_ROUNDS = 10
 #: From this stability on, a cluster is called stable.
 STABLE = 0.8
+#: A run's cluster is a part of the final cluster that holds this share of it.
+_WITHIN = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,17 +99,20 @@ class Consensus:
 
     def stability(self, codes: Array) -> Array:
         """Each cluster's Jaccard index with the best match in a resample's two runs, on average."""
-        if not codes.any():
-            # The runs cut even one cloud, which says nothing against it.
-            return np.ones(1)
         pairs = zip(self.fine.codes, self.moderate.codes, strict=True)
         return np.mean([np.maximum(*(_best_jaccard(codes, run) for run in pair)) for pair in pairs], axis=0)
 
 
 def _best_jaccard(codes: Array, others: Array) -> Array:
+    """Leiden cuts even one cloud, which says nothing against it. So a cluster's parts also match as one."""
     shared = (indicators(codes).T @ indicators(others)).toarray()
-    either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
-    return (shared / either).max(axis=1)
+    sizes = shared.sum(axis=1)
+    other_sizes = shared.sum(axis=0)
+    with_one = shared / (sizes[:, None] + other_sizes - shared)
+    is_part = shared > _WITHIN * other_sizes
+    in_parts = (shared * is_part).sum(axis=1)
+    with_parts = in_parts / (sizes + is_part @ other_sizes - in_parts)
+    return np.maximum(with_one.max(axis=1), with_parts)
 
 
 def _discriminant_chances(points: Array, codes: Array) -> Array:

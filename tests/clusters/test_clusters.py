@@ -51,6 +51,10 @@ def test_planted_types_come_out_numbered_by_size(done):
     assert "neighbors" not in done.uns
 
 
+def test_a_large_type_is_stable_though_every_run_cuts_it(done):
+    assert get.clusters(done)["stability"].min() > 0.95
+
+
 def test_the_table_describes_each_cluster(adata):
     adata.obs["pct_counts_mt"] = 10.0 * adata.obs["type"]
     table = get.clusters(adata)
@@ -306,7 +310,8 @@ def test_stability_is_the_mean_jaccard_index_of_the_best_match():
     codes = np.array([0, 0, 0, 0, 1, 1])
     fine = Runs(np.array([[0, 0, 1, 1, 2, 2], [0, 0, 0, 1, 1, 1]]))
     moderate = Runs(np.array([[0, 0, 0, 0, 0, 0], [0, 1, 1, 1, 1, 1]]))
-    expected = [(4 / 6 + 3 / 4) / 2, (1 + 2 / 3) / 2]
+    # The first fine run only cuts the first cluster in two, and its halves count as one.
+    expected = [(1 + 3 / 4) / 2, (1 + 2 / 3) / 2]
     assert Consensus(None, fine, moderate).stability(codes) == pytest.approx(expected)
 
 
