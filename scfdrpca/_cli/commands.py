@@ -4,7 +4,7 @@ import inspect
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -47,7 +47,7 @@ def demo(arguments: Namespace) -> None:
     tl.clusters(adata)
     model = read_result(adata, None).model
     with replacing(arguments.plot) as draft:
-        _save_summary(adata, None, draft)
+        _save_summary(adata, arguments, draft)
     print(f"pbmc68k_reduced: {adata.n_obs} cells, {adata.n_vars} genes\n{_genes_sentence(adata)}\n")
     print(get.components(adata).head(model.selection.n_comps + 3).round(3).to_string(), end="\n\n")
     print(_sentence(model), end="\n\n")
@@ -94,8 +94,7 @@ def run(arguments: Namespace) -> None:
     # All files are written before any takes its place.
     with ExitStack() as drafts:
         for name, path in _side_files(arguments).items():
-            shown = key if name == "plot" else arguments.cluster_key
-            _SAVERS[name](adata, shown, drafts.enter_context(replacing(path)))
+            _SAVERS[name](adata, arguments, drafts.enter_context(replacing(path)))
         draft = drafts.enter_context(replacing(target))
         if is_copy:
             writing.write_copy(source, draft, adata, changes, compression)
@@ -211,17 +210,20 @@ def _check_side_file(path: Path, *taken: Path, is_table: bool = False) -> None:
     require_writable(path)
 
 
-def _save_summary(adata: AnnData, key: str | None, draft: Path) -> None:
+def _save_summary(adata: AnnData, arguments: Namespace, draft: Path) -> None:
+    key = getattr(arguments, "key_added", None)
     figure = Figure(figsize=(10.4, 4.2), layout="constrained")
     pl.summary(adata, key=key, ax=tuple(figure.subplots(1, 2)), show=False, save=draft)
 
 
-def _save_tree(adata: AnnData, column: str, draft: Path) -> None:
+def _save_tree(adata: AnnData, arguments: Namespace, draft: Path) -> None:
+    column = arguments.cluster_key
     figure = Figure(figsize=(7.5, 2 + 0.21 * adata.obs[column].nunique()), layout="constrained")
     pl.clusters(adata, column, ax=figure.subplots(), show=False, save=draft)
 
 
-def _save_markers(adata: AnnData, column: str, draft: Path) -> None:
+def _save_markers(adata: AnnData, arguments: Namespace, draft: Path) -> None:
+    column = arguments.cluster_key
     if get.cluster_markers(adata, column).empty:
         # A pipeline expects the file, and one cluster is no reason to lose the result.
         figure = Figure(figsize=(4, 1))
@@ -232,14 +234,14 @@ def _save_markers(adata: AnnData, column: str, draft: Path) -> None:
         pl.cluster_markers(adata, column, show=False, save=draft)
 
 
-def _save_table(adata: AnnData, column: str, draft: Path) -> None:
-    get.clusters(adata, column).to_csv(
+def _save_table(adata: AnnData, arguments: Namespace, draft: Path) -> None:
+    get.clusters(adata, arguments.cluster_key).to_csv(
         draft, sep="\t" if draft.suffix.lower() == ".tsv" else ",", float_format="%.6g"
     )
 
 
 #: By the flag that names the file.
-_SAVERS: dict[str, Callable[[AnnData, Any, Path], None]] = {
+_SAVERS = {
     "plot": _save_summary,
     "cluster_plot": _save_tree,
     "marker_plot": _save_markers,

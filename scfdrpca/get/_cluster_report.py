@@ -30,23 +30,24 @@ def cluster_sentences(
 ) -> list[str]:
     """``later`` has the columns of the runs that went on to split these labels."""
     results = [stored(adata, column) for column in result_columns(adata) if column not in later]
-    current = [each for each in results if _is_current(adata, each, result)]
+    current = {each.column: each for each in results if _is_current(adata, each, result)}
     named = None if groupby is None else find_result(adata, groupby)
     if groupby is None:
-        described = [each for each in current if _rests_on(each, result)]
+        described = [each for each in current.values() if _rests_on(each, result)]
     elif named is not None and not _has_same_pca(named, result):
         raise ValueError(
             f"The components have changed since {groupby!r} was made. Cluster again on the present ones."
         )
-    elif named is not None and named.column not in later and _is_current(adata, named, result):
+    elif named is not None and named.column in current:
         described = [named]
     else:
         # The user's own labels are credited to the finest clusters that they pool, if there are any.
-        pooled = [each for each in current if _is_source(adata, each, groupby)]
+        pooled = [each for each in current.values() if _is_source(adata, each, groupby)]
         described = sorted(pooled, key=lambda each: len(each.groups))[-1:]
 
-    for each in results if groupby is None else [named] if named else []:
-        if _has_same_pca(each, result) and not _is_current(adata, each, result):
+    for each in results:
+        is_asked_for = groupby is None or (named is not None and each.column == named.column)
+        if is_asked_for and _has_same_pca(each, result) and each.column not in current:
             warn(
                 f"The paragraph leaves out how {each.column!r} was made, since the cells' names or the "
                 "labels behind it have changed. Cluster again, or describe that step yourself."

@@ -7,6 +7,8 @@ from scipy import sparse
 
 import scfdrpca
 
+SIZES = (260, 180, 110, 50)
+
 
 def points(scores, labels):
     """With no matrix."""

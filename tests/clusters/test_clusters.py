@@ -16,21 +16,9 @@ from benchmarks.clusters import main_types
 from scfdrpca import FDRWarning, get, pl, pp, tl
 from scfdrpca._clusters.consensus import Consensus, _discriminant_chances
 from scfdrpca._clusters.runs import Runs, _jaccard_graph
+from tests.clusters.support import SIZES
 from tests.pp.support import unchanged, unequal
 from tests.support import loaded, no_doubts, saved
-
-SIZES = (260, 180, 110, 50)
-
-
-@pytest.fixture(scope="module")
-def done():
-    adata = pp.recipe_fdr(unequal(sizes=SIZES), copy=True)
-    return tl.clusters(adata, copy=True)
-
-
-@pytest.fixture
-def adata(done):
-    return done.copy()
 
 
 def markers_of(kind):

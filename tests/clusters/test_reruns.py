@@ -11,17 +11,6 @@ from tests.pp.support import unchanged, unequal
 from tests.support import loaded, no_doubts, saved
 
 
-@pytest.fixture(scope="module")
-def done():
-    adata = pp.recipe_fdr(unequal(sizes=(260, 180, 110, 50)), copy=True)
-    return tl.clusters(adata, copy=True)
-
-
-@pytest.fixture
-def adata(done):
-    return done.copy()
-
-
 @pytest.mark.parametrize("column", ["fdr_clusters", "by hand"])
 def test_a_further_split_keeps_the_integration_and_the_batches(adata, column):
     adata.obs["sample"] = np.arange(600) % 2
